@@ -1,0 +1,94 @@
+"""The package's exceptions, and the checks and warnings that every layer shares."""
+
+import difflib
+import functools
+import inspect
+import numbers
+import os
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar, cast
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class DataError(ValueError):
+    """The data or an option cannot be used. The message names the cause and a remedy."""
+
+
+class FitError(RuntimeError):
+    """No start led to a valid fit. The message says how they ended and what to try."""
+
+
+def suggest(word: object, known: Iterable[object]) -> str:
+    """A sentence offering the known name nearest to `word`, or listing the names if none is near."""
+    names = [str(name) for name in known]
+    folded = {name.strip().casefold(): name for name in names}
+    near = difflib.get_close_matches(str(word).strip().casefold(), folded, n=1, cutoff=0.5)
+    if near:
+        return f"Did you mean {folded[near[0]]!r}?"
+    return f"Choose from {list_names(repr(name) for name in names)}." if names else "There are none."
+
+
+def list_names(names: Iterable[str], most: int = 15) -> str:
+    """Join names with commas, cutting a long list short."""
+    names = list(names)
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def check_choice(option: str, value: Any, known: Iterable[str]) -> str:
+    """Return `value` if it is one of the `known` strings."""
+    known = list(known)
+    if not isinstance(value, str) or value not in known:
+        raise DataError(f"{option}={value!r} is not known. {suggest(value, known)}")
+    return value
+
+
+def check_count(option: str, value: Any, least: int = 1, most: int | None = None) -> int:
+    """Return `value` as an int if it is a whole number in range."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise DataError(f"{option} must be a whole number of at least {least}, not {value!r}.")
+    if most is not None and int(value) > most:
+        raise DataError(f"{option}={value} is past the limit of {most:,}. Use a smaller value.")
+    return int(value)
+
+
+def check_level(alpha: Any) -> float:
+    """Return the significance level `alpha` if it lies strictly between 0 and 1."""
+    if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
+        raise DataError(f"alpha must lie between 0 and 1 (0.05 gives 95% intervals), not {alpha!r}.")
+    return float(alpha)
+
+
+def check_option_names(owner: str, given: Iterable[str], known: Iterable[str]) -> None:
+    """Refuse any of the `given` option names that `owner` does not have."""
+    known = [name for name in known if name != "self"]
+    for name in given:
+        if name not in known:
+            raise DataError(f"{owner} has no option {name!r}. {suggest(name, known)}")
+
+
+def checked_options(function: Function) -> Function:
+    """Make a misspelt keyword a DataError that suggests the nearest one."""
+    known = list(inspect.signature(function).parameters)
+    owner = function.__qualname__.removesuffix(".__init__")
+
+    @functools.wraps(function)
+    def checked(*args: Any, **kwargs: Any) -> Any:
+        check_option_names(owner, kwargs, known)
+        return function(*args, **kwargs)
+
+    return cast(Function, checked)
+
+
+def warn(category: str, message: str) -> None:
+    """Issue the statsmodels warning class named `category`, pointing at the caller's own line."""
+    # The import sets filters of its own, which would override the caller's.
+    with warnings.catch_warnings():
+        from statsmodels.tools import sm_exceptions
+
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith((package, functools.__file__)):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, getattr(sm_exceptions, category), stacklevel=level)
