@@ -1,0 +1,208 @@
+"""Read a model's data from arrays, with the same checks and mask as from a formula."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emstats._typing import Array
+from emstats.errors import DataError
+from emstats.formula import reading, tables
+from emstats.formula.censored import Censored
+from emstats.formula.data import ModelData, NewRows, Recipe, Rows
+from emstats.formula.design import Design, check_design_size
+from emstats.formula.response import Response
+from emstats.formula.variables import Usage
+
+
+def _is_table(values: Any) -> bool:
+    return isinstance(values, Mapping) or hasattr(values, "columns")
+
+
+def _as_table(values: Any, role: str, prefix: str) -> pd.DataFrame:
+    """A frame with the caller's column names, or with statsmodels' const, x1, x2, ..."""
+    if isinstance(values, str):
+        raise DataError(f"{role}={values!r} is a formula or a name. Use from_formula, or pass an array.")
+    if isinstance(values, pd.Series):
+        return values.to_frame(prefix if values.name is None else values.name)
+    if _is_table(values):
+        return tables.as_frame(values)
+    array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
+    if array.ndim not in (1, 2):
+        raise DataError(f"{role} must have one or two dimensions, not shape {array.shape}.")
+    array = array[:, None] if array.ndim == 1 else array
+    check_design_size(len(array), array.shape[1], role)
+    if role == "endog" and array.shape[1] == 1:
+        return pd.DataFrame(array, columns=[prefix], copy=False)
+    names = [f"{prefix}{j + 1}" for j in range(array.shape[1])]
+    if role != "endog" and array.dtype.kind in "fiu" and (ones := np.all(array == 1, axis=0)).any():
+        names.insert(int(np.argmax(ones)), "const")
+    return pd.DataFrame(array, columns=names[: array.shape[1]], copy=False)
+
+
+def _as_matrix(table: pd.DataFrame) -> Array:
+    matrix = np.empty(table.shape[::-1])
+    for row, (name, column) in zip(matrix, table.items(), strict=True):
+        row[:] = tables.as_numbers(column, str(name))
+    return matrix
+
+
+def _checked(matrix: Array, names: Collection[str], kept: Array, index: pd.Index) -> Array:
+    matrix = matrix if kept.all() else np.ascontiguousarray(matrix[:, kept])
+    for name, row in zip(names, matrix, strict=True):
+        tables.refuse_nonfinite(row, index, name)
+    return matrix
+
+
+def _response_parts(endog: Any) -> tuple[pd.DataFrame, dict[str, Array]]:
+    """The response as a table, and where it is missing."""
+    if isinstance(endog, Censored):
+        return pd.DataFrame(endog.columns.T), {endog.names[0]: endog.missing()}
+    table = _as_table(endog, "endog", "y")
+    return table, {str(name): tables.is_missing(column) for name, column in table.items()}
+
+
+def _read_response(endog: Any, table: pd.DataFrame, kept: Array, index: pd.Index, recipe: Recipe) -> Response:
+    parts: list[tuple[str, Any]]
+    if isinstance(endog, Censored):
+        label = f"{endog.form}({', '.join(endog.names)})"
+        parts = [(label, Censored(endog.form, endog.columns[:, kept], endog.names))]
+    else:
+        parts = [(str(name), column[kept].reset_index(drop=True)) for name, column in table.items()]
+    label = " + ".join(name for name, _ in parts)
+    return Response.read(label, parts, index, recipe.response_may_be_missing, recipe.response_levels)
+
+
+def _common_index(inputs: Mapping[str, Any], lengths: Mapping[str, int]) -> tuple[pd.Index, bool]:
+    if len(set(lengths.values())) > 1:
+        raise DataError(f"The inputs must have the same number of rows, not {dict(lengths)}.")
+    indexes = {role: v.index for role, v in inputs.items() if isinstance(v, pd.Series | pd.DataFrame)}
+    index = next(iter(indexes.values()), pd.RangeIndex(next(iter(lengths.values()))))
+    for role, other in indexes.items():
+        tables.check_same_order(index, other, role)
+    return index, bool(indexes)
+
+
+def read_arrays(
+    endog: Any,
+    designs: Mapping[str, Any],
+    row_options: Mapping[str, Any],
+    missing: str = "drop",
+    response_may_be_missing: bool = False,
+) -> ModelData:
+    """Check a response, design matrices by name, and per-row options. No exog means an intercept."""
+    response_table, gaps = _response_parts(endog)
+    gaps = {} if response_may_be_missing else gaps
+    prefixes = {"exog": "x", "shared": "w"}
+    given = {
+        name: _as_table(v, name, prefixes.get(name, "z")) for name, v in designs.items() if v is not None
+    }
+    given.setdefault("exog", pd.DataFrame({"Intercept": np.ones(len(response_table))}))
+    lengths = {"endog": len(response_table)} | {name: len(table) for name, table in given.items()}
+    full_index, labelled = _common_index({"endog": endog, **designs}, lengths)
+    source = designs.get("exog") if isinstance(designs.get("exog"), pd.DataFrame) else None
+    per_row = reading.read_row_options(
+        pd.DataFrame(index=full_index) if source is None else source, row_options
+    )
+    names = {name: tuple(map(str, table.columns)) for name, table in given.items()}
+    matrices = {name: _as_matrix(table) for name, table in given.items()}
+    for name, matrix in matrices.items():
+        gaps |= {f"{c} of {name}": gap for c, gap in zip(names[name], np.isnan(matrix), strict=True)}
+    gaps |= {option: tables.is_missing(column) for option, column in per_row.items()}
+    kept = reading.complete_rows(gaps, np.ones(len(full_index), dtype=bool), full_index, missing)
+    index = full_index[kept]
+    recipe = Recipe(
+        {name: Design(names[name]) for name in given},
+        dict.fromkeys(row_options),
+        response_may_be_missing=response_may_be_missing,
+    )
+    response = _read_response(endog, response_table, kept, index, recipe)
+    matrices = {name: _checked(matrix, names[name], kept, index) for name, matrix in matrices.items()}
+    rows = Rows(matrices, reading.clean_row_options(per_row, kept, index), index, kept, labelled, response)
+    recipe = replace(recipe, response_label=response.label, response_levels=response.levels)
+    return ModelData(recipe, rows, int((~kept).sum()))
+
+
+def _new_matrix(values: Any, design: Design, role: str) -> Array:
+    if _is_table(values):
+        table = tables.as_frame(values).rename(columns=str)
+        if set(design.names) <= set(table.columns):
+            return _as_matrix(table[list(design.names)])
+        if set(design.names) & set(table.columns):
+            raise tables.missing_column(table, min(set(design.names) - set(table.columns)), "The model")
+    elif np.ndim(values) == 1 and len(design.names) > 1:
+        values = np.asarray(values)[None, :]
+    matrix = _as_matrix(_as_table(values, role, "x"))
+    if len(matrix) != len(design.names):
+        raise DataError(
+            f"{role} needs the {len(design.names)} columns {design.names}, but has {len(matrix)}."
+        )
+    return matrix
+
+
+def read_new_arrays(
+    recipe: Recipe, designs: Mapping[str, Any], row_options: Mapping[str, Any], endog: Any = None
+) -> NewRows:
+    """Check new rows for a model that was built from arrays."""
+    matrices = {
+        name: _new_matrix(v, recipe.designs[name], name) for name, v in designs.items() if v is not None
+    }
+    lengths = {name: matrix.shape[1] for name, matrix in matrices.items()}
+    gaps = [np.isnan(matrix).any(axis=0) for matrix in matrices.values()]
+    if endog is not None:
+        response_table, response_gaps = _response_parts(endog)
+        lengths["endog"] = len(response_table)
+        gaps += [] if recipe.response_may_be_missing else list(response_gaps.values())
+    full_index, labelled = _common_index({"endog": endog, **designs}, lengths)
+    for name in set(designs) - set(matrices):
+        if recipe.designs[name].names != ("Intercept",):
+            raise DataError(f"The model was built with {name}, so new rows need it too: pass {name}=.")
+        matrices[name] = np.ones((1, len(full_index)))
+    per_row = reading.read_row_options(pd.DataFrame(index=full_index), row_options)
+    gaps += [tables.is_missing(column) for column in per_row.values()]
+    kept = ~np.any([np.zeros(len(full_index), dtype=bool), *gaps], axis=0)
+    index = full_index[kept]
+    matrices = {name: _checked(m, recipe.designs[name].names, kept, index) for name, m in matrices.items()}
+    response = None if endog is None else _read_response(endog, response_table, kept, index, recipe)
+    per_row_values = reading.clean_row_options(per_row, kept, index)
+    return NewRows(matrices, per_row_values, index, kept, labelled, response, full_index)
+
+
+def read_new(
+    recipe: Recipe,
+    data: Any,
+    designs: Collection[str],
+    row_options: Collection[str] = (),
+    given: Mapping[str, Any] | None = None,
+    with_response: bool = False,
+) -> NewRows:
+    """Read new rows for the named `designs` and `row_options`, however the model was built.
+
+    `given` holds what the caller passed beside `data`: per-row options and, for a model built from
+    arrays, the other designs and "endog".
+    """
+    given = {name: value for name, value in (given or {}).items() if value is not None}
+    designs = [name for name in designs if name in recipe.designs]
+    takes = {*recipe.row_options, *(() if recipe.formula else ("endog", *recipe.designs))}
+    for name in set(given) - takes:
+        raise DataError(f"{name} was passed, but the model does not take it for new rows. Leave it out.")
+    options = {o: given.get(o, recipe.row_options[o]) for o in row_options if o in recipe.row_options}
+    for option, value in options.items():
+        if value is None:
+            raise DataError(f"The model was built with an array as {option}, so new rows need {option}= too.")
+    if recipe.formula is not None:
+        return reading.read_new_table(recipe, data, designs, options, with_response)
+    if with_response and "endog" not in given:
+        raise DataError("This needs the response of the new rows: pass endog=.")
+    matrices = {name: data if name == "exog" else given.get(name) for name in designs}
+    return read_new_arrays(recipe, matrices, options, given.get("endog"))
+
+
+def has_response(recipe: Recipe, data: Any, given: Mapping[str, Any]) -> bool:
+    """Whether new rows bring any of the columns that the response is made of."""
+    if recipe.formula is None:
+        return given.get("endog") is not None
+    names = Usage.of(factor.code for factor in recipe.response).values
+    return any(name in tables.as_frame(data).columns for name in names)

@@ -1,0 +1,21 @@
+"""Linear hypotheses about named parameters."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import patsy
+
+from emstats._typing import Array
+from emstats.errors import DataError, list_names
+
+
+def parse_constraints(hypotheses: Any, names: Sequence[str]) -> tuple[Array, Array]:
+    """R and q of R params = q, from a string such as "x[0] = x[1]", a matrix, or a pair (R, q)."""
+    try:
+        constraint = patsy.DesignInfo(list(names)).linear_constraint(hypotheses)
+    except (patsy.PatsyError, ValueError) as error:
+        raise DataError(
+            f"The hypothesis could not be read: {error}\nThe parameters are {list_names(names, 40)}."
+        ) from error
+    return np.asarray(constraint.coefs), np.asarray(constraint.constants)[:, 0]

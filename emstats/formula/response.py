@@ -1,0 +1,91 @@
+"""The left-hand side of a model as checked numbers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emstats._typing import Array
+from emstats.errors import DataError, list_names
+from emstats.formula.censored import Censored
+from emstats.formula.tables import clean_column, refuse_nonfinite
+
+
+@dataclass(frozen=True)
+class Response:
+    """Response columns, laid out (columns, rows).
+
+    A censored response has a `form` ("Surv", "Interval" or "Tobit"), and its two columns are the
+    lower and upper bounds. `levels` are the failure and the success of a two-level response.
+    """
+
+    label: str
+    names: tuple[str, ...]
+    values: Array
+    form: str | None = None
+    limits: Array | None = None
+    levels: tuple[Any, ...] | None = None
+
+    @classmethod
+    def read(
+        cls,
+        label: str,
+        parts: Sequence[tuple[str, Any]],
+        index: pd.Index,
+        allow_missing: bool = False,
+        levels: tuple[Any, ...] | None = None,
+    ) -> "Response":
+        """Check the named, evaluated `parts` of a left-hand side. `levels` are those of an earlier fit."""
+        if any(isinstance(value, Censored) for _, value in parts):
+            if len(parts) > 1:
+                raise DataError(
+                    f"A censored response stands alone on the left of the formula, not {label!r}."
+                )
+            censored = parts[0][1]
+            limits = censored.columns[1:] if censored.form == "Tobit" else None
+            return cls(label, censored.names, censored.bounds(index), censored.form, limits)
+        names, rows = [], []
+        for name, column in _single_columns(parts, len(index)):
+            values, levels = _as_numbers(
+                clean_column(column, name), name, levels if len(parts) == 1 else None
+            )
+            refuse_nonfinite(values, index, name, allow_missing)
+            names.append(name)
+            rows.append(values)
+        return cls(label, tuple(names), np.stack(rows), levels=levels if len(rows) == 1 else None)
+
+    def take(self, rows: Array) -> "Response":
+        limits = None if self.limits is None else self.limits[:, rows]
+        return replace(self, values=self.values[:, rows], limits=limits)
+
+
+def _single_columns(parts: Sequence[tuple[str, Any]], n_rows: int) -> list[tuple[str, pd.Series]]:
+    columns = []
+    for name, value in parts:
+        value = value if hasattr(value, "__len__") else getattr(value, "data", value)
+        if np.shape(value)[:1] != (n_rows,):
+            raise DataError(f"The response {name!r} must have one value for each of the {n_rows} rows.")
+        if np.ndim(value) == 1:
+            columns.append((name, pd.Series(value)))
+        else:
+            columns += [(f"{name}[{j}]", pd.Series(column)) for j, column in enumerate(np.asarray(value).T)]
+    return columns
+
+
+def _as_numbers(
+    column: pd.Series, name: str, levels: tuple[Any, ...] | None
+) -> tuple[Array, tuple[Any, ...] | None]:
+    if column.dtype.kind in "fb":
+        return column.to_numpy(dtype=float), (False, True) if column.dtype.kind == "b" else None
+    found = tuple(column.astype("category").cat.categories)
+    levels = levels or found
+    if len(levels) == 1:
+        raise DataError(f"The response {name!r} is constant: every row is {found[0]!r}. Check the data.")
+    if len(levels) != 2 or not set(found) <= set(levels):
+        raise DataError(
+            f"The response {name!r} has the levels {list_names(map(repr, found), 5)}. It must be numeric "
+            f"or have two levels: convert it, or compare it with one, as in I({name} == {found[-1]!r})."
+        )
+    return np.where(column.isna(), np.nan, column == levels[1]), levels
