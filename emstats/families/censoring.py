@@ -1,0 +1,82 @@
+"""The log-probability of a range and its derivatives, for any family that has tails.
+
+By Fisher's identity these scores are the complete-data scores at the conditional moments of the
+censored value, so the M-step that uses them is the E-step on E[Y] and E[Y^2].
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from emstats._typing import Array
+from emstats.families.outcome import Outcome, Terms
+from emstats.families.special import log_one_minus_exp
+
+if TYPE_CHECKING:
+    from emstats.families.base import Family
+
+_SHAPE_STEP = 5e-3
+
+
+def _log_probability(family: "Family", outcome: Outcome, m: Array, extras: Sequence[Array]) -> Array:
+    """log P(lower < Y <= upper), from whichever tail does not cancel."""
+    tails = []
+    for bound, open_end in ((outcome.lower, (-np.inf, 0.0)), (outcome.upper, (0.0, -np.inf))):
+        below, above = np.full(m.shape, open_end[0]), np.full(m.shape, open_end[1])
+        closed = np.flatnonzero(np.isfinite(bound))
+        if closed.size:
+            below[..., closed], above[..., closed] = family.log_tails(bound[closed], m[..., closed], extras)
+        tails.append((below, above))
+    (below_lower, above_lower), (below_upper, above_upper) = tails
+    from_above = above_lower < below_upper
+    whole = np.where(from_above, above_lower, below_upper)
+    excess = np.where(from_above, above_upper, below_lower)
+    return np.where(whole == -np.inf, -np.inf, whole + log_one_minus_exp(excess - whole))
+
+
+def _shape_derivatives(
+    family: "Family", outcome: Outcome, m: Array, extras: Sequence[Array], value: Array
+) -> tuple[Array, Array]:
+    """Derivatives in the last log extra by a five-point rule: the tails have none in closed form."""
+    far_down, down, up, far_up = (
+        _log_probability(family, outcome, m, [*extras[:-1], extras[-1] + steps * _SHAPE_STEP]) - value
+        for steps in (-2, -1, 1, 2)
+    )
+    return (
+        (8 * (up - down) - (far_up - far_down)) / (12 * _SHAPE_STEP),
+        (16 * (up + down) - (far_up + far_down)) / (12 * _SHAPE_STEP**2),
+    )
+
+
+def censored_terms(
+    family: "Family", outcome: Outcome, m: Array, extras: Sequence[Array], order: int
+) -> Terms:
+    """Terms of the censored rows of `outcome`, at whose rows `m` is given."""
+    value = _log_probability(family, outcome, m, extras)
+    if order == 0:
+        return Terms(value)
+    size = 1 + len(extras)
+    first = [np.zeros(m.shape) for _ in range(size)]
+    # Second derivatives of the probability itself, over the probability.
+    ratio: dict[tuple[int, int], Any] = {(i, j): np.zeros(m.shape) for j in range(size) for i in range(j + 1)}
+    n_closed_forms = size
+    for bound, sign in ((outcome.lower, 1.0), (outcome.upper, -1.0)):
+        rows = np.flatnonzero(np.isfinite(bound))
+        point, factors = family.edge(bound[rows], m[..., rows], extras)
+        density = family.terms(Outcome(point), m[..., rows], extras, order - 1)
+        flow = sign * np.exp(density.value - value[..., rows])
+        n_closed_forms = len(factors)
+        for i, factor in enumerate(factors):
+            first[i][..., rows] += flow * factor
+            for j in range(i, size if order > 1 else i):
+                change = flow * factor * density.first[j]
+                ratio[i, j][..., rows] += np.where(flow == 0, 0.0, change)
+    if n_closed_forms < size:
+        first[-1], shape_bend = _shape_derivatives(family, outcome, m, extras, value)
+        ratio[size - 1, size - 1] = shape_bend + first[-1] ** 2
+    second = {(i, j): part - first[i] * first[j] for (i, j), part in ratio.items()} if order > 1 else {}
+    # A row with no probability gets no responsibility, and must not turn 0 * NaN into NaN.
+    for derivative in (*first, *second.values()):
+        derivative[value == -np.inf] = 0.0
+    return Terms(value, first, second)

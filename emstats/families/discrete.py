@@ -1,0 +1,145 @@
+"""Families for counts, and the point mass at zero."""
+
+from typing import Any
+
+import numpy as np
+import scipy
+
+from emstats._typing import Array
+from emstats.families.base import Extras, Family
+from emstats.families.outcome import Outcome, Terms
+from emstats.families.special import log_beta_tails, log_gamma_tails, log_rising
+
+
+class _Count(Family):
+    support = "count"
+
+    def edge(self, y: Array, m: Array, extras: Extras) -> tuple[Array, list[Any]]:
+        return y + 1, [y + 1]
+
+    def start_mean(self, outcome: Outcome) -> Array:
+        return outcome.y + 0.3
+
+
+class Poisson(_Count):
+    """The Poisson distribution."""
+
+    name = "poisson"
+    extras_information = ()
+    step_order = 1
+
+    def terms(self, outcome: Outcome, m: Array, extras: Extras, order: int) -> Terms:
+        mean = np.exp(m)
+        value = outcome.y * m
+        value -= mean
+        value -= outcome.log_factorial
+        return Terms(value, [outcome.y - mean] if order else [], {(0, 0): -mean} if order > 1 else {})
+
+    def information(self, outcome: Outcome, m: Array, extras: Extras) -> Any:
+        return np.exp(m)
+
+    def log_tails(self, y: Array, m: Array, extras: Extras, trials: Any = 1.0) -> tuple[Array, Array]:
+        return log_gamma_tails(y + 1, np.exp(m))[::-1]
+
+    def draw(self, m: Array, extras: Extras, trials: Any, rng: np.random.Generator) -> Array:
+        return rng.poisson(np.exp(m))
+
+
+class NegativeBinomial(_Count):
+    """The negative binomial distribution, whose variance is mean + alpha mean^2."""
+
+    name = "negative_binomial"
+    extras = ("alpha",)
+
+    def terms(self, outcome: Outcome, m: Array, extras: Extras, order: int) -> Terms:
+        y, size, mean = outcome.y, np.exp(-extras[0]), np.exp(m)
+        excess = mean / size
+        log_inflation = np.log1p(excess)
+        # Counts repeat, and the gamma functions are the dear part.
+        distinct, position = outcome.distinct
+        rising = [part[..., position] for part in log_rising(size, distinct, order)]
+        terms = Terms(rising[0] - outcome.log_factorial + y * m - (y + size) * log_inflation)
+        if order:
+            slope = (y - mean) / (1 + excess)
+            terms.first = [slope, size * log_inflation + slope - y - rising[1]]
+        if order > 1:
+            share = excess / (1 + excess)
+            terms.second = {
+                (0, 0): -(y + size) * share / (1 + excess),
+                (0, 1): -slope * share,
+                (1, 1): rising[2] - size * (log_inflation - share) - slope * share,
+            }
+        return terms
+
+    def information(self, outcome: Outcome, m: Array, extras: Extras) -> Any:
+        return 1 / (np.exp(-m) + np.exp(extras[0]))
+
+    def start_extras(self, variance: Array) -> list[Array]:
+        return [np.log(np.clip(variance, 0.05, 2.0))]
+
+    def log_tails(self, y: Array, m: Array, extras: Extras, trials: Any = 1.0) -> tuple[Array, Array]:
+        odds, expit = m + extras[0], scipy.special.expit
+        return log_beta_tails(np.exp(-extras[0]), y + 1, expit(-odds), expit(odds))
+
+    def draw(self, m: Array, extras: Extras, trials: Any, rng: np.random.Generator) -> Array:
+        return rng.poisson(rng.gamma(np.exp(-extras[0]), np.exp(m + extras[0])))
+
+
+class Binomial(Family):
+    """Successes in a known number of trials. Its mean is the probability of success."""
+
+    name = "binomial"
+    scale = "logit"
+    links = ("logit", "probit", "cloglog", "log", "identity", "inverse")
+    support = "count"
+    extras_information = ()
+    step_order = 1
+
+    def terms(self, outcome: Outcome, m: Array, extras: Extras, order: int) -> Terms:
+        y, failures = outcome.y, outcome.trials - outcome.y
+        odds = np.exp(-np.abs(m))
+        loss = np.where(m > 0, failures * m, -y * m) + outcome.trials * np.log1p(odds)
+        terms = Terms(outcome.log_choose - loss)
+        if order:
+            likely = 1 / (1 + odds)
+            unlikely = odds * likely
+            terms.first = [
+                np.where(m > 0, y * unlikely - failures * likely, y * likely - failures * unlikely)
+            ]
+            terms.second = {(0, 0): -outcome.trials * likely * unlikely}
+        return terms
+
+    def information(self, outcome: Outcome, m: Array, extras: Extras) -> Any:
+        odds = np.exp(-np.abs(m))
+        return outcome.trials * odds / (1 + odds) ** 2
+
+    def start_mean(self, outcome: Outcome) -> Array:
+        return (outcome.y + 0.5) / (outcome.trials + 1)
+
+    def log_tails(self, y: Array, m: Array, extras: Extras, trials: Any = 1.0) -> tuple[Array, Array]:
+        expit, all_below = scipy.special.expit, y >= trials
+        below, above = log_beta_tails(np.maximum(trials - y, 1), y + 1, expit(-m), expit(m))
+        return np.where(all_below, 0.0, below), np.where(all_below, -np.inf, above)
+
+    def draw(self, m: Array, extras: Extras, trials: Any, rng: np.random.Generator) -> Array:
+        return rng.binomial(np.asarray(trials).astype(np.int64), scipy.special.expit(m))
+
+
+class Zero(Family):
+    """A point mass at zero. It has no parameters."""
+
+    name = "zero"
+    scale = "identity"
+    links = ("identity",)
+    support = "count"
+    has_predictor = False
+
+    def contains(self, lower: Array, upper: Array) -> Array:
+        return (lower <= 0) & (upper >= 0)
+
+    def log_tails(self, y: Array, m: Array, extras: Extras, trials: Any = 1.0) -> tuple[Array, Array]:
+        certain = np.zeros(np.broadcast(y, m).shape)
+        return certain, certain - np.inf
+
+    def draw(self, m: Array, extras: Extras, trials: Any, rng: np.random.Generator) -> Array:
+        return np.zeros(m.shape)

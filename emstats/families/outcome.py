@@ -1,0 +1,71 @@
+"""Responses as one family sees them, and the log-density terms that it returns."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy
+
+from emstats._typing import Array
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Response values, with functions of them that are worth computing once.
+
+    Where a row is censored, or `impossible` in this family, `y` is only a stand-in inside the
+    support. `lower` and `upper` belong to the rows at the positions `censored`.
+    """
+
+    y: Array
+    trials: Any = 1.0
+    impossible: Array | None = None
+    censored: Array | None = None
+    lower: Any = None
+    upper: Any = None
+
+    @cached_property
+    def log_y(self) -> Array:
+        return np.log(self.y)
+
+    @cached_property
+    def distinct(self) -> tuple[Array, Array]:
+        """The distinct values, and each row's position among them."""
+        return np.unique(self.y, return_inverse=True)
+
+    @cached_property
+    def log_factorial(self) -> Array:
+        return scipy.special.gammaln(self.y + 1)
+
+    @cached_property
+    def log_choose(self) -> Array:
+        gammaln = scipy.special.gammaln
+        return gammaln(self.trials + 1) - self.log_factorial - gammaln(self.trials - self.y + 1)
+
+
+@dataclass
+class Terms:
+    """A log-density with its derivatives, row by row.
+
+    Argument 0 is the predictor, and 1, 2, ... are the logs of the family's extra parameters.
+    `first[i]` and `second[i, j]`, for i <= j, need only broadcast to the shape of `value`.
+    """
+
+    value: Array
+    first: list[Any] = field(default_factory=list)
+    second: dict[tuple[int, int], Any] = field(default_factory=dict)
+
+    def overwrite(self, rows: Array, other: "Terms") -> "Terms":
+        """These terms, with `other`'s in place at the given rows."""
+
+        def merged(own: Any, new: Any) -> Array:
+            result = np.array(np.broadcast_to(own, self.value.shape))
+            result[..., rows] = new
+            return result
+
+        return Terms(
+            merged(self.value, other.value),
+            [merged(own, new) for own, new in zip(self.first, other.first, strict=False)],
+            {pair: merged(self.second[pair], new) for pair, new in other.second.items()},
+        )

@@ -1,0 +1,47 @@
+"""From what a user writes as `family` and `link` to a Family."""
+
+from typing import Any
+
+from emstats.errors import DataError, check_choice
+from emstats.families.base import Family
+from emstats.families.discrete import Binomial, NegativeBinomial, Poisson, Zero
+from emstats.families.gamma import Exponential, Gamma
+from emstats.families.location_scale import Gaussian, LogNormal, StudentT, Weibull
+
+FAMILIES: dict[str, type[Family]] = {
+    family.name: family
+    for family in (
+        *(Gaussian, Poisson, Binomial, Gamma, NegativeBinomial),
+        *(StudentT, Exponential, Weibull, LogNormal, Zero),
+    )
+}
+
+# By exact class name, because statsmodels' probit and cloglog are instances of its logit.
+_STATSMODELS_NAMES = {
+    "negativebinomial": "negative_binomial",
+    "inversepower": "inverse",
+    "inverse_power": "inverse",
+}
+
+
+def _name_of(specification: Any) -> Any:
+    """The name of a statsmodels family or link, given as an object or a class."""
+    kind = specification if isinstance(specification, type) else type(specification)
+    if not kind.__module__.startswith("statsmodels"):
+        return specification
+    return _STATSMODELS_NAMES.get(kind.__name__.lower(), kind.__name__.lower())
+
+
+def resolve_family(family: Any, link: Any = None) -> Family:
+    """A Family from a name, a Family, or a statsmodels family, which brings its own link."""
+    link = _name_of(link)
+    if isinstance(family, type) and issubclass(family, Family):
+        return family(link)
+    if isinstance(family, Family):
+        if link not in (None, family.link.name) and family.has_predictor:
+            raise DataError(f"link={link!r} contradicts the family {family!r}. Give the link once.")
+        return family
+    name = check_choice("family", _name_of(family), FAMILIES)
+    if link is None and not isinstance(family, str):
+        link = _name_of((family() if isinstance(family, type) else family).link)
+    return FAMILIES[name](link if FAMILIES[name].has_predictor else None)
