@@ -1,0 +1,123 @@
+"""What the engine asks of a model.
+
+Parameters are unconstrained vectors `theta`, in units in which 1 is a large change. `thetas` is a
+batch of them, one per row, so that many starts cost one array operation.
+"""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from emstats._typing import Array
+from emstats.errors import DataError
+
+
+class Curvature(NamedTuple):
+    """The objective at one point with its gradient, and two information matrices.
+
+    `observed` is minus the Hessian. `complete` is what it would be were nothing latent; a problem
+    that does not know it repeats `observed`.
+    """
+
+    value: float
+    score: Array
+    observed: Array
+    complete: Array
+
+
+class Starts(NamedTuple):
+    """Starting points, one per row, with the name of the rule that made each."""
+
+    thetas: Array
+    kinds: list[str]
+
+
+class Problem(ABC):
+    """An objective to be maximised by EM. No method changes the problem."""
+
+    n_params: int
+    # Rows that one pass reads, and the total weight of the independent units.
+    n_rows: int = 1
+    size: float = 1.0
+    default_starts: int = 1
+    # Whether one `curvature` costs no more than some tens of EM steps.
+    newton_is_affordable: bool = True
+    in_memory: bool = True
+    # What a user might do when no start succeeds.
+    advice: str = "Try other start_params."
+
+    @abstractmethod
+    def objective(self, thetas: Array) -> Array:
+        """The objective of each row of `thetas`."""
+
+    @abstractmethod
+    def em_step(self, thetas: Array) -> tuple[Array, Array]:
+        """The objective at `thetas`, and their EM updates: NaN where a start has collapsed.
+
+        An update need only point uphill. The engine shortens it until the objective does not fall.
+        """
+
+    @abstractmethod
+    def score(self, theta: Array) -> tuple[float, Array]:
+        """The objective and its gradient."""
+
+    @abstractmethod
+    def curvature(self, theta: Array) -> Curvature:
+        """The objective, its gradient and the information."""
+
+    @abstractmethod
+    def starts(self, count: int, rng: np.random.Generator) -> Starts:
+        """`count` starting points, the most dependable first."""
+
+    def restarts(self, theta: Array, count: int, rng: np.random.Generator) -> Starts:
+        """`count` starting points that might improve on the local maximum `theta`."""
+        return self.starts(count, rng)
+
+    def sample(self, rows: int, rng: np.random.Generator, guide: Array | None = None) -> "Problem":
+        """The problem on about `rows` rows, or itself. It favours rows that `guide` fits badly."""
+        return self
+
+    def flaws(self, thetas: Array) -> list[str | None]:
+        """For each point, the one-word reason why it is no acceptable estimate, or None."""
+        return [None] * len(thetas)
+
+    def canonical(self, theta: Array) -> Array:
+        """The equivalent point that is reported, where several describe one model."""
+        return theta
+
+    def reorder(self, curvature: Curvature, theta: Array, canonical: Array) -> Curvature | None:
+        """The curvature at `canonical` from that at `theta`, or None if it must be computed anew."""
+        return curvature if np.array_equal(theta, canonical) else None
+
+    def align(self, theta: Array, reference: Array) -> Array:
+        """The equivalent point whose labels best match those of `reference`."""
+        return theta
+
+    def on_descent(self, iteration: int, before: float, after: float) -> None:  # noqa: B027
+        """Called when a full EM update lowered the objective, before the engine shortens it."""
+
+    def unit_scores(self, theta: Array) -> tuple[Array, Array]:
+        """The score of each independent unit (parameters, units), and the units' weights."""
+        raise DataError("This model has no per-row scores, which this option needs. Use the default.")
+
+    def score_products(self, theta: Array) -> Array:
+        """The weighted sum of the outer products of the unit scores."""
+        scores, weights = self.unit_scores(theta)
+        return (scores * weights) @ scores.T
+
+    def scoring_information(self, theta: Array) -> tuple[Array, str]:
+        """The matrix for Fisher scoring, and what it is."""
+        return self.score_products(theta), "empirical (outer product of scores)"
+
+    def resample(self, rng: np.random.Generator) -> "Problem":
+        """The problem on units drawn with replacement, in the same coordinates."""
+        raise DataError("This model cannot be bootstrapped. Use another cov_type.")
+
+    def variational_step(self, theta: Array) -> tuple[Array, float]:
+        """The parameters that maximise the bound under the posterior at `theta`, and that bound."""
+        raise DataError("method='variational' is for mixtures. Use method='em'.")
+
+    def variational_start(self, rng: np.random.Generator) -> Starts:
+        """One start from k-means responsibilities."""
+        return self.starts(1, rng)

@@ -1,0 +1,92 @@
+"""The options of a fit, and the record of how it went."""
+
+import numbers
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from emstats._typing import Array
+from emstats.engine.problem import Curvature
+from emstats.errors import DataError, check_choice, check_count
+
+METHODS = (
+    *("em", "plain_em", "variational", "newton", "scoring"),
+    *("bfgs", "cg", "steepest", "coordinate", "secant"),
+)
+MAXITER = 2000
+TOL = 1e-9
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """How to search and when to stop. `tol` bounds score' information^-1 score."""
+
+    method: str = "em"
+    n_starts: int | None = None
+    maxiter: int = MAXITER
+    tol: float = TOL
+    rng: Any = 0
+    n_jobs: int | None = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, METHODS)
+        check_count("maxiter", self.maxiter, least=0)
+        if self.n_starts is not None:
+            check_count("n_starts", self.n_starts, most=100_000)
+        if self.n_jobs not in (None, -1):
+            check_count("n_jobs", self.n_jobs)
+        if not isinstance(self.tol, numbers.Real) or not self.tol >= 0:
+            raise DataError(f"tol must be a number of at least 0, not {self.tol!r}.")
+
+
+def generator(rng: Any) -> np.random.Generator:
+    """A NumPy generator from a seed, a generator or None."""
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"rng must be a non-negative integer or a numpy Generator, not {rng!r}.") from error
+
+
+def rounding(value: Any) -> Any:
+    """The change in an objective of this size that rounding alone can cause."""
+    return 2e-14 * (np.abs(value) + 100)
+
+
+@dataclass
+class Run:
+    """One start's way uphill. `history` holds the objective after each iteration."""
+
+    theta: Array
+    value: float
+    kind: str = "given"
+    status: str = "running"
+    history: list[float] = field(default_factory=list)
+    # Iterations spent choosing this start, on a sample or before another method took over.
+    screening: int = 0
+    curvature: Curvature | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def failed(self) -> bool:
+        return self.status not in ("running", "settled", "converged", "maxiter", "stalled", "screened out")
+
+    def move(self, theta: Array, value: float) -> None:
+        """Record an accepted step. A fall within rounding is recorded as no change."""
+        self.theta, self.value, self.curvature = theta, max(float(value), self.value), None
+        self.history.append(self.value)
+
+
+@dataclass(frozen=True)
+class FitRecord:
+    """The estimate, and how the search arrived at it. `starts` has one entry per column of a table."""
+
+    theta: Array
+    value: float
+    converged: bool
+    method: str
+    history: Array
+    starts: dict[str, list[Any]]
+    details: dict[str, Any]
+    curvature: Curvature | None = None

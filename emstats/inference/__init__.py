@@ -1,0 +1,1 @@
+"""From information, scores or resamples to covariances, for any model."""

@@ -1,0 +1,129 @@
+"""Covariances of the natural parameters that survive a singular information matrix."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from emstats._typing import Array
+from emstats.engine.problem import Curvature
+from emstats.errors import list_names
+from emstats.inference.parameters import Parameter
+
+# A direction is flat if it has less than this fraction of the information that complete data would
+# give, or, where those give less than 1, less than this in all. Theta has no units, so neither has this.
+_FLAT = 1e-6
+# A parameter is lost if more than this share of its gradient's squared length lies in flat directions.
+_LEANS = 1e-4
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """A covariance matrix, NaN for parameters without a standard error, and what to say about it."""
+
+    matrix: Array
+    notes: tuple[str, ...] = ()
+    # The reason for each parameter without a standard error: "boundary", "infinite" or "singular".
+    lost: dict[str, str] = field(default_factory=dict)
+    missing_information: Array | None = None
+    largest_missing_information: float = np.nan
+    replicates: Array | None = None
+    failed_replicates: int = 0
+
+
+class Information:
+    """The observed information, split into the directions that it determines and the flat ones."""
+
+    def __init__(self, curvature: Curvature, jacobian: Array) -> None:
+        self.jacobian = jacobian
+        observed, complete = curvature.observed, curvature.complete
+        if not (np.isfinite(observed).all() and np.isfinite(complete).all()):
+            observed = complete = np.zeros_like(observed)
+        self.whitening = _whitening(complete + np.eye(len(complete)))
+        self.gradients = jacobian @ self.whitening
+        self.inverse, self.lost = self.invert(observed)
+        self.complete_inverse, self.uninformed = self.invert(complete)
+        self.observed = observed
+
+    def invert(self, information: Array) -> tuple[Array, Array]:
+        """A factor F with F F' the inverse where it exists, and which parameters lean on the rest."""
+        values, vectors = np.linalg.eigh(self.whitening.T @ information @ self.whitening)
+        flat = values < _FLAT
+        along = (self.gradients @ vectors) ** 2
+        lost = along[:, flat].sum(axis=1) > _LEANS * along.sum(axis=1)
+        return self.whitening @ (vectors[:, ~flat] / np.sqrt(values[~flat])), lost
+
+    def covariance(
+        self,
+        parameters: Sequence[Parameter],
+        params: Array,
+        meat: Array | None = None,
+        opg: Array | None = None,
+    ) -> Covariance:
+        """The inverse information, the sandwich around `meat`, or the inverse of `opg`."""
+        factor, lost = (self.inverse, self.lost) if opg is None else self.invert(opg)
+        lost = lost | self.lost
+        natural = self.jacobian @ factor
+        matrix = natural @ natural.T if meat is None else natural @ (factor.T @ meat @ factor) @ natural.T
+        reasons = self._reasons(parameters, params, lost)
+        lost = np.array([parameter.name in reasons for parameter in parameters])
+        matrix = (matrix + matrix.T) / 2
+        matrix[lost] = matrix[:, lost] = np.nan
+        with np.errstate(all="ignore"):
+            variances = [
+                ((self.jacobian @ f) ** 2).sum(axis=1) for f in (self.complete_inverse, self.inverse)
+            ]
+            missing = np.where(lost, np.nan, np.clip(1 - variances[0] / variances[1], 0, 1))
+        retained = np.linalg.eigvalsh(self.complete_inverse.T @ self.observed @ self.complete_inverse)
+        largest = float(np.clip(1 - retained.min(initial=1.0), 0, 1))
+        return Covariance(matrix, explain_lost(reasons), reasons, missing, largest)
+
+    def _reasons(self, parameters: Sequence[Parameter], params: Array, lost: Array) -> dict[str, str]:
+        reasons = {}
+        for j, (parameter, value) in enumerate(zip(parameters, params, strict=True)):
+            at_edge = parameter.kind == "proportion" and not 1e-12 < value < 1 - 1e-12
+            if at_edge or (lost[j] and self.uninformed[j]):
+                reasons[parameter.name] = "infinite" if parameter.kind == "real" else "boundary"
+            elif lost[j]:
+                reasons[parameter.name] = "singular"
+        return reasons
+
+
+def _whitening(matrix: Array) -> Array:
+    """W with W' matrix W = I, where the matrix may be badly scaled or, off a maximum, indefinite."""
+    scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1.0))
+    values, vectors = np.linalg.eigh(matrix * np.outer(scale, scale))
+    return scale[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-15))
+
+
+_REASONS = {
+    "boundary": "the estimate is on the boundary of its range, so a simpler model fits as well",
+    "infinite": "the estimate is infinite, or no rows bear on it (separation, or an empty component)",
+    "singular": "the information matrix is singular, so the data do not identify it; try a smaller model",
+}
+
+
+def explain_lost(reasons: dict[str, str]) -> tuple[str, ...]:
+    """One sentence for each reason why parameters have no standard error."""
+    return tuple(
+        f"No standard error for {list_names((n for n in reasons if reasons[n] == reason), 40)}: {text}."
+        for reason, text in _REASONS.items()
+        if reason in reasons.values()
+    )
+
+
+def delta_variance(gradients: Array, covariance: Array) -> Array:
+    """The covariance of linear functions, one per row. Only those that use a NaN parameter are NaN."""
+    lost = np.isnan(np.diag(covariance))
+    result = gradients[:, ~lost] @ covariance[np.ix_(~lost, ~lost)] @ gradients[:, ~lost].T
+    spoilt = (gradients[:, lost] != 0).any(axis=1)
+    result[spoilt] = result[:, spoilt] = np.nan
+    return result
+
+
+def delta_errors(gradients: Array, covariance: Array) -> Array:
+    """The square roots of the diagonal of `delta_variance`, for many rows."""
+    lost = np.isnan(np.diag(covariance))
+    known = gradients[:, ~lost]
+    variance = np.einsum("ij,ij->i", known @ covariance[np.ix_(~lost, ~lost)], known)
+    return np.where((gradients[:, lost] != 0).any(axis=1), np.nan, np.sqrt(np.maximum(variance, 0)))

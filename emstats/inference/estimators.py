@@ -1,0 +1,102 @@
+"""The choice of covariance that `cov_type` and `cov_kwds` make."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from emstats._typing import Array
+from emstats.engine.problem import Problem
+from emstats.engine.record import FitOptions, FitRecord
+from emstats.engine.threads import single_threaded_blas
+from emstats.errors import DataError, check_choice, check_count, check_option_names
+from emstats.inference.bootstrap import bootstrap_covariance
+from emstats.inference.covariance import Covariance, Information
+from emstats.inference.parameters import Parametrization
+
+_KEYWORDS: dict[str, tuple[str, ...]] = {
+    "louis": (),
+    "opg": (),
+    "HC0": (),
+    "cluster": ("groups", "use_correction"),
+    "bootstrap": ("reps", "rng"),
+}
+
+
+@dataclass(frozen=True)
+class CovarianceRequest:
+    """A checked `cov_type` with its keywords. `clusters` numbers the cluster of each unit."""
+
+    cov_type: str = "louis"
+    clusters: Array | None = None
+    use_correction: bool = True
+    reps: int = 200
+    rng: Any = None
+
+    @classmethod
+    def read(
+        cls, cov_type: str, cov_kwds: Mapping[str, Any] | None, unit_clusters: Any
+    ) -> "CovarianceRequest":
+        """Check the options. `unit_clusters` turns the user's groups into a number per unit."""
+        keywords = dict(cov_kwds or {})
+        check_choice("cov_type", cov_type, _KEYWORDS)
+        check_option_names(f"cov_kwds for cov_type={cov_type!r}", keywords, _KEYWORDS[cov_type])
+        if cov_type == "cluster":
+            if keywords.get("groups") is None:
+                raise DataError("cov_type='cluster' needs cov_kwds={'groups': a column name or an array}.")
+            keywords["clusters"] = unit_clusters(keywords.pop("groups"))
+            if keywords["clusters"].max() == 0:
+                raise DataError("cov_kwds['groups'] has a single cluster. It needs at least two.")
+        check_count("reps", keywords.get("reps", 2), least=2)
+        return cls(cov_type, **keywords)
+
+    def estimate(
+        self,
+        problem: Problem,
+        parametrization: Parametrization,
+        record: FitRecord,
+        options: FitOptions,
+        nobs: float,
+    ) -> Covariance:
+        """The requested covariance of the natural parameters at the record's estimate."""
+        theta = record.theta
+        with single_threaded_blas():
+            if self.cov_type == "bootstrap" and not problem.newton_is_affordable:
+                return self._bootstrap(problem, parametrization, theta, options)
+            information = Information(
+                record.curvature or problem.curvature(theta), parametrization.jacobian(theta)
+            )
+            matrices = {}
+            if self.cov_type in ("opg", "HC0"):
+                matrices["opg" if self.cov_type == "opg" else "meat"] = problem.score_products(theta)
+            elif self.cov_type == "cluster":
+                matrices["meat"] = self._cluster_products(problem, theta, nobs)
+            wald = information.covariance(
+                parametrization.parameters, parametrization.to_params(theta), **matrices
+            )
+            if self.cov_type != "bootstrap":
+                return wald
+            drawn = self._bootstrap(problem, parametrization, theta, options)
+        # Replicates start at the estimate and stay there in a flat direction, which looks like precision.
+        return replace(
+            wald,
+            matrix=np.where(np.isnan(wald.matrix), np.nan, drawn.matrix),
+            notes=wald.notes + drawn.notes,
+            replicates=drawn.replicates,
+            failed_replicates=drawn.failed_replicates,
+        )
+
+    def _bootstrap(
+        self, problem: Problem, parametrization: Parametrization, theta: Array, options: FitOptions
+    ) -> Covariance:
+        options = options if self.rng is None else replace(options, rng=self.rng)
+        return bootstrap_covariance(problem, parametrization, theta, self.reps, options)
+
+    def _cluster_products(self, problem: Problem, theta: Array, nobs: float) -> Array:
+        assert self.clusters is not None
+        scores, weights = problem.unit_scores(theta)
+        sums = np.array([np.bincount(self.clusters, row * weights) for row in scores])
+        count = np.count_nonzero(np.bincount(self.clusters, weights))
+        correction = count / (count - 1) * (nobs - 1) / (nobs - len(theta)) if self.use_correction else 1.0
+        return correction * sums @ sums.T

@@ -1,0 +1,1 @@
+"""Results classes, summaries and predictions. They know nothing of how a fit is computed."""

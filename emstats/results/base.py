@@ -1,0 +1,292 @@
+"""The results that every model returns."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from emstats._typing import Array
+from emstats.engine.record import FitOptions, FitRecord
+from emstats.errors import check_level, warn
+from emstats.inference.covariance import Covariance
+from emstats.inference.estimators import CovarianceRequest
+from emstats.inference.parameters import Parameter
+from emstats.results import hypotheses
+
+if TYPE_CHECKING:
+    from emstats.results.report import Report, Table
+
+Facts = list[tuple[str, str]]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What a fit found. `llf` is the log-likelihood, whatever objective the record maximised."""
+
+    parameters: tuple[Parameter, ...]
+    params: Array
+    llf: float
+    k_params: float
+    record: FitRecord
+    options: FitOptions
+    request: CovarianceRequest
+    notes: tuple[str, ...] = ()
+
+
+class Results:
+    """A fitted model.
+
+    Attributes
+    ----------
+    model : Model
+        The model that was fitted.
+    params, bse, tvalues, pvalues : pandas.Series
+        Estimates on their natural scale, standard errors, and z tests against zero. Scales, shapes
+        and proportions are not tested, and have NaN there.
+    llf, aic, bic : float
+        The log-likelihood, and criteria for which lower is better.
+    k_params : int
+        The number of free parameters, scales included.
+    nobs : int
+        The number of rows used, each counted by its frequency weight.
+    converged : bool
+        Whether the score is zero, to the tolerance, at a maximum.
+    history : numpy.ndarray
+        The objective after each iteration of the winning start.
+    starts : pandas.DataFrame
+        Each start's kind, log-likelihood, iterations and status, and whether it reached the best.
+    mle_retvals : dict
+        Details of the optimisation.
+    cov_type : str
+        The source of the standard errors.
+    """
+
+    use_t = False
+    _is_maximum_likelihood = True
+
+    def __init__(self, model: Any, estimate: Estimate, covariance: Covariance | None = None) -> None:
+        self.model, self._estimate = model, estimate
+        self.llf, self.k_params, self.nobs = estimate.llf, estimate.k_params, model.nobs
+        self.converged, self.history = estimate.record.converged, estimate.record.history
+        self.mle_retvals, self.cov_type = estimate.record.details, estimate.request.cov_type
+        self._names = [parameter.name for parameter in estimate.parameters]
+        self._kinds = np.array([parameter.kind for parameter in estimate.parameters])
+        if covariance is not None:
+            self._covariance = covariance
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: llf={self.llf:.4f}, k_params={self.k_params:g}; see summary()>"
+
+    @cached_property
+    def _covariance(self) -> Covariance:
+        """Left until first use by models for which it is dear."""
+        covariance = self.model._covariance(self._estimate)
+        warn_about(covariance)
+        return covariance
+
+    def _series(self, values: Array) -> pd.Series:
+        return pd.Series(values, index=self._names, copy=True)
+
+    @cached_property
+    def params(self) -> pd.Series:
+        return self._series(self._estimate.params)
+
+    @cached_property
+    def bse(self) -> pd.Series:
+        return self._series(np.sqrt(np.maximum(np.diag(self._covariance.matrix), 0)))
+
+    @cached_property
+    def tvalues(self) -> pd.Series:
+        return (self.params / self.bse).where(self._kinds == "real")
+
+    @cached_property
+    def pvalues(self) -> pd.Series:
+        return self._series(2 * scipy.special.ndtr(-np.abs(self.tvalues.to_numpy())))
+
+    @cached_property
+    def starts(self) -> pd.DataFrame:
+        return pd.DataFrame(self._estimate.record.starts).rename_axis("start")
+
+    @cached_property
+    def _likelihood_of(self) -> dict[str, Any]:
+        return self.model._likelihood_of()
+
+    @property
+    def _sample_size(self) -> float:
+        """The n of the information criteria."""
+        return self.nobs
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.llf + 2 * self.k_params
+
+    @property
+    def bic(self) -> float:
+        return float(-2 * self.llf + self.k_params * np.log(self._sample_size))
+
+    @property
+    def df_resid(self) -> float:
+        """Rows less free parameters, not counting scales and shapes, as in statsmodels."""
+        return self.nobs - self._n_location_params
+
+    @property
+    def df_model(self) -> float:
+        """Free parameters, not counting scales, shapes and one constant, as in statsmodels."""
+        return self._n_location_params - self.model.k_constant
+
+    @property
+    def _n_location_params(self) -> float:
+        return self.k_params - int((self._kinds == "positive").sum())
+
+    @property
+    def missing_information(self) -> pd.Series:
+        """The share of each parameter's Louis variance that is due to what is not observed."""
+        fractions = self._covariance.missing_information
+        return self._series(np.full(len(self._names), np.nan) if fractions is None else fractions)
+
+    @property
+    def bootstrap_params(self) -> pd.DataFrame | None:
+        """The estimates of the successful replicates under cov_type="bootstrap", one per row."""
+        replicates = self._covariance.replicates
+        return None if replicates is None else pd.DataFrame(replicates, columns=self._names)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of `params`, with NaN for those that have no standard error."""
+        return pd.DataFrame(self._covariance.matrix, index=self._names, columns=self._names, copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald intervals, on the log scale for positive parameters and the logit for proportions.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The lower and upper limits, in columns 0 and 1.
+        """
+        value = self._estimate.params[:, None]
+        reach = (
+            self.bse.to_numpy()[:, None] * hypotheses.normal_quantile(check_level(alpha)) * np.array([-1, 1])
+        )
+        with np.errstate(all="ignore"):
+            share = scipy.special.expit(scipy.special.logit(value) + reach / (value * (1 - value)))
+            positive = value * np.exp(reach / value)
+        kinds = self._kinds[:, None]
+        limits = np.select([kinds == "proportion", kinds == "positive"], [share, positive], value + reach)
+        return pd.DataFrame(limits, index=self._names)
+
+    def t_test(self, r_matrix: Any) -> Any:
+        """Test linear hypotheses one at a time.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Such as ``"x[0] = x[1]"``, a matrix R for R params = 0, or a pair (R, q).
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        params, matrix = self._estimate.params, self._covariance.matrix
+        return hypotheses.t_test(r_matrix, self._names, params, matrix, self.df_resid)
+
+    def wald_test(self, r_matrix: Any, scalar: bool = True) -> Any:
+        """Test linear hypotheses jointly, against the chi-squared distribution.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As for `t_test`. Separate several hypotheses with commas.
+        scalar : bool
+            Accepted as in statsmodels. The statistic is always a scalar.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return hypotheses.wald_test(r_matrix, self._names, self._estimate.params, self._covariance.matrix)
+
+    def summary(self, alpha: float = 0.05, title: str | None = None) -> "Report":
+        """The fit statistics, the estimates, and notes on anything that needs care.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the intervals.
+        title : str, optional
+            Replaces the default title.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            It prints as text, and has `as_html`, `as_latex` and `as_csv`.
+        """
+        from emstats.results.report import Report
+
+        facts = self._model_facts() + self._fit_facts()
+        return Report(title or f"{self.model._title} Results", facts, self._tables(alpha), self._notes())
+
+    def _model_facts(self) -> Facts:
+        """What was fitted to what."""
+        return [
+            *self.model._facts(),
+            ("Method", self.mle_retvals["method"]),
+            ("Covariance Type", self.cov_type),
+        ]
+
+    def _fit_facts(self) -> Facts:
+        """How well it fits, and how the search went."""
+        details = self.mle_retvals
+        facts = [
+            ("Log-Likelihood", f"{self.llf:.3f}"),
+            ("No. Parameters", f"{round(self.k_params, 2):g}"),
+            ("AIC", f"{self.aic:.3f}"),
+            ("BIC", f"{self.bic:.3f}"),
+            ("Converged", str(self.converged)),
+            ("No. Iterations", str(details["iterations"])),
+        ]
+        if details.get("n_starts", 1) > 1:
+            facts.append(("Starts at best value", f"{details['n_best']} of {details['n_starts']}"))
+        return facts
+
+    def _notes(self) -> list[str]:
+        notes = [*self._estimate.notes, *self._covariance.notes]
+        if "information" in self.mle_retvals:
+            notes.append(f"Scoring used the {self.mle_retvals['information']} information.")
+        return notes
+
+    def _cells(self, alpha: float) -> list[list[str]]:
+        """The summary's text for each parameter, without its name."""
+        from emstats.results.report import number
+
+        columns = (self.params, self.bse, self.tvalues, self.pvalues, *self.conf_int(alpha).to_numpy().T)
+        return [
+            [number(value), number(error)]
+            + ([number(z, 3) if abs(z) >= 1e6 else f"{z:.3f}", f"{p:.3f}"] if kind == "real" else ["", ""])
+            + [number(lower), number(upper)]
+            for kind, value, error, z, p, lower, upper in zip(self._kinds, *columns, strict=True)
+        ]
+
+    def _tables(self, alpha: float) -> list["Table"]:
+        """A table for each component, and for each section of the other parameters."""
+        from emstats.results.report import Table
+
+        sections: dict[tuple[float, str], list[list[str]]] = {}
+        for parameter, cells in zip(self._estimate.parameters, self._cells(alpha), strict=True):
+            own = parameter.component
+            key = (np.inf, parameter.section) if own is None else (own, f"Component {own}")
+            sections.setdefault(key, []).append([parameter.label, *cells])
+        header = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        return [Table([key[1], *header], sections[key]) for key in sorted(sections, key=lambda key: key[0])]
+
+
+def warn_about(covariance: Covariance) -> None:
+    """Repeat a covariance's notes as warnings, for callers who never print the summary."""
+    for note in covariance.notes:
+        warn("PerfectSeparationWarning" if "separation" in note else "HessianInversionWarning", note)

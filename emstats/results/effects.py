@@ -1,0 +1,67 @@
+"""A table of marginal effects."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from emstats._typing import Array
+from emstats.errors import check_level
+from emstats.results.hypotheses import normal_quantile
+
+if TYPE_CHECKING:
+    from emstats.results.report import Report
+
+
+class MarginalEffects:
+    """Marginal effects with delta-method standard errors.
+
+    Attributes
+    ----------
+    margeff, margeff_se, tvalues, pvalues : pandas.Series
+        One entry per design column, or per column and component for membership.
+    margeff_cov : pandas.DataFrame
+        Their covariance.
+    """
+
+    def __init__(
+        self, effects: pd.Series, covariance: Array, facts: dict[str, str], notes: list[str]
+    ) -> None:
+        self._facts, self._notes = facts, notes
+        self.margeff = effects
+        self.margeff_cov = pd.DataFrame(covariance, index=effects.index, columns=effects.index)
+        self.margeff_se = pd.Series(np.sqrt(np.maximum(np.diag(covariance), 0)), index=effects.index)
+        self.tvalues = self.margeff / self.margeff_se
+        self.pvalues = 2 * scipy.special.ndtr(-self.tvalues.abs())
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald intervals with coverage 1 - alpha, in columns 0 and 1."""
+        reach = normal_quantile(check_level(alpha)) * self.margeff_se
+        return pd.DataFrame({0: self.margeff - reach, 1: self.margeff + reach})
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The effects, errors, tests and intervals, under statsmodels' column names."""
+        method, limits = self._facts["Method"], self.conf_int(alpha)
+        columns = [self.margeff, self.margeff_se, self.tvalues, self.pvalues, limits[0], limits[1]]
+        names = [
+            f"{method[:2]}/{method[2:]}",
+            "Std. Err.",
+            "z",
+            "Pr(>|z|)",
+            "Conf. Int. Low",
+            "Cont. Int. Hi.",
+        ]
+        return pd.concat(columns, axis=1, keys=names)
+
+    def summary(self, alpha: float = 0.05) -> "Report":
+        """The same as a printable table."""
+        from emstats.results.report import Report, Table, number
+
+        frame = self.summary_frame(alpha)
+        header = ["", frame.columns[0], "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        rows = [
+            [name, number(effect), number(error), f"{z:.3f}", f"{p:.3f}", number(lower), number(upper)]
+            for name, effect, error, z, p, lower, upper in frame.itertuples()
+        ]
+        return Report("Marginal Effects", list(self._facts.items()), [Table(header, rows)], self._notes)

@@ -1,0 +1,58 @@
+"""Wald tests of linear hypotheses, returned as statsmodels' ContrastResults."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy
+
+from emstats._typing import Array
+from emstats.errors import DataError, warn
+from emstats.formula.constraints import parse_constraints
+from emstats.inference.covariance import delta_variance
+
+
+def _contrast(hypotheses: Any, names: Sequence[str], params: Array, covariance: Array) -> tuple[Array, ...]:
+    matrix, constants = parse_constraints(hypotheses, names)
+    variance = delta_variance(matrix, covariance)
+    if np.isnan(variance).any():
+        warn("ValueWarning", "The hypothesis uses a parameter that has no standard error: see summary().")
+    # Shares sum to 1 whatever the data, so their sum has no variance beyond rounding.
+    fixed = np.diag(variance) <= 1e-15 * (np.abs(matrix) @ np.sqrt(np.nan_to_num(np.diag(covariance)))) ** 2
+    if fixed.any():
+        raise DataError("The hypothesis is about a quantity that the model fixes, so it cannot be tested.")
+    return matrix @ params, constants, variance
+
+
+def t_test(hypotheses: Any, names: Sequence[str], params: Array, covariance: Array, df_resid: float) -> Any:
+    """A z test of each hypothesis on its own."""
+    from statsmodels.stats.contrast import ContrastResults
+
+    effect, constants, variance = _contrast(hypotheses, names, params, covariance)
+    sd = np.sqrt(np.diag(variance))
+    statistic = (effect - constants) / sd
+    return ContrastResults(effect=effect, statistic=statistic, sd=sd, df_denom=df_resid, distribution="norm")
+
+
+def wald_test(hypotheses: Any, names: Sequence[str], params: Array, covariance: Array) -> Any:
+    """A chi-squared test of the hypotheses together."""
+    from statsmodels.stats.contrast import ContrastResults
+
+    effect, constants, variance = _contrast(hypotheses, names, params, covariance)
+    statistic, rank = np.nan, len(effect)
+    if not np.isnan(variance).any():
+        sd = np.sqrt(np.diag(variance))
+        values, vectors = np.linalg.eigh(variance / np.outer(sd, sd))
+        kept = values > 1e-13 * values.max()
+        statistic = float((((effect - constants) / sd @ vectors[:, kept]) ** 2 / values[kept]).sum())
+        rank = int(kept.sum())
+    if rank < len(effect):
+        warn("ValueWarning", f"Only {rank} of the {len(effect)} hypotheses are independent, and are tested.")
+    return ContrastResults(
+        chi2=statistic, df_denom=rank, statistic=statistic, distribution="chi2", distargs=(rank,)
+    )
+
+
+def normal_quantile(alpha: float) -> float:
+    """The half-width, in standard errors, of a 1 - alpha interval."""
+    return float(-scipy.special.ndtri(alpha / 2))
