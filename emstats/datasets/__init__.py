@@ -1,0 +1,69 @@
+"""A few small classic tables, with the people who made them."""
+
+from importlib import resources
+
+import pandas as pd
+
+from emstats.errors import check_choice
+
+__all__ = ["describe", "load", "names"]
+
+_DESCRIPTIONS = {
+    "tone": "A musician's tuning of an octave against the stretch of its overtones. "
+    "E. A. Cohen (1980), by way of the R package mixtools.",
+    "ethanol": "The equivalence ratio of an engine burning ethanol, and the nitric oxide in its exhaust. "
+    "N. D. Brinkman (1981), by way of the R package mixtools (NOdata).",
+    "faithful": "Durations of eruptions of the Old Faithful geyser, and the waits between them, in minutes. "
+    "A. Azzalini and A. W. Bowman (1990) and W. Haerdle (1991), by way of the R package datasets.",
+    "iris": "Sepals and petals of three species of iris, in centimetres. "
+    "E. Anderson (1935) and R. A. Fisher (1936), by way of the R package datasets.",
+    "airquality": "Daily air quality in New York from May to September 1973, with missing values. New York State "
+    "Department of Conservation and the National Weather Service, by way of the R package datasets.",
+    "lung": "Days survived with advanced lung cancer; status is 2 for a death and 1 if censored. North Central "
+    "Cancer Treatment Group, C. L. Loprinzi and others (1994), by way of the R package survival.",
+    "betablocker": "Deaths in a trial of beta-blockers at 22 centres. "
+    "S. Yusuf and others (1985) and M. Aitkin (1999), by way of the R package flexmix.",
+    "biochemists": "Articles written by doctoral students of biochemistry. "
+    "J. S. Long (1990), by way of the R package pscl.",
+    "sleepstudy": "Reaction times of 18 subjects over ten days of short sleep. "
+    "G. Belenky and others (2003), by way of the R package lme4.",
+    "kyphosis": "Whether children had kyphosis after spinal surgery. "
+    "J. M. Chambers and T. J. Hastie (1992), by way of the R package gam.",
+}
+
+
+def names() -> list[str]:
+    """The names that `load` accepts."""
+    return list(_DESCRIPTIONS)
+
+
+def describe(name: str) -> str:
+    """What a table holds, and whom to credit for it.
+
+    Parameters
+    ----------
+    name : str
+        One of `names()`.
+
+    Returns
+    -------
+    str
+    """
+    return _DESCRIPTIONS[check_choice("name", name, _DESCRIPTIONS)]
+
+
+def load(name: str) -> pd.DataFrame:
+    """A fresh copy of a table.
+
+    Parameters
+    ----------
+    name : str
+        One of `names()`, such as "tone".
+
+    Returns
+    -------
+    pandas.DataFrame
+    """
+    describe(name)
+    with resources.files(__name__).joinpath(f"{name}.csv").open("rb") as file:
+        return pd.read_csv(file)

@@ -1,0 +1,168 @@
+"""A block of rows, gathered into the units that each belong to one component."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from emstats._typing import Array
+from emstats.engine.blocks import Blocks
+from emstats.formula.data import Rows
+
+# A block's working arrays then stay in the processor's cache.
+BLOCK_ROWS = 4096
+
+
+@dataclass(frozen=True)
+class Block:
+    """`columns` have rows on their last axis; `membership` and `weights` have units there.
+
+    Without groups a unit is a row. With them, rows are sorted by group, `starts` is where each
+    begins, and frequency weights are the column "repeats", as they repeat a row inside its group.
+    `key` tells the block from the others, and seeds its random numbers.
+    """
+
+    columns: Mapping[str, Array]
+    n_rows: int
+    membership: Array | None = None
+    weights: Array | None = None
+    starts: Array | None = None
+    key: int = 0
+    cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    def cached(self, key: Any, compute: Callable[[], Any]) -> Any:
+        """A function of the rows alone, computed once."""
+        if key not in self.cache:
+            self.cache[key] = compute()
+        return self.cache[key]
+
+    @property
+    def n_units(self) -> int:
+        return self.n_rows if self.starts is None else len(self.starts)
+
+    @property
+    def sizes(self) -> Array:
+        """The number of rows in each unit."""
+        if (starts := self.starts) is None:
+            return np.ones(self.n_rows, dtype=np.intp)
+        return self.cached("sizes", lambda: np.diff(starts, append=self.n_rows))
+
+    @property
+    def unit_weights(self) -> Array:
+        return np.ones(self.n_units) if self.weights is None else self.weights
+
+    @property
+    def row_weights(self) -> Array:
+        return self.to_rows(np.ones(self.n_units))
+
+    def weighted(self, values: Array) -> Array:
+        """Values per unit, times the units' weights."""
+        return values if self.weights is None else values * self.weights
+
+    def total(self, values: Array) -> Array:
+        """The weighted sum of values per unit. A unit of weight 0 counts nothing, even if infinite."""
+        if self.weights is None:
+            return values.sum(axis=-1)
+        return np.where(self.weights > 0, values, 0.0) @ self.weights
+
+    def to_units(self, values: Array) -> Array:
+        """Values per row, summed over each unit."""
+        if self.starts is None:
+            return values
+        if "repeats" in self.columns:
+            values = np.where(self.columns["repeats"] > 0, values, 0.0) * self.columns["repeats"]
+        return np.add.reduceat(values, self.starts, axis=-1)
+
+    def spread(self, values: Array) -> Array:
+        """Values per unit, repeated for each of its rows."""
+        return values if self.starts is None else np.repeat(values, self.sizes, axis=-1)
+
+    def to_rows(self, responsibilities: Array) -> Array:
+        """Each row's weight in each component, from the responsibilities of the units."""
+        weights = self.spread(self.weighted(responsibilities))
+        return weights * self.columns["repeats"] if "repeats" in self.columns else weights
+
+    def take(self, units: Array) -> "Block":
+        """The given units, in the order given."""
+        rows, starts = units, None
+        if self.starts is not None:
+            sizes = self.sizes[units]
+            starts = np.cumsum(sizes) - sizes
+            rows = np.repeat(self.starts[units] - starts, sizes) + np.arange(sizes.sum())
+        columns = {name: np.take(column, rows, axis=-1) for name, column in self.columns.items()}
+        membership = None if self.membership is None else np.take(self.membership, units, axis=-1)
+        weights = None if self.weights is None else self.weights[units]
+        return Block(columns, len(rows), membership, weights, starts, self.key)
+
+    def with_columns(self, **columns: Array) -> "Block":
+        return replace(self, columns={**self.columns, **columns})
+
+    def split(self, rows: int = BLOCK_ROWS) -> list["Block"]:
+        """Views of about `rows` rows each, which never divide a unit."""
+        starts = np.arange(0, self.n_rows, rows)
+        first_units = starts if self.starts is None else np.unique(np.searchsorted(self.starts, starts))
+        first_units = first_units[first_units < self.n_units]
+        first_rows = first_units if self.starts is None else self.starts[first_units]
+        unit_ends, row_ends = [*first_units[1:], self.n_units], [*first_rows[1:], self.n_rows]
+        return [
+            Block(
+                {name: column[..., row:row_end] for name, column in self.columns.items()},
+                int(row_end - row),
+                None if self.membership is None else self.membership[:, unit:unit_end],
+                None if self.weights is None else self.weights[unit:unit_end],
+                None if self.starts is None else self.starts[unit:unit_end] - row,
+                self.key + int(row),
+            )
+            for unit, unit_end, row, row_end in zip(
+                first_units, unit_ends, first_rows, row_ends, strict=False
+            )
+        ] or [self]
+
+
+def join(blocks: Sequence[Block]) -> Block:
+    """One block with the units of all."""
+    first = blocks[0]
+    offsets = np.cumsum([0, *(block.n_rows for block in blocks)])
+
+    def joined(parts: list[Any]) -> Any:
+        return None if parts[0] is None else np.concatenate(parts, axis=-1)
+
+    return Block(
+        {name: joined([block.columns[name] for block in blocks]) for name in first.columns},
+        int(offsets[-1]),
+        joined([block.membership for block in blocks]),
+        joined([block.weights for block in blocks]),
+        joined([None if b.starts is None else b.starts + at for b, at in zip(blocks, offsets, strict=False)]),
+    )
+
+
+def block_of(rows: Rows, columns: Mapping[str, Array], names: Sequence[str] = ()) -> Block:
+    """All the rows as one block. `names` are those of the membership covariates, for messages."""
+    weights, membership, grouping = (
+        rows.per_row.get("freq_weights"),
+        rows.matrices.get("membership"),
+        rows.grouping,
+    )
+    if grouping is None:
+        return Block(columns, len(rows), membership, weights)
+    if membership is not None:
+        remedy = "a group has one membership. Use a summary of the group, such as its mean."
+        pairs = zip(membership, names, strict=True)
+        membership = np.array([grouping.one_per_group(row, rows.index, name, remedy) for row, name in pairs])
+    columns = {**columns, **({} if weights is None else {"repeats": weights})}
+    if (np.diff(grouping.codes) < 0).any():
+        columns = {name: np.take(column, grouping.order, axis=-1) for name, column in columns.items()}
+    # A group whose rows all have weight 0 is not there.
+    present = None if weights is None else (np.bincount(grouping.codes, weights) > 0).astype(float)
+    return Block(columns, len(rows), membership, present, grouping.starts)
+
+
+def in_table_order(rows: Rows, blocks: Blocks, function: Callable[..., Array], *args: Any) -> Array:
+    """A per-row function of the blocks made from `rows`, joined and put back in the table's order."""
+    values = np.concatenate(blocks.gather(function, *args), axis=-1)
+    if rows.grouping is None:
+        return values
+    result = np.empty_like(values)
+    result[..., rows.grouping.order] = values
+    return result

@@ -1,0 +1,104 @@
+"""What a mixture asks of its components.
+
+`thetas` here are the components' part of the parameters, one start per row. Arrays over rows have
+the shape (starts, components, rows), and `weights` are responsibilities times row weights.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from emstats._typing import Array
+from emstats.models.mixture.block import Block
+
+
+class Evaluation(ABC):
+    """The components' log-densities on one block, holding on to what their derivatives share.
+
+    The mixture may overwrite `log_density`. All methods but `statistics` are for a single start,
+    and take weights of shape (components, rows).
+    """
+
+    log_density: Array
+
+    @abstractmethod
+    def statistics(self, weights: Array) -> Any:
+        """What the M-step needs, as something that adds up over blocks."""
+
+    @abstractmethod
+    def score(self, weights: Array) -> Array:
+        """The gradient of the weighted sum of log-densities."""
+
+    @abstractmethod
+    def row_scores(self, k: int) -> Array:
+        """The gradient of component k's log-density in its own parameters, (parameters, rows)."""
+
+    @abstractmethod
+    def information(self, weights: Array) -> Array:
+        """Minus the Hessian of the weighted sum of log-densities."""
+
+
+class Components(ABC):
+    """K distributions with their parameters in one vector. It holds no rows.
+
+    Attributes
+    ----------
+    indices : list of arrays
+        The positions of each component's parameters. Shared ones appear in several.
+    kinds : list
+        Components of equal kind can trade places.
+    free_rows : int
+        How many rows a component can fit exactly, whatever they are.
+    """
+
+    n_components: int
+    n_params: int
+    indices: Sequence[Array]
+    kinds: Sequence[Hashable]
+    free_rows: int
+    advice: str
+
+    @abstractmethod
+    def evaluate(self, block: Block, thetas: Array, purpose: str) -> Evaluation:
+        """Log-densities, for the `purpose` "value", "step", "score" or "information"."""
+
+    @abstractmethod
+    def maximize(self, thetas: Array, statistics: Any) -> Array:
+        """The M-step. A start that has collapsed becomes NaN."""
+
+    @abstractmethod
+    def initialize(self, block: Block, weights: Array) -> Array:
+        """Parameters from weights alone, valid even if a component has next to no rows."""
+
+    @abstractmethod
+    def propose(self, block: Block, count: int, rng: np.random.Generator) -> tuple[Array, list[str]]:
+        """Responsibilities (count, components, units) to start from, k-means first, and their kinds."""
+
+    @abstractmethod
+    def residuals(self, block: Block, theta: Array, rng: np.random.Generator) -> Array:
+        """A signed distance of each row from each component, along which it could be split."""
+
+    @abstractmethod
+    def unusualness(self, block: Block) -> Array:
+        """How far each row lies from the bulk, with a mean of about 1, for sampling rare rows."""
+
+    @abstractmethod
+    def narrowness(self, thetas: Array) -> Array:
+        """The log of how many times narrower each component is than the widest. 0 if it cannot spike."""
+
+    @abstractmethod
+    def collapsed(self, thetas: Array) -> Array:
+        """Whether each start has a component with no spread left."""
+
+    def permute(self, theta: Array, order: Array) -> Array:
+        """The parameters with old component order[k] as component k."""
+        permuted = theta.copy()
+        for new, old in enumerate(order):
+            permuted[self.indices[new]] = theta[self.indices[old]]
+        return permuted
+
+    def expected_information(self, block: Block, theta: Array) -> Array | None:
+        """The expected information of a single component, where it has a closed form."""
+        return None

@@ -1,0 +1,190 @@
+"""A mixture's E-step, score and Louis information on one block, as statistics that add up."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+from emstats._typing import Array
+from emstats.engine.problem import Curvature
+from emstats.models.mixture.block import Block
+from emstats.models.mixture.components import Components, Evaluation
+from emstats.models.mixture.membership import Membership
+
+
+class Expectation(NamedTuple):
+    """The E-step. `log_likelihood` is (starts, units) and `posterior` (starts, components, units)."""
+
+    evaluation: Evaluation
+    log_prior: Array
+    log_likelihood: Array
+    posterior: Array
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Components and a membership model. Theta holds the parameters of the former, then the latter."""
+
+    components: Components
+    membership: Membership
+
+    @property
+    def n_params(self) -> int:
+        return self.components.n_params + self.membership.n_params
+
+    def split(self, thetas: Array) -> tuple[Array, Array]:
+        return thetas[..., : self.components.n_params], thetas[..., self.components.n_params :]
+
+    def log_joint(
+        self, block: Block, thetas: Array, purpose: str = "value"
+    ) -> tuple[Evaluation, Array, Array]:
+        """The evaluation, the log prior, and log p(unit, component)."""
+        own, mixing = self.split(thetas)
+        evaluation = self.components.evaluate(block, own, purpose)
+        log_prior = self.membership.log_prior(block, mixing)
+        joint = block.to_units(evaluation.log_density)
+        joint += log_prior
+        return evaluation, log_prior, joint
+
+    def expect(self, block: Block, thetas: Array, purpose: str = "value") -> Expectation:
+        evaluation, log_prior, joint = self.log_joint(block, thetas, purpose)
+        if joint.shape[1] == 1:
+            return Expectation(evaluation, log_prior, joint[:, 0], np.ones_like(joint))
+        peak = joint.max(axis=1, keepdims=True)
+        joint -= peak
+        # Below this exp is slow, and makes subnormal numbers that slow every product after it.
+        negligible = joint < -230.0
+        posterior = np.exp(np.maximum(joint, -230.0, out=joint), out=joint)
+        posterior[negligible] = 0.0
+        mass = posterior.sum(axis=1, keepdims=True)
+        posterior *= 1 / mass
+        return Expectation(evaluation, log_prior, (np.log(mass) + peak)[:, 0], posterior)
+
+    def objective(self, block: Block, thetas: Array) -> Array:
+        return block.total(self.expect(block, thetas).log_likelihood)
+
+    def statistics(self, block: Block, thetas: Array) -> tuple[Array, Any, Any]:
+        """The log-likelihood, and what the two M-steps need."""
+        evaluation, log_prior, log_likelihood, posterior = self.expect(block, thetas, "step")
+        return (
+            block.total(log_likelihood),
+            evaluation.statistics(block.to_rows(posterior)),
+            self.membership.statistics(block, log_prior, block.weighted(posterior)),
+        )
+
+    def maximize(self, thetas: Array, own_statistics: Any, mixing_statistics: Any) -> Array:
+        own, mixing = self.split(thetas)
+        updates = (
+            self.components.maximize(own, own_statistics),
+            self.membership.maximize(mixing, mixing_statistics),
+        )
+        return np.concatenate(updates, axis=1)
+
+    def initialize(self, block: Block, responsibilities: Array) -> Array:
+        own = self.components.initialize(block, block.to_rows(responsibilities))
+        return np.concatenate(
+            [own, self.membership.initialize(block, block.weighted(responsibilities))], axis=1
+        )
+
+    def permute(self, theta: Array, order: Array) -> Array:
+        own, mixing = self.split(theta)
+        return np.concatenate([self.components.permute(own, order), self.membership.permute(mixing, order)])
+
+    def score(self, block: Block, theta: Array) -> tuple[float, Array]:
+        """By Fisher's identity, the posterior mean of the complete-data score."""
+        evaluation, log_prior, log_likelihood, posterior = self.expect(block, theta[None], "score")
+        mixing = self.membership.score(block, log_prior, block.weighted(posterior))[0]
+        score = np.concatenate([evaluation.score(block.to_rows(posterior[0])), mixing])
+        return float(block.total(log_likelihood[0])), score
+
+    def _label_scores(self, block: Block, expectation: Expectation, k: int) -> tuple[Array, Array]:
+        """The positions and values of the part of the complete-data score that only label k has."""
+        scores = block.to_units(expectation.evaluation.row_scores(k))
+        if k == 0:
+            return self.components.indices[k], scores
+        width = self.membership.width
+        mixing = self.components.n_params + (k - 1) * width + np.arange(width)
+        covariates = np.broadcast_to(self.membership.design(block), (width, block.n_units))
+        return np.concatenate([self.components.indices[k], mixing]), np.concatenate([scores, covariates])
+
+    def unit_scores(self, block: Block, theta: Array) -> Array:
+        """The observed-data score of each unit, (parameters, units)."""
+        expectation = self.expect(block, theta[None], "score")
+        scores = np.zeros((self.n_params, block.n_units))
+        for k, posterior in enumerate(expectation.posterior[0]):
+            positions, values = self._label_scores(block, expectation, k)
+            scores[positions] += values * posterior
+        design = self.membership.design(block)
+        prior = np.exp(expectation.log_prior[0, 1:, None]) * design
+        scores[self.components.n_params :] -= prior.reshape(self.membership.n_params, design.shape[1])
+        return scores
+
+    def score_products(self, block: Block, theta: Array) -> Array:
+        scores = self.unit_scores(block, theta)
+        return block.weighted(scores) @ scores.T
+
+    def curvature(self, block: Block, theta: Array) -> Curvature:
+        """Louis: observed information = E[complete information] - Var[complete score]."""
+        expectation = self.expect(block, theta[None], "information")
+        evaluation, log_prior, log_likelihood, posterior = expectation
+        own, weights = self.components.n_params, block.to_rows(posterior[0])
+        complete = np.zeros((self.n_params, self.n_params))
+        complete[:own, :own] = evaluation.information(weights)
+        complete[own:, own:] = self.membership.information(block, log_prior)[0]
+        mixing = self.membership.score(block, log_prior, block.weighted(posterior))[0]
+        score = np.concatenate([evaluation.score(weights), mixing])
+        observed = complete - self._score_variance(block, expectation) if len(weights) > 1 else complete
+        return Curvature(float(block.total(log_likelihood[0])), score, observed, complete)
+
+    def _score_variance(self, block: Block, expectation: Expectation) -> Array:
+        variance = np.zeros((self.n_params, self.n_params))
+        means = np.zeros((self.n_params, block.n_units))
+        root_weights = 1.0 if block.weights is None else np.sqrt(block.weights)
+        for k, root in enumerate(np.sqrt(expectation.posterior[0])):
+            positions, scores = self._label_scores(block, expectation, k)
+            scores = scores * (root * root_weights)
+            variance[np.ix_(positions, positions)] += scores @ scores.T
+            scores *= root
+            means[positions] += scores
+        return variance - means @ means.T
+
+    def row_posterior(self, block: Block, theta: Array) -> Array:
+        """(components, rows): a row of a group has the posterior of its group."""
+        return block.spread(self.expect(block, theta[None]).posterior[0])
+
+    def shares(self, block: Block, theta: Array) -> Array:
+        """The weighted sum of the units' prior probabilities."""
+        prior = np.exp(self.membership.log_prior(block, self.split(theta[None])[1])[0])
+        return np.broadcast_to(prior, (len(prior), block.n_units)) @ block.unit_weights
+
+    def entropy(self, block: Block, theta: Array) -> tuple[float, float]:
+        """The entropy of the posterior, and minus the log posterior of the likeliest labels."""
+        posterior = self.expect(block, theta[None]).posterior[0]
+        entropy = scipy.special.entr(posterior).sum(axis=0)
+        return float(block.total(entropy)), float(block.total(-np.log(posterior.max(axis=0))))
+
+    def overlap(self, block: Block, thetas: Array) -> Array:
+        """How much weight each component of the first start shares with each of the second."""
+        first, second = self.expect(block, thetas).posterior
+        return block.weighted(first) @ second.T
+
+    def bound(self, block: Block, theta: Array, responsibilities: Array) -> float:
+        """The evidence lower bound: E[log p(unit, label)] plus the entropy of the responsibilities."""
+        joint = self.log_joint(block, theta[None])[2][0]
+        terms = np.where(responsibilities > 0, responsibilities * joint, 0.0) + scipy.special.entr(
+            responsibilities
+        )
+        return float(block.total(terms.sum(axis=0)))
+
+    def divergence(self, block: Block, theta: Array, responsibilities: Array) -> float:
+        """The Kullback-Leibler divergence of the responsibilities from the posterior."""
+        joint = self.log_joint(block, theta[None])[2][0]
+        log_ratio = np.log(responsibilities) - scipy.special.log_softmax(joint, axis=0)
+        return float(
+            block.total(np.where(responsibilities > 0, responsibilities * log_ratio, 0.0).sum(axis=0))
+        )
+
+    def bound_after(self, block: Block, theta: Array, new_theta: Array) -> float:
+        """The bound at `new_theta` under the posterior at `theta`."""
+        return self.bound(block, new_theta, self.expect(block, theta[None]).posterior[0])

@@ -1,0 +1,118 @@
+"""What the public mixture models share."""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from emstats._typing import Array
+from emstats.engine.blocks import Blocks
+from emstats.errors import DataError, check_count
+from emstats.formula.data import ModelData, Rows
+from emstats.formula.response import Response
+from emstats.limits import MAX_COMPONENTS
+from emstats.models.base import FormulaModel, Setup
+from emstats.models.mixture.block import Block, block_of
+from emstats.models.mixture.likelihood import Mixture
+from emstats.models.mixture.membership import Membership, membership_for
+from emstats.models.mixture.problem import MixtureProblem
+from emstats.results.base import Facts
+
+
+class MixtureModel(FormulaModel):
+    """A finite mixture whose units are rows, or groups of rows."""
+
+    n_components: int
+
+    @abstractmethod
+    def _columns(self, rows: Rows) -> Mapping[str, Array]:
+        """The arrays that the components read, in the data's own units."""
+
+    @abstractmethod
+    def _natural(self) -> tuple[Mixture, Any]:
+        """The mixture that reads `_columns`, and its Parametrization. Neither needs any rows."""
+
+    @abstractmethod
+    def _draw_response(self, params: Array, rows: Rows, rng: np.random.Generator) -> Response:
+        """A response for `rows` from the model at `params`, recorded as the real one was."""
+
+    def _set_components(self, n_components: Any) -> None:
+        self.n_components = check_count("n_components", n_components, most=MAX_COMPONENTS)
+
+    def _with_components(self, n_components: int) -> Self:
+        """The same model with another number of components."""
+        model = copy.copy(self)
+        model._set_components(n_components)
+        return model
+
+    def _with_rows(self, rows: Rows) -> Self:
+        """The same model of other rows."""
+        model = copy.copy(self)
+        model.data = ModelData(self.data.recipe, rows)
+        return model
+
+    def _variants(self, options: dict[str, Any]) -> dict[Any, Self]:
+        """The models to try for each K in a search, by label. It removes the `options` that list them."""
+        return {None: self}
+
+    @property
+    def _membership(self) -> Membership:
+        design = self.data.recipe.designs.get("membership")
+        return membership_for(self.n_components, None if design is None else design.names)
+
+    @property
+    def _n_units(self) -> float:
+        """The n of the information criteria: groups if there are any, otherwise rows."""
+        grouping, weights = self.data.grouping, self.data.rows.per_row.get("freq_weights")
+        if grouping is None:
+            return self.nobs
+        return len(grouping) if weights is None else int((np.bincount(grouping.codes, weights) > 0).sum())
+
+    def _block(self, rows: Rows) -> Block:
+        design = self.data.recipe.designs.get("membership")
+        return block_of(rows, self._columns(rows), () if design is None else design.names)
+
+    def _blocks(self, rows: Rows | None = None) -> Blocks:
+        """The given rows, or the model's own, in blocks."""
+        return Blocks(self._block(self.data.rows if rows is None else rows).split())
+
+    def _likelihood(self) -> Setup:
+        mixture, parametrization = self._natural()
+        return Setup(MixtureProblem(mixture, self._blocks()), parametrization)
+
+    def _facts(self) -> Facts:
+        groups = [("No. Groups", f"{self._n_units:.12g}")] if "groups" in self.data.recipe.row_options else []
+        return [*super()._facts(), *groups, ("No. Components", str(self.n_components))]
+
+    def _prior(self, params: Array, rows: Rows) -> Array:
+        """The probability of each component before the response is seen, (components, rows)."""
+        mixture, parametrization = self._natural()
+        mixing = mixture.split(parametrization.to_theta(params)[None])[1]
+        log_prior = mixture.membership.log_prior(
+            Block({}, len(rows), rows.matrices.get("membership")), mixing
+        )
+        return np.broadcast_to(np.exp(log_prior[0]), (self.n_components, len(rows)))
+
+    def _draw_labels(self, params: Array, rows: Rows, rng: np.random.Generator) -> Array:
+        """A component for each row, the same within a group."""
+        grouping = rows.grouping
+        uniform = rng.random(len(rows)) if grouping is None else rng.random(len(grouping))[grouping.codes]
+        return (uniform > np.cumsum(self._prior(params, rows), axis=0)[:-1]).sum(axis=0)
+
+    def _repeated_rows(self) -> Array | None:
+        """The position of each row as often as its frequency weight says, if there are weights."""
+        if (weights := self.data.rows.per_row.get("freq_weights")) is None:
+            return None
+        if (weights != np.round(weights)).any():
+            raise DataError("A parametric bootstrap repeats rows, so freq_weights must be whole numbers.")
+        return np.repeat(np.arange(len(weights)), weights.astype(np.int64))
+
+    def _expanded(self, repeated: Array | None) -> Rows:
+        """The rows at the `repeated` positions without their weights, so that each can be drawn anew."""
+        if repeated is None:
+            return self.data.rows
+        rows = self.data.rows.take(repeated)
+        return replace(rows, per_row={key: v for key, v in rows.per_row.items() if key != "freq_weights"})

@@ -1,0 +1,180 @@
+"""A mixture and its blocks, as a problem for the engine."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy
+
+from emstats._typing import Array
+from emstats.engine.blocks import Blocks
+from emstats.engine.problem import Curvature, Problem, Starts
+from emstats.engine.record import rounding
+from emstats.models.mixture.block import BLOCK_ROWS, Block, join
+from emstats.models.mixture.likelihood import Mixture
+from emstats.models.mixture.partitions import rearrangements
+from emstats.models.mixture.sampling import bootstrap_sample, screening_sample
+from emstats.models.mixture.spurious import is_spurious
+
+# Starts are evaluated together for as long as their arrays stay near this many entries.
+_BATCH_ENTRIES = 40_000
+_START_ROWS = 5_000
+
+
+def _extent(block: Block) -> tuple[int, int, float, float]:
+    return block.n_rows, block.n_units, float(block.unit_weights.sum()), float(block.row_weights.sum())
+
+
+def _itself(block: Block) -> Block:
+    return block
+
+
+def _weights(block: Block) -> Array:
+    return block.unit_weights
+
+
+class MixtureProblem(Problem):
+    """The log-likelihood of `mixture` on `blocks`."""
+
+    def __init__(self, mixture: Mixture, blocks: Blocks, newton_is_affordable: bool = True) -> None:
+        self.mixture, self.blocks, self.newton_is_affordable = mixture, blocks, newton_is_affordable
+        self.n_params, self.in_memory = mixture.n_params, blocks.in_memory
+        self.n_components, self.advice = mixture.components.n_components, mixture.components.advice
+        self.n_rows, self.n_units, self.size, self.row_weight = blocks.reduce(_extent)
+        per_component = 18 if self.n_rows <= 1000 else 9
+        self.default_starts = (
+            1 if self.n_components == 1 else min(max(per_component * self.n_components, 24), 150)
+        )
+
+    def _on(self, blocks: Blocks) -> "MixtureProblem":
+        return type(self)(self.mixture, blocks, self.newton_is_affordable)
+
+    def _batches(self, thetas: Array) -> list[Array]:
+        size = max(_BATCH_ENTRIES // (self.n_components * max(min(self.n_rows, BLOCK_ROWS), 1)), 1)
+        # Each pass over distant blocks has a fixed cost, so there the starts go together.
+        size = size if self.in_memory else len(thetas)
+        return [thetas[first : first + size] for first in range(0, len(thetas), size)]
+
+    def objective(self, thetas: Array) -> Array:
+        return np.concatenate(
+            [self.blocks.reduce(self.mixture.objective, part) for part in self._batches(thetas)]
+        )
+
+    def em_step(self, thetas: Array) -> tuple[Array, Array]:
+        values, updates = [], []
+        for part in self._batches(thetas):
+            value, *statistics = self.blocks.reduce(self.mixture.statistics, part)
+            values.append(value)
+            updates.append(self.mixture.maximize(part, *statistics))
+        return np.concatenate(values), np.concatenate(updates)
+
+    def score(self, theta: Array) -> tuple[float, Array]:
+        return self.blocks.reduce(self.mixture.score, theta)
+
+    def curvature(self, theta: Array) -> Curvature:
+        return self.blocks.reduce(self.mixture.curvature, theta)
+
+    def unit_scores(self, theta: Array) -> tuple[Array, Array]:
+        scores = np.concatenate(self.blocks.gather(self.mixture.unit_scores, theta), axis=1)
+        return scores, np.concatenate(self.blocks.gather(_weights))
+
+    def score_products(self, theta: Array) -> Array:
+        return self.blocks.reduce(self.mixture.score_products, theta)
+
+    def scoring_information(self, theta: Array) -> tuple[Array, str]:
+        expected = None
+        if self.n_components == 1:
+            expected = self.blocks.reduce(self.mixture.components.expected_information, theta)
+        return super().scoring_information(theta) if expected is None else (expected, "expected (Fisher)")
+
+    @cached_property
+    def _whole(self) -> Block:
+        """All units in one block, sorted so that random starts do not depend on the order of the rows."""
+        block = join(self.blocks.gather(_itself))
+        distance = block.to_units(self.mixture.components.unusualness(block))
+        return block.take(np.argsort(distance.astype(np.float32), kind="stable"))
+
+    def _start_block(self, rng: np.random.Generator) -> Block:
+        return self.sample(max(_START_ROWS, 30 * self.n_params), rng)._whole
+
+    def _initialize(self, block: Block, responsibilities: Array, kinds: list[str]) -> Starts:
+        thetas = [self.mixture.initialize(block, part) for part in self._batches(responsibilities)]
+        return Starts(np.concatenate(thetas), kinds)
+
+    def starts(self, count: int, rng: np.random.Generator) -> Starts:
+        block = self._start_block(rng)
+        if self.n_components == 1:
+            return self._initialize(block, np.ones((count, 1, block.n_units)), ["all rows"] * count)
+        return self._initialize(block, *self.mixture.components.propose(block, count, rng))
+
+    def restarts(self, theta: Array, count: int, rng: np.random.Generator) -> Starts:
+        if self.n_components == 1:
+            return self.starts(count, rng)
+        block = self._start_block(rng)
+        return self._initialize(block, *rearrangements(self.mixture, block, theta, count, rng))
+
+    def sample(self, rows: int, rng: np.random.Generator, guide: Array | None = None) -> "MixtureProblem":
+        units = max(rows * self.n_units / self.n_rows, 50 * self.n_components)
+        if units > self.n_units / 2:
+            return self
+        sample = screening_sample(self.mixture, self.blocks, self.size, units, rng, guide)
+        return self._on(Blocks(sample.split()))
+
+    def resample(self, rng: np.random.Generator) -> "MixtureProblem":
+        return self._on(bootstrap_sample(self.blocks, rng))
+
+    def shares(self, theta: Array) -> Array:
+        """The mixing proportions, averaged over the units."""
+        if self.mixture.membership.names is None:
+            return scipy.special.softmax(np.concatenate([[0.0], self.mixture.split(theta)[1]]))
+        return self.blocks.reduce(self.mixture.shares, theta) / self.size
+
+    def flaws(self, thetas: Array) -> list[str | None]:
+        components = self.mixture.components
+        collapsed = components.collapsed(self.mixture.split(thetas)[0])
+        suspect = np.repeat(~collapsed[:, None], self.n_components, axis=1)
+        # Chance cannot line up hundreds of rows, so large components are not worth a pass.
+        if self.row_weight > (many := 200 * (components.free_rows + 1)):
+            suspect &= np.array([self.shares(theta) for theta in thetas]) * self.row_weight < many
+        parts = zip(self._batches(thetas), self._batches(suspect), strict=True)
+        spurious = np.concatenate([is_spurious(self.mixture, self.blocks, *part) for part in parts])
+        return [
+            "collapsed" if c else "spurious" if s else None for c, s in zip(collapsed, spurious, strict=True)
+        ]
+
+    def _order_by_share(self, theta: Array) -> Array:
+        """Falling shares, among components of one kind."""
+        shares, kinds = self.shares(theta), list(self.mixture.components.kinds)
+        order = np.arange(self.n_components)
+        for kind in set(kinds):
+            places = np.array([k for k, other in enumerate(kinds) if other == kind])
+            order[places] = places[np.argsort(-shares[places], kind="stable")]
+        return order
+
+    def canonical(self, theta: Array) -> Array:
+        return self.mixture.permute(theta, self._order_by_share(theta))
+
+    def reorder(self, curvature: Curvature, theta: Array, canonical: Array) -> Curvature | None:
+        # Relabelling is linear, so its inverse is a change of variables that costs no pass.
+        inverse = np.argsort(self._order_by_share(theta))
+        change = np.array([self.mixture.permute(axis, inverse) for axis in np.eye(self.n_params)])
+        value, score, observed, complete = curvature
+        return Curvature(value, change @ score, change @ observed @ change.T, change @ complete @ change.T)
+
+    def align(self, theta: Array, reference: Array) -> Array:
+        overlap = self.blocks.reduce(self.mixture.overlap, np.array([reference, theta]))
+        kinds = self.mixture.components.kinds
+        allowed = np.array([[one == other for other in kinds] for one in kinds])
+        order = scipy.optimize.linear_sum_assignment(np.where(allowed, -overlap, np.inf))[1]
+        return self.mixture.permute(theta, order)
+
+    def variational_step(self, theta: Array) -> tuple[Array, float]:
+        (value,), (update,) = self.em_step(theta[None])
+        if not np.isfinite(update).all():
+            return update, np.nan
+        # A scoring step only approximates the maximum, and is halved until the bound does not fall.
+        for _ in range(30):
+            bound = self.blocks.reduce(self.mixture.bound_after, theta, update)
+            if bound >= value - rounding(value):
+                return update, bound
+            update = (theta + update) / 2
+        return theta, value

@@ -1,0 +1,206 @@
+"""What the results of all mixtures share: shares, posteriors, entropy and the variational bound."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emstats._typing import Array
+from emstats.errors import DataError
+from emstats.formula.arrays import has_response, read_new
+from emstats.formula.data import Rows
+from emstats.models.mixture.block import in_table_order
+from emstats.models.mixture.likelihood import Mixture
+from emstats.results.base import Facts, Results
+
+
+class MixtureResults(Results):
+    """A fitted mixture. Components are numbered from 0 by falling share.
+
+    Attributes
+    ----------
+    n_components : int
+        The number of components.
+    proportions : pandas.Series
+        The mixing proportions; with `membership`, their average over the rows or groups.
+    posterior : pandas.DataFrame or numpy.ndarray
+        The probability of each component (columns) for each row, given its response.
+    labels : pandas.Series or numpy.ndarray
+        The likeliest component of each row.
+    entropy : float
+        1 less the posterior's entropy over its largest possible value: 1 is perfect separation.
+    icl : float
+        BIC less twice the log posterior of `labels`, as in flexmix and mclust. Lower is better.
+    """
+
+    @property
+    def n_components(self) -> int:
+        return self.model.n_components
+
+    @property
+    def _sample_size(self) -> float:
+        return self.model._n_units
+
+    @cached_property
+    def _fitted(self) -> tuple[Mixture, Array]:
+        """The mixture that reads rows in their own units, and the estimate in its coordinates."""
+        mixture, parametrization = self.model._natural()
+        return mixture, parametrization.to_theta(self._estimate.params)
+
+    @cached_property
+    def proportions(self) -> pd.Series:
+        mixture, theta = self._fitted
+        if mixture.membership.names is None:
+            shares = (
+                self._estimate.params[self._kinds == "proportion"] if self.n_components > 1 else np.ones(1)
+            )
+        else:
+            shares = self.model._blocks().reduce(mixture.shares, theta)
+        return pd.Series(shares / shares.sum(), name="proportion").rename_axis("component")
+
+    def _posterior(self, rows: Rows) -> Array:
+        mixture, theta = self._fitted
+        return in_table_order(rows, self.model._blocks(rows), mixture.row_posterior, theta)
+
+    @cached_property
+    def posterior(self) -> Any:
+        return self.model.data.rows.label(self._posterior(self.model.data.rows).T)
+
+    @cached_property
+    def labels(self) -> Any:
+        return self.model.data.rows.label(np.asarray(self.posterior).argmax(axis=1), name="component")
+
+    @cached_property
+    def _uncertainty(self) -> tuple[float, float]:
+        mixture, theta = self._fitted
+        return self.model._blocks().reduce(mixture.entropy, theta) if self.n_components > 1 else (0.0, 0.0)
+
+    @property
+    def entropy(self) -> float:
+        if self.n_components == 1:
+            return 1.0
+        return float(1 - self._uncertainty[0] / (self._sample_size * np.log(self.n_components)))
+
+    @property
+    def icl(self) -> float:
+        return self.bic + 2 * self._uncertainty[1]
+
+    @property
+    def _degeneracy(self) -> str | None:
+        """Why this fit must not be chosen as having `n_components` components, if it must not."""
+        if not self.converged:
+            return "not converged"
+        if self.proportions.min() * self._sample_size < 1e-2:
+            return "empty component"
+        lost = self._covariance.lost if "_covariance" in vars(self) else {}
+        mixing = [reason for name, reason in lost.items() if name.startswith(("proportion[", "membership."))]
+        return "not identified" if "singular" in mixing else None
+
+    def _rows(
+        self, exog: Any, given: dict[str, Any], with_response: bool = False, grouped: bool = False
+    ) -> Rows:
+        """The model's own rows, or new ones read as they were."""
+        if exog is None and all(value is None for value in given.values()):
+            return self.model.data.rows
+        recipe = self.model.data.recipe
+        if exog is None and recipe.formula is not None:
+            raise DataError("Per-row options belong to new rows: pass those as the first argument.")
+        options = ["offset", "exposure", *(["groups"] if grouped else [])]
+        return read_new(recipe, exog, list(recipe.designs), options, given, with_response)
+
+    def predict_proba(self, exog: Any = None, *, prior: bool | None = None, **given: Any) -> Any:
+        """The probability of each component for each row.
+
+        Parameters
+        ----------
+        exog : table or array_like, optional
+            New rows. By default, those of the fit.
+        prior : bool, optional
+            True for the probabilities before the response is seen, and False for the posterior.
+            By default the posterior, unless the new rows have no response.
+        **given
+            For new rows: `groups`, `offset` or `exposure` where the model had an array; and for a
+            model built from arrays, `endog`, `membership` and `shared`.
+
+        Returns
+        -------
+        pandas.DataFrame or numpy.ndarray
+            Rows by components.
+        """
+        if prior is None:
+            prior = exog is not None and not has_response(self.model.data.recipe, exog, given)
+        if not prior:
+            rows = self._rows(exog, given, with_response=True, grouped=True)
+            return rows.label(self._posterior(rows).T)
+        recipe = self.model.data.recipe
+        only_membership = exog is not None and recipe.formula is not None
+        rows = (
+            read_new(recipe, exog, ["membership"], (), given) if only_membership else self._rows(exog, given)
+        )
+        return rows.label(self.model._prior(self._estimate.params, rows).T.copy())
+
+    def elbo(self, r: Any) -> float:
+        """The evidence lower bound at the estimates, so that ``llf == elbo(r) + kl(r)``.
+
+        Parameters
+        ----------
+        r : array_like
+            Responsibilities, shaped like `posterior`. With `groups`, they are equal within a group.
+
+        Returns
+        -------
+        float
+        """
+        return self._variational(self._fitted[0].bound, r)
+
+    def kl(self, r: Any) -> float:
+        """The Kullback-Leibler divergence of responsibilities from the posterior, where it is 0.
+
+        Parameters
+        ----------
+        r : array_like
+            As for `elbo`.
+
+        Returns
+        -------
+        float
+        """
+        return self._variational(self._fitted[0].divergence, r)
+
+    def _variational(self, function: Callable[..., float], r: Any) -> float:
+        rows, shares = self.model.data.rows, np.array(r, dtype=float)
+        if shares.shape != (len(rows), self.n_components):
+            raise DataError(
+                f"r must have the posterior's shape {(len(rows), self.n_components)}, not {shares.shape}."
+            )
+        if not ((shares >= 0).all() and np.allclose(shares.sum(axis=1), 1, rtol=0, atol=1e-6)):
+            raise DataError(
+                "r must hold probabilities: no negative or missing entries, and rows that sum to 1."
+            )
+        shares = (shares / shares.sum(axis=1, keepdims=True)).T
+        if (grouping := rows.grouping) is not None:
+            remedy = "a group belongs to one component. Give its rows the same responsibilities."
+            shares = np.array([grouping.one_per_group(row, rows.index, "r", remedy) for row in shares])
+        with np.errstate(all="ignore"):
+            return function(self.model._block(rows), self._fitted[1], shares)
+
+    def _fit_facts(self) -> Facts:
+        facts = super()._fit_facts()
+        if self.n_components == 1:
+            return facts
+        separation = [("ICL", f"{self.icl:.3f}"), ("Entropy", f"{self.entropy:.3f}")]
+        missing = [("Missing information", f"{self._covariance.largest_missing_information:.3f}")]
+        return facts[:4] + separation + missing + facts[4:]
+
+    def _notes(self) -> list[str]:
+        notes = super()._notes()
+        if self.n_components > 1 and self._fitted[0].membership.names is not None:
+            shares = ", ".join(f"{share:.3f}" for share in self.proportions)
+            notes.append(
+                f"Membership coefficients are log-odds against component 0. Average shares: {shares}."
+            )
+        if self.n_components > 1 and self.mle_retvals.get("n_starts", 1) > 1 == self.mle_retvals["n_best"]:
+            notes.append("Only one start reached this maximum. A larger n_starts may find a higher one.")
+        return notes

@@ -1,0 +1,66 @@
+"""Samples of a mixture's units: for screening starts, and for the bootstrap."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from emstats._typing import Array
+from emstats.engine.blocks import Blocks
+from emstats.models.mixture.block import Block, join
+from emstats.models.mixture.likelihood import Mixture
+
+
+def _priority(block: Block, mixture: Mixture, guide: Array | None) -> Array:
+    """A non-negative measure of how much each unit would be missed from a sample."""
+    if guide is None:
+        return (block.to_units(mixture.components.unusualness(block)) / block.sizes) ** 2
+    # Rows that the guide explains badly, or by a rare component, have a low density.
+    misfit = -mixture.expect(block, guide[None]).log_likelihood[0] / block.sizes
+    misfit = np.nan_to_num(misfit, nan=0.0, posinf=1e300)
+    return np.clip(misfit - np.median(misfit), 0, 30) ** 3
+
+
+def _prioritized(block: Block, mixture: Mixture, guide: Array | None) -> tuple[Block, Array]:
+    return block, block.weighted(_priority(block, mixture, guide))
+
+
+def _total_priority(pair: tuple[Block, Array]) -> float:
+    return float(pair[1].sum())
+
+
+def _draw(pair: tuple[Block, Array], per_weight: float, per_priority: float, seed: int) -> Block:
+    block, priority = pair
+    chance = np.minimum(per_weight * block.unit_weights + per_priority * priority, 1.0)
+    chosen = np.flatnonzero(np.random.default_rng([seed, block.key]).random(block.n_units) < chance)
+    return replace(block.take(chosen), weights=block.unit_weights[chosen] / chance[chosen])
+
+
+def screening_sample(
+    mixture: Mixture, blocks: Blocks, size: float, units: float, rng: np.random.Generator, guide: Array | None
+) -> Block:
+    """About `units` units, a quarter of them chosen for being unusual, weighted to stand for all.
+
+    A plain sample would lose a rare component or a rare level of a factor.
+    """
+    prioritized = blocks.map(_prioritized, mixture, guide)
+    per_priority = 0.25 * units / max(prioritized.reduce(_total_priority), 1e-300)
+    sample = join(prioritized.gather(_draw, 0.75 * units / size, per_priority, int(rng.integers(2**63))))
+    return replace(sample, weights=sample.unit_weights / sample.unit_weights.mean())
+
+
+def _weight(block: Block) -> tuple[int, float]:
+    return block.key, float(block.unit_weights.sum())
+
+
+def _redraw(block: Block, counts: dict[int, int], seed: int) -> Block:
+    weights = block.unit_weights
+    chances = weights / weights.sum() if weights.any() else weights
+    drawn = np.random.default_rng([seed, block.key]).multinomial(counts[block.key], chances)
+    return replace(block, weights=drawn.astype(float))
+
+
+def bootstrap_sample(blocks: Blocks, rng: np.random.Generator) -> Blocks:
+    """The same rows, weighted by how often each unit is drawn with replacement."""
+    keys, weights = zip(*blocks.gather(_weight), strict=True)
+    counts = rng.multinomial(round(sum(weights)), np.array(weights) / sum(weights))
+    return blocks.map(_redraw, dict(zip(keys, counts.tolist(), strict=True)), int(rng.integers(2**63)))

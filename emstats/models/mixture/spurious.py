@@ -1,0 +1,55 @@
+"""The rule that tells a spurious spike from a small real component.
+
+A component can pass exactly through `free_rows` rows, whatever they are, so those are no evidence
+for it. One that is more than twice as narrow as the widest is kept only if, with its best
+`free_rows` rows set aside, the log-likelihood that it adds exceeds the log of that ratio of widths.
+A spike owes its gain to its narrowness and fails; rows that no other component explains pass.
+"""
+
+import numpy as np
+
+from emstats._typing import Array
+from emstats.engine.blocks import Blocks
+from emstats.models.mixture.block import Block
+from emstats.models.mixture.likelihood import Mixture
+
+_NARROW = np.log(2.0)
+
+
+def _others(log_values: Array) -> Array:
+    """For each component, the log of the sum of exp(log_values) over the other components."""
+    before = np.logaddexp.accumulate(log_values, axis=1)
+    after = np.logaddexp.accumulate(log_values[:, ::-1], axis=1)[:, ::-1]
+    middle = np.logaddexp(before[:, :-2], after[:, 2:])
+    return np.concatenate([after[:, 1:2], middle, before[:, -2:-1]], axis=1)
+
+
+def _evidence(block: Block, mixture: Mixture, thetas: Array) -> tuple[Array, list[Array], list[Array]]:
+    """Each component's gain over the mixture without it; its best gains per row, and their row counts."""
+    _, log_prior, joint = mixture.log_joint(block, thetas)
+    without = _others(joint)
+    # The cap keeps the sums finite where no other component can produce a row at all.
+    gains = np.minimum(np.logaddexp(joint - without, 0.0) + _others(log_prior), 1e12)
+    # A sample's weights are below 1 for the rare rows that it favours, yet each of them is a row.
+    weights = np.where(block.unit_weights > 0, np.maximum(block.unit_weights, 1.0), 0.0)
+    sizes = block.to_units(np.ones(block.n_rows))
+    per_row = np.where(weights * sizes > 0, gains / np.maximum(sizes, 1e-300), -np.inf)
+    count = min(mixture.components.free_rows, block.n_units)
+    best = np.argpartition(-per_row, max(count - 1, 0), axis=-1)[..., :count]
+    return gains @ weights, [np.take_along_axis(per_row, best, axis=-1)], [(weights * sizes)[best]]
+
+
+def is_spurious(mixture: Mixture, blocks: Blocks, thetas: Array, suspect: Array) -> Array:
+    """Whether each start has a spurious component among those marked `suspect` (starts, components)."""
+    narrowness = mixture.components.narrowness(mixture.split(thetas)[0])
+    suspect = suspect & (narrowness > _NARROW)
+    spurious, examined = np.zeros(len(thetas), dtype=bool), suspect.any(axis=1)
+    if examined.any():
+        gain, gains, counts = blocks.reduce(_evidence, mixture, thetas[examined])
+        gains, counts = np.concatenate(gains, axis=-1), np.concatenate(counts, axis=-1)
+        order = np.argsort(-gains, axis=-1)
+        gains, counts = np.take_along_axis(gains, order, -1), np.take_along_axis(counts, order, -1)
+        taken = np.clip(mixture.components.free_rows - (np.cumsum(counts, axis=-1) - counts), 0, counts)
+        free_gain = (np.where(taken > 0, gains, 0.0) * taken).sum(axis=-1)
+        spurious[examined] = (suspect[examined] & (gain - free_gain <= narrowness[examined])).any(axis=1)
+    return spurious

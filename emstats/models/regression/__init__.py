@@ -1,0 +1,1 @@
+"""Mixtures of regressions, with censored responses as a special case of the same likelihood."""

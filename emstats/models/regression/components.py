@@ -1,0 +1,129 @@
+"""Regression components: their M-step, and what the search needs to know about them."""
+
+import numpy as np
+
+from emstats._typing import Array
+from emstats.models.mixture.block import Block
+from emstats.models.mixture.components import Components
+from emstats.models.mixture.membership import shorten, solve_ridged
+from emstats.models.regression import starts
+from emstats.models.regression.evaluation import (
+    GroupStatistics,
+    RegressionEvaluation,
+    outcome_of,
+    weighted_grams,
+)
+from emstats.models.regression.layout import FamilyGroup, Layout
+
+# A width this far below the response's own is no longer told apart from an exact fit.
+_COLLAPSED = np.log(1e-9)
+
+
+class RegressionComponents(Components):
+    """Components that read the block columns "design", "lower", and perhaps "upper", "trials", "offset".
+
+    `response_unit` is a typical spread of the response. `constant` gives, if the design is a single
+    constant column, its value. The search also reads the column "unusualness".
+    """
+
+    advice = (
+        "A component collapses when it can fit its rows exactly, which ties in the response or too few rows "
+        "allow. Try fewer components, equal_scale=True, or Interval() for a rounded response."
+    )
+
+    def __init__(self, layout: Layout, response_unit: float = 1.0, constant: float | None = None) -> None:
+        self.layout, self.response_unit, self.constant = layout, response_unit, constant
+        self.n_components, self.n_params = len(layout.families), layout.n_params
+        self.indices, self.kinds, self.free_rows = layout.indices, layout.families, len(layout.own)
+
+    def evaluate(self, block: Block, thetas: Array, purpose: str) -> RegressionEvaluation:
+        return RegressionEvaluation(self.layout, block, thetas, purpose)
+
+    def maximize(self, thetas: Array, statistics: tuple[GroupStatistics, ...]) -> Array:
+        """Weighted least squares, or one scoring step; then the scales and shapes."""
+        updates = thetas.copy()
+        steps = self._coefficient_steps(statistics)
+        for group, sums, step in zip(self.layout.groups, statistics, steps, strict=True):
+            updates[:, group.coefficients] = self._stepped(group, thetas[:, group.coefficients], step)
+            explained = (step * (2 * sums.gradient - (sums.gram @ step[..., None])[..., 0])).sum(axis=-1)
+            for number, positions in enumerate(group.extras):
+                parts = [sums.extra_scores[number], sums.extra_curvatures[number], sums.mass, explained]
+                if self.layout.equal_scale and number == 0:
+                    parts = [None if part is None else part.sum(axis=1, keepdims=True) for part in parts]
+                updates[:, positions] = thetas[:, positions] + group.family.step_extras(*parts)
+        updates[self.collapsed(updates)] = np.nan
+        return updates
+
+    def _coefficient_steps(self, statistics: tuple[GroupStatistics, ...]) -> list[Array]:
+        groups = self.layout.groups
+        # Least squares is exact at any distance, and so is the step for a single mean.
+        whole = self.constant is not None or all(group.family.is_least_squares for group in groups)
+        if not self.layout.shared:
+            steps = [solve_ridged(sums.gram, sums.gradient) for sums in statistics]
+            return steps if whole else [shorten(step) for step in steps]
+        count, size = len(statistics[0].gram), self.layout.n_coefficients
+        gram, gradient = np.zeros((count, size, size)), np.zeros((count, size))
+        for group, sums in zip(groups, statistics, strict=True):
+            for member, positions in enumerate(group.coefficients):
+                gram[:, positions[:, None], positions] += sums.gram[:, member]
+                gradient[:, positions] += sums.gradient[:, member]
+        step = solve_ridged(gram, gradient)
+        return [(step if whole else shorten(step))[:, group.coefficients] for group in groups]
+
+    def _stepped(self, group: FamilyGroup, coefficients: Array, step: Array) -> Array:
+        family = group.family
+        if self.constant is None or family.is_least_squares:
+            return coefficients + step
+        # With one mean per component, the scoring step taken on the mean's own scale is the exact M-step.
+        mean, slope, _ = family.link.mean(coefficients * self.constant)
+        exact = family.link(mean + slope * step * self.constant) / self.constant
+        return np.where(np.isfinite(exact), exact, coefficients + shorten(step))
+
+    def initialize(self, block: Block, weights: Array) -> Array:
+        return starts.initialize(self.layout, block, weights)
+
+    def propose(self, block: Block, count: int, rng: np.random.Generator) -> tuple[Array, list[str]]:
+        return starts.propose(self.layout, block, count, rng)
+
+    def residuals(self, block: Block, theta: Array, rng: np.random.Generator) -> Array:
+        residuals = np.zeros((self.n_components, block.n_rows))
+        for group in self.layout.groups:
+            eta = group.predictor(theta[None], block.columns["design"], None)[0]
+            residuals[group.members] = starts.working_response(block, group.family, self.layout)[0] - eta
+        return residuals
+
+    def unusualness(self, block: Block) -> Array:
+        return block.columns["unusualness"]
+
+    def _log_widths(self, thetas: Array) -> Array:
+        """Widths relative to the response's, NaN for components that have none."""
+        widths = np.full((len(thetas), self.n_components), np.nan)
+        for group in self.layout.groups:
+            width = group.family.log_width([thetas[:, positions] for positions in group.extras])
+            if width is not None:
+                widths[:, group.members] = width - np.log(self.response_unit) * (
+                    group.family.scale == "identity"
+                )
+        return widths
+
+    def narrowness(self, thetas: Array) -> Array:
+        widths = self._log_widths(thetas)
+        narrowness = np.nan_to_num(np.fmax.reduce(widths, axis=1, keepdims=True) - widths)
+        return narrowness * [bool(family.extras) for family in self.layout.families]
+
+    def collapsed(self, thetas: Array) -> Array:
+        return (self._log_widths(thetas) < _COLLAPSED).any(axis=1)
+
+    def expected_information(self, block: Block, theta: Array) -> Array | None:
+        (group,) = self.layout.groups
+        if group.family.extras_information is None or "upper" in block.columns:
+            return None
+        eta = group.predictor(theta[None], block.columns["design"], block.columns.get("offset"))
+        outcome = outcome_of(block, group.family, self.layout)
+        working = group.family.working_weight(outcome, eta, group.log_extras(theta[None]))
+        width, weights = self.layout.n_coefficients, block.row_weights
+        information = np.diag(np.array([0.0] * width + list(group.family.extras_information)) * weights.sum())
+        information[:width, :width] = weighted_grams(block, np.broadcast_to(working, eta.shape)[0] * weights)[
+            0
+        ]
+        return information

@@ -1,0 +1,80 @@
+"""The coordinates of a fit: an orthogonal design, scaled so that nothing in the search has units."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from emstats._typing import Array
+from emstats.engine.blocks import Blocks
+from emstats.errors import DataError
+from emstats.inference.basis import invert_triangular, refuse_collinear, triangular_factor
+from emstats.models.base import Setup
+from emstats.models.mixture.block import Block
+from emstats.models.mixture.likelihood import Mixture
+from emstats.models.mixture.membership import Membership
+from emstats.models.mixture.problem import MixtureProblem
+from emstats.models.regression.components import RegressionComponents
+from emstats.models.regression.layout import Layout
+from emstats.models.regression.starts import linked_response
+
+
+def _response(block: Block, layout: Layout) -> Array:
+    return linked_response(block, layout.groups[0].family, layout) - block.columns.get("offset", 0.0)
+
+
+def _augmented(block: Block, layout: Layout) -> Array:
+    """The design with the linked response below it, weighted for least squares."""
+    matrix = np.vstack([block.columns["design"], _response(block, layout)])
+    if block.weights is not None:
+        matrix *= np.sqrt(block.row_weights)
+    return matrix
+
+
+def _totals(block: Block) -> tuple[float, float, float, list[tuple[float, float]]]:
+    """Weights of rows and units, the response's absolute sum, and the range of a lone column."""
+    weights, y, design = block.row_weights, block.columns["lower"], block.columns["design"]
+    size = float(weights @ np.abs(np.where(np.isfinite(y), y, 0.0)))
+    extremes = [(design.min(), design.max())] if len(design) == 1 and block.n_rows else []
+    return weights.sum(), block.unit_weights.sum(), size, extremes
+
+
+def _rotated(
+    block: Block, layout: Layout, basis: Array, membership_basis: Array | None, pooled: Array, units: Array
+) -> Block:
+    design = basis.T @ block.columns["design"]
+    residual = (_response(block, layout) - pooled @ design) / units[1]
+    leverage = np.einsum("ij,ij->j", design, design) / (max(len(design), 1) * units[0] ** 2)
+    membership = None if membership_basis is None else membership_basis.T @ block.membership
+    rotated = block.with_columns(design=design, unusualness=(residual**2 + leverage) / 2)
+    return replace(rotated, membership=membership)
+
+
+def fitting_setup(layout: Layout, membership: Membership, blocks: Blocks, response_name: str) -> Setup:
+    """The problem on the rotated blocks, and the way back to the data's own units."""
+    names, family = [*layout.own, *layout.shared], layout.groups[0].family
+    n_rows, n_units, response_total, extremes = blocks.reduce(_totals)
+    factor = triangular_factor(blocks, partial(_augmented, layout=layout)) / np.sqrt(n_rows)
+    refuse_collinear(factor[:-1, :-1], names)
+    spread, size = factor[-1, -1], np.linalg.norm(factor[:, -1])
+    if spread <= 3e-15 * size:
+        if family.extras and family.support != "count":
+            raise DataError(
+                f"The response {response_name!r} is an exact function of the covariates, which leaves no "
+                "scale to estimate. Remove the term that contains it."
+            )
+        spread = size or 1.0
+    # Under these links the predictor has the units of the response, or their reciprocal.
+    has_units = family.link.name in ("identity", "inverse") and family.name != "binomial"
+    unit = spread if has_units and all(g.family.link == family.link for g in layout.groups) else 1.0
+    basis = invert_triangular(factor[:-1, :-1]) * unit
+    membership_basis = membership.basis(blocks, n_units)
+    pooled = factor[:-1, -1] / unit
+    rotated = blocks.map(_rotated, layout, basis, membership_basis, pooled, np.array([unit, spread]))
+    response_unit = spread if family.link.name == "identity" else response_total / n_rows
+    levels = {level for pair in extremes for level in pair}
+    constant = levels.pop() * basis[0, 0] if len(levels) == 1 and not layout.shared else None
+    mixture = Mixture(RegressionComponents(layout, response_unit, constant), membership)
+    return Setup(
+        MixtureProblem(mixture, rotated), layout.parametrization(membership, basis, membership_basis)
+    )

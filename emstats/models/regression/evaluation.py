@@ -1,0 +1,162 @@
+"""The regression components on one block: log-densities, and sums of their derivatives."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from emstats._typing import Array
+from emstats.families import Family, Outcome, Terms
+from emstats.models.mixture.block import Block
+from emstats.models.mixture.components import Evaluation
+from emstats.models.regression.layout import FamilyGroup, Layout
+
+_MOST_PRODUCTS = 2_000_000
+
+
+def weighted_grams(block: Block, weights: Array) -> Array:
+    """X' diag(w) X for each w along the last axis of `weights`, in one matrix product."""
+    design = block.columns["design"]
+    width, flat = len(design), weights.reshape(-1, block.n_rows)
+    if weights.ndim == 3 and len(weights) > 1 and width**2 * block.n_rows <= 2 * _MOST_PRODUCTS:
+        # Many starts share the products of pairs of columns.
+        products, position = block.cached("products", lambda: _column_products(design))
+        grams = (flat @ products.T)[:, position]
+    else:
+        grams = (flat[:, None] * design).reshape(-1, block.n_rows) @ design.T
+    return grams.reshape(*weights.shape[:-1], width, width)
+
+
+def _column_products(design: Array) -> tuple[Array, Array]:
+    first, second = np.triu_indices(len(design))
+    position = np.empty((len(design), len(design)), dtype=np.intp)
+    position[first, second] = position[second, first] = np.arange(len(first))
+    return design[first] * design[second], position
+
+
+def project(block: Block, values: Array) -> Array:
+    """X' v for each v along the last axis of `values`."""
+    design = block.columns["design"]
+    return (values.reshape(-1, block.n_rows) @ design.T).reshape(*values.shape[:-1], len(design))
+
+
+def _weighted_sum(weights: Array, values: Any) -> Array:
+    return np.einsum("...i,...i->...", weights, np.broadcast_to(values, weights.shape))
+
+
+def outcome_of(block: Block, family: Family, layout: Layout) -> Outcome:
+    """The block's responses as `family` sees them."""
+    lower, trials = block.columns["lower"], block.columns.get("trials", 1.0)
+    has_zero = not all(other.has_predictor for other in layout.families)
+    return block.cached(
+        (family, has_zero), lambda: family.observe(lower, block.columns.get("upper", lower), trials, has_zero)
+    )
+
+
+def _zero_log_density(block: Block, layout: Layout) -> Array:
+    lower = block.columns["lower"]
+    upper = block.columns.get("upper", lower)
+    # The range of a continuous response is open below, that of a count closed.
+    closed = (lower == upper) | (layout.groups[0].family.support == "count")
+    return np.where((upper >= 0) & ((lower < 0) | (closed & (lower == 0))), 0.0, -np.inf)
+
+
+class GroupStatistics(NamedTuple):
+    """For the M-step of one family's components. Arrays begin with (starts, members)."""
+
+    gram: Array
+    gradient: Array
+    mass: Array
+    extra_scores: tuple[Array, ...]
+    extra_curvatures: tuple[Any, ...]
+
+
+class _Part(NamedTuple):
+    group: FamilyGroup
+    outcome: Outcome
+    eta: Array
+    extras: list[Array]
+    terms: Terms
+
+
+class RegressionEvaluation(Evaluation):
+    """See `Evaluation`."""
+
+    def __init__(self, layout: Layout, block: Block, thetas: Array, purpose: str) -> None:
+        self.layout, self.block, self.parts = layout, block, []
+        for group in layout.groups:
+            order = {"value": 0, "score": 1, "step": group.family.step_order, "information": 2}[purpose]
+            outcome, extras = outcome_of(block, group.family, layout), group.log_extras(thetas)
+            eta = group.predictor(thetas, block.columns["design"], block.columns.get("offset"))
+            self.parts.append(
+                _Part(group, outcome, eta, extras, group.family.evaluate(outcome, eta, extras, order))
+            )
+        self.uniform = len(layout.groups[0].members) == len(layout.families)
+        if self.uniform:
+            self.log_density = self.parts[0].terms.value
+            return
+        self.log_density = np.empty((len(thetas), len(layout.families), block.n_rows))
+        self.log_density[:] = block.cached("zero", lambda: _zero_log_density(block, layout))
+        for part in self.parts:
+            self.log_density[:, part.group.members] = part.terms.value
+
+    def _own(self, weights: Array, group: FamilyGroup) -> Array:
+        return weights if self.uniform else weights[..., group.members, :]
+
+    def statistics(self, weights: Array) -> tuple[GroupStatistics, ...]:
+        statistics = []
+        for group, outcome, eta, extras, terms in self.parts:
+            own = self._own(weights, group)
+            working = group.family.working_weight(outcome, eta, extras)
+            if np.shape(working)[-1:] in ((), (1,)):
+                gram = weighted_grams(self.block, own) * np.asarray(working)[..., None]
+            else:
+                gram = weighted_grams(self.block, own * working)
+            numbers = range(1, len(extras) + 1)
+            newton = group.family.step_order > 1
+            statistics.append(
+                GroupStatistics(
+                    gram,
+                    project(self.block, own * terms.first[0]),
+                    own.sum(axis=-1),
+                    tuple(_weighted_sum(own, terms.first[j]) for j in numbers),
+                    tuple(-_weighted_sum(own, terms.second[j, j]) if newton else None for j in numbers),
+                )
+            )
+        return tuple(statistics)
+
+    def score(self, weights: Array) -> Array:
+        score = np.zeros(self.layout.n_params)
+        for group, _, _, _, terms in self.parts:
+            own = self._own(weights, group)[None]
+            np.add.at(score, group.coefficients, project(self.block, own * terms.first[0])[0])
+            for positions, first in zip(group.extras, terms.first[1:], strict=True):
+                np.add.at(score, positions, _weighted_sum(own, first)[0])
+        return score
+
+    def row_scores(self, k: int) -> Array:
+        design = self.block.columns["design"]
+        scores = np.empty((len(self.layout.indices[k]), self.block.n_rows))
+        for group, _, eta, _, terms in self.parts:
+            for member in np.flatnonzero(group.members == k):
+                slope, *others = (np.broadcast_to(first, eta.shape)[0, member] for first in terms.first)
+                np.multiply(design, slope, out=scores[: len(design)])
+                for j, other in enumerate(others, len(design)):
+                    scores[j] = other
+        return scores
+
+    def information(self, weights: Array) -> Array:
+        information = np.zeros((self.layout.n_params, self.layout.n_params))
+        width = len(self.block.columns["design"])
+        for group, _, _, extras, terms in self.parts:
+            own = self._own(weights, group)[None]
+            local = np.empty((len(group.members), width + len(extras), width + len(extras)))
+            local[:, :width, :width] = weighted_grams(self.block, own * terms.second[0, 0])[0]
+            for j in range(1, len(extras) + 1):
+                at = width + j - 1
+                local[:, at, :width] = local[:, :width, at] = project(self.block, own * terms.second[0, j])[0]
+                for i in range(1, j + 1):
+                    other = width + i - 1
+                    local[:, at, other] = local[:, other, at] = _weighted_sum(own, terms.second[i, j])[0]
+            for k, matrix in zip(group.members, local, strict=True):
+                information[np.ix_(self.layout.indices[k], self.layout.indices[k])] -= matrix
+        return information

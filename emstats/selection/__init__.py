@@ -1,0 +1,1 @@
+"""Choosing among fits: information criteria over K, comparisons, and the bootstrap test."""

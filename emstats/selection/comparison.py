@@ -1,0 +1,69 @@
+"""Fits of the same rows, side by side."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emstats.errors import DataError, warn
+from emstats.results.base import Results
+
+
+def check_comparable(fits: Mapping[Any, Results]) -> None:
+    """Refuse fits whose likelihoods are not of the same data."""
+    for name, fit in fits.items():
+        if not isinstance(fit, Results):
+            raise DataError(f"{name!r} is a {type(fit).__name__}, not the result of an emstats fit.")
+    (first_name, first), *others = fits.items()
+    for name, fit in others:
+        if fit.nobs != first.nobs:
+            raise DataError(
+                f"{first_name!r} and {name!r} were fitted to different rows "
+                f"({first.nobs:g} and {fit.nobs:g}). "
+                "Drop the incomplete rows from the data first, and fit both again."
+            )
+        own, reference = fit._likelihood_of, first._likelihood_of
+        for aspect in dict.fromkeys([*own, *reference]):
+            if own.get(aspect) != reference.get(aspect):
+                raise DataError(f"{first_name!r} and {name!r} cannot be compared: {aspect}")
+
+
+def compare(results: Mapping[Any, Results] | Sequence[Results]) -> pd.DataFrame:
+    """Tabulate information criteria with their differences and weights.
+
+    Parameters
+    ----------
+    results : mapping or sequence of Results
+        Fits of the same response on the same rows.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row per fit: llf, k_params, aic, bic, each criterion's distance from the best
+        (delta_aic, delta_bic), and weights proportional to exp(-delta / 2).
+
+    Raises
+    ------
+    DataError
+        If the fits differ in their rows or responses, or their likelihoods are of different kinds.
+    """
+    if isinstance(results, Results) or not len(results):
+        raise DataError("compare takes a dict or a list of fitted results, as in {'one': res1, 'two': res2}.")
+    fits = dict(results) if isinstance(results, Mapping) else dict(enumerate(results))
+    check_comparable(fits)
+    columns = ("llf", "k_params", "aic", "bic", "converged")
+    table = pd.DataFrame(
+        {column: [getattr(fit, column) for fit in fits.values()] for column in columns}, list(fits)
+    )
+    if len({fit._sample_size for fit in fits.values()}) > 1:
+        # The penalties are comparable only with one n.
+        table["bic"] = -2 * table["llf"] + table["k_params"] * np.log(next(iter(fits.values())).nobs)
+        warn("ValueWarning", "The fits differ in their groups, so BIC here counts rows for all of them.")
+    if not table["converged"].all():
+        warn("ConvergenceWarning", f"These fits did not converge: {list(table.index[~table['converged']])}.")
+    for criterion in ("aic", "bic"):
+        table[f"delta_{criterion}"] = table[criterion] - table[criterion].min()
+        evidence = np.exp(-table[f"delta_{criterion}"] / 2)
+        table[f"weight_{criterion}"] = evidence / evidence.sum()
+    return table.drop(columns="converged")

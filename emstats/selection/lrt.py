@@ -1,0 +1,107 @@
+"""The parametric bootstrap test of K components against more."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from emstats._typing import Array
+from emstats.engine.record import FitOptions
+from emstats.engine.search import maximize
+from emstats.engine.threads import parallel_map
+from emstats.errors import DataError, FitError, check_count, checked_options, warn
+from emstats.inference.bootstrap import replicate_seeds
+from emstats.models.mixture.results import MixtureResults
+from emstats.selection.comparison import check_comparable
+
+
+@dataclass(frozen=True)
+class BootstrapLRT:
+    """The outcome of `bootstrap_lrt`.
+
+    Attributes
+    ----------
+    statistic : float
+        Twice the gain in log-likelihood.
+    pvalue : float
+        (1 + replicates at least as large) / (1 + replicates).
+    n_failed : int
+        Replicates left out because a model had no valid fit to them.
+    replicates : numpy.ndarray
+        The statistics of the others.
+    """
+
+    statistic: float
+    pvalue: float
+    n_failed: int
+    replicates: Array = field(repr=False)
+
+
+@checked_options
+def bootstrap_lrt(
+    smaller: MixtureResults,
+    larger: MixtureResults,
+    reps: int = 199,
+    rng: Any = 0,
+    *,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> BootstrapLRT:
+    """Test a mixture against one with more components, by simulating from the smaller.
+
+    The statistic has no chi-squared distribution here. Each replicate is searched as the real data
+    were, since a weaker search would make the real gain look too large.
+
+    Parameters
+    ----------
+    smaller, larger : MixtureResults
+        Unpenalised fits of the same rows.
+    reps : int
+        The number of simulated data sets.
+    rng : int or numpy.random.Generator
+        The seed. The result does not depend on `n_jobs`.
+    n_jobs, progress
+        As for `fit`.
+
+    Returns
+    -------
+    BootstrapLRT
+    """
+    check_count("reps", reps)
+    FitOptions(n_jobs=n_jobs)
+    fits = {"smaller": smaller, "larger": larger}
+    check_comparable(fits)
+    for name, fit in fits.items():
+        if not isinstance(fit, MixtureResults) or not fit._is_maximum_likelihood:
+            raise DataError(f"bootstrap_lrt needs unpenalised fits of mixtures, and {name} is not one.")
+    if larger.k_params <= smaller.k_params or larger.n_components < smaller.n_components:
+        raise DataError(
+            "bootstrap_lrt takes the smaller model first, and the second must have more parameters."
+        )
+
+    def replicate(seed: int) -> float:
+        generator = np.random.default_rng(seed)
+        repeats = smaller.model._repeated_rows()
+        response = smaller.model._draw_response(
+            smaller._estimate.params, smaller.model._expanded(repeats), generator
+        )
+        values = []
+        for fit in (smaller, larger):
+            model = fit.model._with_rows(replace(fit.model._expanded(repeats), response=response))
+            options = replace(fit._estimate.options, method="em", rng=generator, progress=False)
+            try:
+                values.append(maximize(model._setup().problem, options).value)
+            except (DataError, FitError):
+                return np.nan
+        return max(2 * (values[1] - values[0]), 0.0)
+
+    draws = np.array(parallel_map(replicate, replicate_seeds(rng, reps), n_jobs, progress, "Bootstrap test"))
+    replicates = draws[~np.isnan(draws)]
+    failed = reps - len(replicates)
+    if not len(replicates):
+        raise FitError(f"All {reps} simulated data sets failed to be fitted. Compare the fits by BIC.")
+    if failed > 0.1 * reps:
+        warn("ConvergenceWarning", f"{failed} of {reps} replicates had no valid fit and were left out.")
+    statistic = max(2 * (larger.llf - smaller.llf), 0.0)
+    exceeding = int((replicates >= statistic - 1e-6).sum())
+    return BootstrapLRT(statistic, (1 + exceeding) / (1 + len(replicates)), failed, replicates)
