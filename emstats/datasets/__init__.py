@@ -17,10 +17,12 @@ _DESCRIPTIONS = {
     "A. Azzalini and A. W. Bowman (1990) and W. Haerdle (1991), by way of the R package datasets.",
     "iris": "Sepals and petals of three species of iris, in centimetres. "
     "E. Anderson (1935) and R. A. Fisher (1936), by way of the R package datasets.",
-    "airquality": "Daily air quality in New York from May to September 1973, with missing values. New York State "
-    "Department of Conservation and the National Weather Service, by way of the R package datasets.",
-    "lung": "Days survived with advanced lung cancer; status is 2 for a death and 1 if censored. North Central "
-    "Cancer Treatment Group, C. L. Loprinzi and others (1994), by way of the R package survival.",
+    "airquality": "Daily air quality in New York from May to September 1973, with missing values. "
+    "New York State Department of Conservation and the National Weather Service, by way of the R "
+    "package datasets.",
+    "lung": "Days survived with advanced lung cancer; status is 2 for a death and 1 if censored. "
+    "North Central Cancer Treatment Group, C. L. Loprinzi and others (1994), by way of the R package "
+    "survival.",
     "betablocker": "Deaths in a trial of beta-blockers at 22 centres. "
     "S. Yusuf and others (1985) and M. Aitkin (1999), by way of the R package flexmix.",
     "biochemists": "Articles written by doctoral students of biochemistry. "

@@ -366,7 +366,7 @@ class FormulaModel(Model):
         grouping = self.data.grouping
         if grouping is None:
             return clusters
-        remedy = "each of the model's groups must lie inside one cluster. Use coarser clusters."
+        remedy = "a group must lie inside one cluster. Use coarser clusters."
         return grouping.one_per_group(clusters, self.data.rows.index, "cov_kwds['groups']", remedy)
 
 

@@ -148,7 +148,7 @@ def _labels(kind: str, pooled: _Pooled, n_components: int, count: int, rng: np.r
 
 
 def _nearest_lines(pooled: _Pooled, n_components: int, count: int, rng: np.random.Generator) -> Array:
-    """Draw lines through a few units, favouring those far from the lines so far, and assign to the nearest."""
+    """Assign units to the nearest of lines drawn through a few, each far from the lines before it."""
     block = pooled.block
     draws = int(np.ceil(max(2 * pooled.n_own - 2, 1) / block.sizes.mean()))
     distances = np.empty((count, n_components, block.n_units))
