@@ -15,6 +15,7 @@ import patsy.builtins
 
 from emstats.errors import DataError, suggest
 from emstats.formula.censored import Interval, Surv, Tobit
+from emstats.formula.smooth import ORDINARY_CALLS
 from emstats.formula.tables import check_level_count
 
 # Calls that give a missing value a meaning, so that its row must not be dropped.
@@ -31,7 +32,7 @@ def C(data: Any, contrast: Any = None, levels: Any = None) -> Any:
 
 
 BUILTINS: dict[str, Any] = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
-BUILTINS.update(C=C, np=np, Surv=Surv, Interval=Interval, Tobit=Tobit)
+BUILTINS.update(ORDINARY_CALLS, C=C, np=np, Surv=Surv, Interval=Interval, Tobit=Tobit)
 
 
 class Namespace(dict[str, Any]):

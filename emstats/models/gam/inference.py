@@ -1,0 +1,211 @@
+"""Standard errors and tests, from the linear map that takes the working response to the fit."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import scipy
+
+from emstats._typing import Array
+from emstats.engine.record import FitOptions
+from emstats.engine.threads import parallel_map
+from emstats.errors import FitError
+from emstats.inference.bootstrap import replicate_seeds
+from emstats.inference.estimators import CovarianceRequest
+from emstats.models.gam.backfitting import AdditiveDesign, Backfitting, invert_gram
+from emstats.models.gam.likelihood import FLAT, Likelihood, has_dispersion
+from emstats.models.gam.scoring import State, local_scoring
+from emstats.smoothers.base import cross_product
+
+# Families whose extras share no expected information with the predictor.
+_ORTHOGONAL = ("gaussian", "lognormal", "gamma", "negative_binomial", "student_t")
+
+
+@dataclass(frozen=True)
+class Test:
+    """A statistic that is roughly chi-squared on `df`, which need not be whole."""
+
+    statistic: float = np.nan
+    df: float = np.nan
+    pvalue: float = np.nan
+
+
+class LinearizedFit:
+    """The fit at its final weights as a linear function of `sums`, the weighted sums of the working response.
+
+    Its coordinates are the linear ones, each curve's leading directions, then the log extras. Every
+    block solves a = gain (sums - cross a), where `cross` holds the products between different blocks.
+    """
+
+    def __init__(self, design: AdditiveDesign, likelihood: Likelihood, state: State) -> None:
+        self.design, self.likelihood, self.state = design, likelihood, state
+        self.weights, self.residual = likelihood.working(state.eta, state.extras)
+        self.backfitting = Backfitting(design, self.weights, state.dfs)
+        self.nobs = float(likelihood.counts.sum())
+        self.df_resid = self.nobs - self.backfitting.df
+        # What the variance at the maximum-likelihood scale must be multiplied by.
+        self.inflation = 1.0
+        if has_dispersion(likelihood.family):
+            self.inflation = float(self.weights @ self.residual**2) / self.df_resid
+        self.parts = [operator.linearization() for operator in self.backfitting.operators]
+        self.directions = [np.eye(len(design.columns)), *(part.directions for part in self.parts)]
+        ends = np.cumsum([0, *(matrix.shape[1] for matrix in self.directions), len(state.extras)])
+        *self.blocks, self.extras = (slice(*pair) for pair in pairwise(ends))
+        self.size = int(ends[-1])
+
+        self.information = self._products(self.weights)
+        own = likelihood.extras_curvature(state.eta, state.extras)[1]
+        self.on_boundary = ~(np.diag(own) > FLAT)
+        own = np.where(self.on_boundary | self.on_boundary[:, None], 0.0, own)
+        self.information[self.extras, self.extras] = own
+        if likelihood.family.name not in _ORTHOGONAL:
+            second = likelihood.terms(state.eta, state.extras, 2).second
+            self._set_extras(self.information, [-second[0, j + 1] for j in range(len(own))])
+        self.cross = self.information.copy()
+        for block in (*self.blocks, self.extras):
+            self.cross[block, block] = 0
+        gains = [self.backfitting.inverse, *(part.gain for part in self.parts), invert_gram(own)]
+        # In these units the blocks are alike in size, whatever the units of the response.
+        self.units = 1 / np.sqrt(np.maximum(np.diag(self.information), 1e-300))
+        self.units[np.diag(self.information) <= 0] = 1.0
+        gain = scipy.linalg.block_diag(*gains)
+        system = (np.eye(self.size) + gain @ self.cross) * self.units / self.units[:, None]
+        self.spread = np.linalg.inv(system) * self.units[:, None] / self.units
+        self.response = self.spread @ gain
+
+    def _sums(self, values: Any) -> Array:
+        """The products of every direction with a value per row, or with several columns of them."""
+        products = [matrix.T @ values for matrix in self.design.matrices]
+        dense = [p.toarray() if scipy.sparse.issparse(p) else p for p in products]
+        return np.concatenate([d.T @ p for d, p in zip(self.directions, dense, strict=True)])
+
+    def _products(self, weights: Array) -> Array:
+        result, matrices = np.zeros((self.size, self.size)), self.design.matrices
+        linear = self._sums(matrices[0] * weights[:, None])
+        result[: len(linear), self.blocks[0]], result[self.blocks[0], : len(linear)] = linear, linear.T
+        for j in range(1, len(matrices)):
+            for k in range(j, len(matrices)):
+                block = (
+                    self.directions[j].T
+                    @ cross_product(matrices[j], weights, matrices[k])
+                    @ self.directions[k]
+                )
+                result[self.blocks[j], self.blocks[k]], result[self.blocks[k], self.blocks[j]] = (
+                    block,
+                    block.T,
+                )
+        return result
+
+    def _set_extras(self, matrix: Array, per_row: list[Array]) -> None:
+        for j, values in enumerate(per_row, self.extras.start):
+            sums = self._sums(self.likelihood.counts * values)
+            matrix[j, : len(sums)] = matrix[: len(sums), j] = sums
+
+    def variance_of_sums(self, request: CovarianceRequest) -> Array:
+        """From the model, or from the scores of rows or clusters."""
+        if request.cov_type == "louis":
+            scale = np.ones(self.size)
+            scale[: self.extras.start] = np.sqrt(self.inflation)
+            return self.information * np.outer(scale, scale)
+        counts = self.likelihood.counts
+        scores = np.array(self.likelihood.terms(self.state.eta, self.state.extras, 1).first)
+        if request.clusters is None:
+            variance = self._products(counts * scores[0] ** 2)
+            self._set_extras(variance, list(scores[0] * scores[1:]))
+            variance[self.extras, self.extras] = (scores[1:] * counts) @ scores[1:].T
+            return variance
+        clusters = np.unique(request.clusters, return_inverse=True)[1]
+        by_cluster = scipy.sparse.csr_array((counts * scores[0], clusters, np.arange(len(counts) + 1)))
+        sums = np.vstack(
+            [self._sums(by_cluster), *(np.bincount(clusters, counts * row) for row in scores[1:])]
+        )
+        count = sums.shape[1]
+        correction = count / (count - 1) * (self.nobs - 1) / self.df_resid if request.use_correction else 1.0
+        return correction * sums @ sums.T
+
+    def factor(self, variance_of_sums: Array) -> Array:
+        """F, with F F' the covariance of theta and the log extras, smoothing bias included."""
+        covariance = self.response @ variance_of_sums @ self.response.T
+        for block, part in zip(self.blocks[1:], self.parts, strict=True):
+            covariance += self.inflation * self.spread[:, block] @ part.bias @ self.spread[:, block].T
+        scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+        values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
+        kept = values > 1e-14 * values.max()
+        root = scale[:, None] * vectors[:, kept] * np.sqrt(values[kept])
+        blocks = [d @ root[block] for d, block in zip(self.directions, self.blocks, strict=True)]
+        return np.vstack([*blocks, root[self.extras]])
+
+    def tests(self, variance_of_sums: Array) -> list[tuple[Test, Test]]:
+        """For each curve, the test that the term is zero and the test that it is a straight line."""
+        structure, results = self.design.structure, []
+        residual_sums = self._sums(self.weights * self.residual)
+        for number, curve in enumerate(structure.curves.values()):
+            if not curve.smoother.is_linear:
+                results.append((Test(), Test()))
+                continue
+            block, part = self.blocks[number + 1], self.parts[number]
+            slope = self.design.to_natural[np.searchsorted(structure.linear, curve.column)]
+            own = (
+                self.state.theta[curve.positions] @ self.backfitting.operators[number].gram @ part.directions
+            )
+            # The slope and the sums of the partial residual, and how they depend on the working response.
+            observed = np.append(slope @ self.state.theta[self.blocks[0]], residual_sums[block] + own)
+            partial = np.eye(self.size)[block] - self.cross[block] @ self.response
+            dependence = np.vstack([slope @ self.response[self.blocks[0]], partial])
+            variance, gram = dependence @ variance_of_sums @ dependence.T, self.information[block, block]
+            # The fall in the weighted sum of squares that each probe brings.
+            forms = [(probe + probe.T - probe.T @ gram @ probe) / self.inflation for probe in part.probes]
+            whole, bend = (
+                self._best([scipy.linalg.block_diag(weight, form) for form in forms], observed, variance)
+                for weight in (1 / variance[0, 0], 0.0)
+            )
+            results.append((whole, bend))
+        return results
+
+    def _best(self, forms: list[Array], observed: Array, variance: Array) -> Test:
+        """The most significant of the quadratic forms, with Bonferroni's correction."""
+        tests = []
+        for form in forms:
+            product = form @ variance
+            mean, square = np.trace(product), (product * product.T).sum()
+            if not mean > 1e-9:
+                return Test()
+            # The multiple of a chi-squared with the same mean and variance.
+            df, statistic = mean**2 / square, max(observed @ form @ observed, 0.0) * mean / square
+            if has_dispersion(self.likelihood.family):
+                tests.append(Test(statistic, df, scipy.special.fdtrc(df, self.df_resid, statistic / df)))
+            else:
+                tests.append(Test(statistic, df, scipy.special.chdtrc(df, statistic)))
+        best = min(tests, key=lambda test: test.pvalue)
+        return replace(best, pvalue=min(best.pvalue * len(tests), 1.0))
+
+
+def bootstrap(
+    design: AdditiveDesign,
+    likelihood: Likelihood,
+    state: State,
+    request: CovarianceRequest,
+    options: FitOptions,
+) -> Array:
+    """Theta and the log extras, a column for each resample that converges. Knots, windows and df are kept."""
+    quiet = replace(options, progress=False)
+
+    def replicate(seed: int) -> Array | None:
+        drawn = np.random.default_rng(seed).multinomial(round(likelihood.counts.sum()), design.shares)
+        # A coefficient that no drawn row bears on would stay where it is, which looks like precision.
+        if np.linalg.eigvalsh((design.columns * drawn) @ design.columns.T)[0] < 1e-9:
+            return None
+        start = State(state.theta, state.eta, state.extras, state.dfs)
+        with np.errstate(all="ignore"):
+            end = local_scoring(
+                design, replace(likelihood, counts=drawn.astype(float)), start, quiet, choose=False
+            )
+        return np.append(end.theta, end.extras) if end.status == "converged" else None
+
+    seeds = replicate_seeds(options.rng if request.rng is None else request.rng, request.reps)
+    outcomes = parallel_map(replicate, seeds, options.n_jobs, options.progress, "Bootstrap")
+    estimates = [outcome for outcome in outcomes if outcome is not None]
+    if len(estimates) < 2:
+        raise FitError(f"{len(seeds) - len(estimates)} of {len(seeds)} resamples failed. Use cov_type='HC0'.")
+    return np.array(estimates).T

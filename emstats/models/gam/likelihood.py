@@ -1,0 +1,98 @@
+"""The response under its family, as a function of the additive predictor."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from emstats._typing import Array
+from emstats.families import Family, Outcome, Terms
+from emstats.families.links import LINKS
+
+# Families whose extra parameter only scales the variance, which GLMs estimate from Pearson's residuals.
+_DISPERSION_FAMILIES = ("gaussian", "lognormal", "gamma")
+# How far a log extra may go from its start: a scale this much smaller is rounding error.
+_REACH = 34.0
+# Below this information, a log extra is running to an end of its range.
+FLAT = 1e-4
+
+
+def has_dispersion(family: Family) -> bool:
+    return family.name in _DISPERSION_FAMILIES
+
+
+def dispersion(family: Family, extras: Array) -> float:
+    """The factor of the variance function at the given log extras, or 1 if the family has none."""
+    return float(np.exp(2 * family.log_width(list(extras)))) if has_dispersion(family) else 1.0
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """Rows of the response, each occurring `counts` times. `eta` includes the offset, `extras` are logs."""
+
+    family: Family
+    outcome: Outcome
+    counts: Array
+    offset: Array
+
+    def terms(self, eta: Array, extras: Array, order: int) -> Terms:
+        return self.family.evaluate(self.outcome, eta, list(extras), order)
+
+    def total(self, values: Array | float) -> float:
+        return float((self.counts * values).sum())
+
+    def value(self, eta: Array, extras: Array) -> float:
+        return self.total(self.terms(eta, extras, 0).value)
+
+    def working(self, eta: Array, extras: Array) -> tuple[Array, Array]:
+        """The weights and the residuals of Fisher scoring."""
+        information = self.family.working_weight(self.outcome, eta, list(extras))
+        information = np.maximum(information, 1e-20 * np.max(information) + 1e-300)
+        return self.counts * information, self.terms(eta, extras, 1).first[0] / information
+
+    def start(self) -> tuple[Array, Array]:
+        """A predictor close to each response, and extras that suit a model with no covariates."""
+        eta = self.family.link(self.family.start_mean(self.outcome))
+        m = self.family.predictor(eta)[0]
+        variance = np.average((m - np.average(m, weights=self.counts)) ** 2, weights=self.counts)
+        return eta, np.array(self.family.start_extras(np.array(variance or 1.0)), dtype=float)
+
+    def extras_curvature(self, eta: Array, extras: Array) -> tuple[Array, Array]:
+        """The score and the observed information of the log extras."""
+        terms, numbers = self.terms(eta, extras, 2), range(1, len(extras) + 1)
+        second = [[-self.total(terms.second[min(i, j), max(i, j)]) for j in numbers] for i in numbers]
+        return np.array([self.total(terms.first[i]) for i in numbers]), np.reshape(second, [len(extras)] * 2)
+
+    def best_extras(self, eta: Array, extras: Array, start: Array) -> Array:
+        """The log extras that maximise the likelihood at `eta`, by Newton's method from `extras`."""
+        if not len(extras):
+            return extras
+        # One that ran to an end under an earlier predictor has no slope by which to come back.
+        extras = np.where(np.abs(np.diag(self.extras_curvature(eta, extras)[1])) < FLAT, start, extras)
+        value = self.value(eta, extras)
+        for _ in range(100):
+            score, information = self.extras_curvature(eta, extras)
+            if not np.isfinite(information).all():
+                break
+            values, vectors = np.linalg.eigh(information)
+            along = score @ vectors
+            step = vectors @ (along / np.maximum(np.maximum(np.abs(values), np.abs(along) / 2), 1e-300))
+            step = np.clip(extras + step, start - _REACH, start + _REACH) - extras
+            if step @ score < 1e-10:
+                return extras + step
+            for _ in range(20):
+                if (reached := self.value(eta, extras + step)) >= value - 1e-13 * abs(value):
+                    break
+                step /= 2
+            else:
+                break
+            extras, value = extras + step, reached
+        return extras
+
+    def deviance(self, eta: Array, extras: Array) -> float:
+        """Twice the log-likelihood lost against a perfect fit, times the dispersion."""
+        exact = LINKS[self.family.scale](self.outcome.y / self.outcome.trials)
+        saturated = self.family.terms(
+            self.outcome, np.nan_to_num(exact, posinf=700, neginf=-700), list(extras), 0
+        )
+        lost = self.total(saturated.value - self.terms(eta, extras, 0).value)
+        return 2 * lost * dispersion(self.family, extras)

@@ -1,0 +1,220 @@
+"""The public additive model."""
+
+from collections import ChainMap
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from emstats._typing import Array
+from emstats.engine.record import FitOptions
+from emstats.engine.threads import single_threaded_blas
+from emstats.errors import DataError, checked_options, warn
+from emstats.families.registry import resolve_family
+from emstats.formula.data import ModelData, Rows
+from emstats.formula.reading import Formulas, read_formula
+from emstats.formula.smooth import GAM_CALLS
+from emstats.formula.variables import Namespace
+from emstats.inference.estimators import CovarianceRequest
+from emstats.inference.parameters import LogLinear, Parameter
+from emstats.limits import MAX_PARAMETERS
+from emstats.models.base import FormulaModel, Setup
+from emstats.models.gam.assembly import assemble
+from emstats.models.gam.backfitting import AdditiveDesign, Backfitting
+from emstats.models.gam.likelihood import Likelihood
+from emstats.models.gam.results import GAMResults
+from emstats.models.gam.scoring import first_state, local_scoring, state_at
+from emstats.models.gam.terms import read_smoothers
+from emstats.models.regression import checks
+from emstats.models.regression.model import MixtureRegression
+from emstats.results.base import Facts
+
+
+class GAM(FormulaModel):
+    """A generalised additive model: the link of the mean is a sum of smooth and parametric terms.
+
+    Usually built by `from_formula`, where these calls make a term smooth:
+
+    - ``s(x, df=None)``, a cubic smoothing spline. `df` is its trace less 1, so 1 is a straight
+      line. If omitted it is chosen by generalised cross-validation.
+    - ``ps(x, df=None, segments=None)``, a penalised spline on equal segments.
+    - ``lo(x, span=0.5, degree=1)``, loess. `span` is the share of the rows in a neighbourhood.
+    - ``rl(x, span=0.5)``, running lines, and ``rmed(x, span=0.2)``, running medians.
+
+    `fit` backfits inside local scoring, from one start. Its `tol` bounds the squared length of the
+    last step in standard errors, and `start_params` start the linear parts.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response, or successes and failures in two columns for a binomial.
+    exog : array_like, optional
+        The design matrix, to which no constant is added. Smooth terms need one.
+    smooth : mapping, optional
+        For arrays: columns of `exog`, by name or position, each with a call that omits its
+        covariate, as in ``{"age": "s(df=4)", 2: "lo(span=0.3)"}``.
+    family : str, statsmodels family or Family
+        Any family of `MixtureRegression` but "zero".
+    link : str, optional
+        By default the family's own.
+    offset, exposure : array_like, optional
+        Added to the predictor: the offset as it is, the exposure as its log.
+    freq_weights : array_like, optional
+        How many times each row occurs.
+    missing : {"drop", "raise"}
+        What to do with rows that have a missing value.
+
+    Attributes
+    ----------
+    family : Family
+        The family with its link.
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> air = em.datasets.load("airquality")
+    >>> em.GAM.from_formula("Ozone ~ s(Wind, df=4) + Temp", air).fit().edf.to_dict()
+    {'s(Wind, df=4)': 4.0}
+    """
+
+    _title = "Generalised Additive Model"
+    _results_class = GAMResults
+    _row_options = ("offset", "exposure", "freq_weights")
+
+    @checked_options
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        smooth: Mapping[Any, str] | None = None,
+        family: Any = "gaussian",
+        link: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        self.data = self._read_arrays(
+            endog, exog, missing, offset=offset, exposure=exposure, freq_weights=freq_weights
+        )
+        self.family = resolve_family("gaussian" if family is None else family, link)
+        self._smoothers = read_smoothers(self.data.recipe, smooth)
+        if self.data.response.form is not None:
+            raise DataError(
+                "A GAM cannot take a censored response. Use CensoredRegression, where s(x, df=4) works too."
+            )
+        if not self.family.has_predictor:
+            raise DataError(f"family={self.family.name!r} has no mean to model. Choose another family.")
+        checks.check_families([self.family], self.data.recipe.row_options, equal_scale=False)
+        checks.check_informative([self.family], self._response_columns(), self.data.rows)
+        for column, smoother in self._smoothers.items():
+            if not smoother.is_linear and not self.family.is_least_squares:
+                raise DataError(
+                    f"{self.exog_names[column]!r} takes medians, which do not estimate the mean under the "
+                    f"family {self.family!r}. Use s() or lo(), or the gaussian or lognormal family."
+                )
+
+    @staticmethod
+    def _read_table(formulas: Formulas, data: Any, visible: Any, *args: Any) -> ModelData:  # type: ignore[override]
+        calls = {name: call for name, call in GAM_CALLS.items() if name in formulas.usage().functions}
+        read = read_formula(formulas, data, ChainMap(calls, visible), *args)
+        # The learnt design has no more need of them.
+        namespace = Namespace({k: v for k, v in read.recipe.namespace.items() if k not in calls})
+        return replace(read, recipe=replace(read.recipe, namespace=namespace))
+
+    def _response_columns(self) -> dict[str, Array]:
+        return checks.response_columns([self.family], self.data.rows)
+
+    @staticmethod
+    def _offset(rows: Rows) -> Array:
+        return rows.per_row.get("offset", np.zeros(len(rows))) + np.log(rows.per_row.get("exposure", 1.0))
+
+    @property
+    def _probability_of(self) -> str:
+        return "all" if self.family.support == "count" else "none"
+
+    def _facts(self) -> Facts:
+        return [*super()._facts(), ("Family", self.family.name), ("Link", self.family.link.name)]
+
+    def _setup(self) -> Setup:
+        if self._smoothers:
+            raise DataError(
+                "With smooth terms the likelihood depends on whole curves, not on params alone, so the "
+                "model has no loglike, score or hessian. See the results' llf and cov_params()."
+            )
+        return MixtureRegression(self.data, n_components=1, family=self.family)._setup()
+
+    def _fit(self, options: FitOptions, request: CovarianceRequest, start_params: Any = None) -> GAMResults:
+        _refuse_idle_options(options, request)
+        rows, columns = self.data.rows, self._response_columns()
+        counts = rows.per_row.get("freq_weights", np.ones(len(rows)))
+        used = slice(None) if counts.all() else counts > 0
+        if request.clusters is not None:
+            request = replace(request, clusters=request.clusters[used])
+        y, trials = columns["lower"][used], columns["trials"][used] if "trials" in columns else 1.0
+        likelihood = Likelihood(
+            self.family, self.family.observe(y, y, trials), counts[used], self._offset(rows)[used]
+        )
+        self._check_size(len(self.exog_names))
+        with single_threaded_blas(), np.errstate(all="ignore"):
+            design = AdditiveDesign(
+                rows.matrices["exog"][:, used], self.exog_names, self._smoothers, counts[used]
+            )
+            names = self._parametrization(design)
+            if start_params is None:
+                state = first_state(design, likelihood)
+            else:
+                line, extras = np.split(names.read_start(start_params), [len(design.triangle)])
+                state = state_at(design, likelihood, design.triangle @ line, extras)
+            state.dfs = self._first_dfs(design, likelihood.counts)
+            state = local_scoring(design, likelihood, state, options)
+            estimate, covariance, additive = assemble(design, likelihood, state, names, options, request)
+        return GAMResults(
+            self, estimate, covariance, replace(additive, structure=design.structure.with_terms(self.data))
+        )
+
+    def _first_dfs(self, design: AdditiveDesign, counts: Array) -> dict[int, float]:
+        """Where the splines that choose their df begin: at 4, if the other terms leave room."""
+        choosing = [number for number, smoother in enumerate(design.smoothers) if smoother.chooses_df]
+        least = Backfitting(design, counts, dict.fromkeys(choosing, 1.0)).df
+        self._check_size(least)
+        return {number: min(4.0, 1 + (self.nobs - least) / (3 * len(choosing))) for number in choosing}
+
+    def _check_size(self, df: float) -> None:
+        if df > MAX_PARAMETERS:
+            raise DataError(
+                f"The model has {df:,.0f} parameters, past the limit of {MAX_PARAMETERS:,}. Drop terms."
+            )
+        if df + len(self.family.extras) > self.nobs + 1e-6:
+            raise DataError(
+                f"Too few rows: the model has {df + len(self.family.extras):.4g} degrees of freedom, but "
+                f"there are {self.nobs:g} rows. Lower df, widen span, or drop terms."
+            )
+
+    def _parametrization(self, design: AdditiveDesign) -> LogLinear:
+        parameters = [Parameter(self.exog_names[j]) for j in design.structure.linear]
+        parameters += [Parameter(name, "positive") for name in self.family.extras]
+        return LogLinear(parameters, np.eye(len(parameters)), np.eye(len(parameters)))
+
+    def _warn(self, results: Any) -> None:
+        for category, message in results._additive.warnings:
+            warn(category, message)
+
+
+def _refuse_idle_options(options: FitOptions, request: CovarianceRequest) -> None:
+    if options.method not in ("em", "scoring"):
+        raise DataError(
+            f"method={options.method!r} does not apply: a GAM is fitted by backfitting inside local "
+            "scoring, which has no one objective to hand to an optimiser. Leave method out."
+        )
+    if options.n_starts not in (None, 1):
+        raise DataError(
+            f"n_starts={options.n_starts} does not apply: backfitting has one start. Leave it out."
+        )
+    if request.cov_type == "opg":
+        raise DataError(
+            "cov_type='opg' does not apply: a smooth fit does not set its scores to zero. "
+            "Use 'HC0', 'cluster' or 'bootstrap'."
+        )

@@ -1,0 +1,114 @@
+"""What every smoother provides."""
+
+import numbers
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import scipy
+
+from emstats._typing import Array
+from emstats.errors import DataError
+from emstats.smoothers.basis import Basis, distinct_values
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """One covariate with its basis. `counts` says how often each row occurs."""
+
+    x: Array
+    counts: Array
+    basis: Basis
+    design: Any
+
+
+class Smoother(ABC):
+    """A kind of smoother with its settings. Subclasses are frozen dataclasses."""
+
+    name: ClassVar[str]
+    # A linear smoother leaves the straight line to its caller, and has standard errors.
+    is_linear: ClassVar[bool] = True
+
+    @property
+    def chooses_df(self) -> bool:
+        """Whether the amount of smoothing is left to generalised cross-validation."""
+        return False
+
+    def place(self, x: Array, counts: Array) -> Covariate:
+        """Lay a basis over the data. Its size is bounded, so a smooth costs time linear in the rows."""
+        values = distinct_values(x)
+        if len(values) < 3:
+            raise DataError(
+                f"a curve needs 3 distinct values, and there are {len(values)}. Use a linear term instead."
+            )
+        basis = self._basis(values)
+        return Covariate(x, counts, basis, basis.design(x))
+
+    @abstractmethod
+    def _basis(self, values: Array) -> Basis:
+        """The basis, given the sorted distinct values of the covariate."""
+
+    @abstractmethod
+    def weighted(self, covariate: Covariate, weights: Array) -> "Operator":
+        """The smoother under the given weights, ready for any number of responses."""
+
+
+class Linearization(NamedTuple):
+    """An operator as `directions @ gain @ directions.T`, on as few directions as inference needs.
+
+    `bias` is the expected square of the smoothing bias along them. `probes` are gains that do not
+    depend on the response, with which to look for a curve.
+    """
+
+    directions: Array
+    gain: Array
+    bias: Array
+    probes: list[Array]
+
+
+class Operator(ABC):
+    """Turns a response into the coefficients of its smooth, less the weighted least-squares line."""
+
+    # The trace of the smoother, line included, less 1.
+    df: float
+
+    def __init__(self, covariate: Covariate, weights: Array) -> None:
+        self.covariate, self.weights = covariate, weights
+        self.gram = cross_product(covariate.design, weights, covariate.design)
+
+    def update(self, residual: Array, current: Array) -> Array:
+        """The smooth of `residual` plus the curve whose coefficients are `current`."""
+        return self._smooth(self._sums(residual, current))
+
+    def _sums(self, residual: Array, current: Array) -> Array:
+        return (self.weights * residual) @ self.covariate.design + self.gram @ current
+
+    def _without_trend(self, columns: Array, degree: int = 1) -> Array:
+        """Curves, one per column, less their weighted mean and, for degree 1, their line."""
+        trends = np.stack([np.ones(len(self.gram)), self.covariate.basis.line], axis=1)[:, : degree + 1]
+        both = np.hstack([trends, columns])
+        for j in range(degree + 1):
+            inner = both[:, j] @ self.gram @ both[:, j:]
+            if inner[0] > 0:
+                both[:, j + 1 :] -= np.outer(both[:, j], inner[1:] / inner[0])
+        return both[:, degree + 1 :]
+
+    @abstractmethod
+    def _smooth(self, sums: Array) -> Array:
+        """The coefficients, from the weighted sums of the response against the basis."""
+
+    @abstractmethod
+    def linearization(self) -> Linearization: ...
+
+
+def cross_product(left: Any, weights: Array, right: Any) -> Array:
+    """left' diag(weights) right, as a dense matrix, for two sparse designs."""
+    data = right.data * np.repeat(weights, np.diff(right.indptr))
+    return (left.T @ scipy.sparse.csr_array((data, right.indices, right.indptr), right.shape)).toarray()
+
+
+def check_between(option: str, value: Any, least: float, most: float) -> None:
+    """Refuse anything but a number from `least` to `most`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not least <= float(value) <= most:
+        raise DataError(f"{option} must be a number from {least:g} to {most:g}, not {value!r}.")

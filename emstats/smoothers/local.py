@@ -1,0 +1,128 @@
+"""Smoothers that fit a polynomial to the neighbours of each point.
+
+They are evaluated at nodes and joined by lines. The nodes are the distinct values of the covariate,
+or some hundreds of them if there are more; a row between two nodes is then shared between them.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from emstats._typing import Array
+from emstats.errors import check_count
+from emstats.smoothers.base import Covariate, Linearization, Operator, Smoother, check_between
+from emstats.smoothers.basis import Basis, spread, standardize
+
+MIN_SPAN = 0.01
+
+
+@dataclass(frozen=True)
+class Local(Smoother):
+    """Shared parts. `span` is the share of the rows in a neighbourhood."""
+
+    span: float = 0.5
+    _continues_sloping: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check_between("span", self.span, MIN_SPAN, 1)
+
+    def _basis(self, values: Array) -> Basis:
+        origin, width, standard = standardize(values)
+        nodes = standard[spread(standard, max(300, int(12 / self.span)))]
+        reach = max(int(self.span * len(nodes) / 8), 1)
+        return Basis.broken_line(
+            origin, width, nodes, (reach, -1 - reach) if self._continues_sloping else None
+        )
+
+    @abstractmethod
+    def _kernel(self, nodes: Array, counts: Array) -> Array:
+        """The weight that the fit at each node (rows) gives to each node (columns)."""
+
+    def _fit_locally(self, covariate: Covariate, weights: Array, degree: int) -> "LocalFit":
+        kernel = self._kernel(covariate.basis.line, covariate.counts @ covariate.design)
+        return LocalFit(covariate, weights, kernel, degree)
+
+
+@dataclass(frozen=True)
+class Loess(Local):
+    """Local lines or parabolas on the nearest rows, under tricube weights."""
+
+    name = "lo"
+    degree: int = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("degree", self.degree, most=2)
+
+    def _kernel(self, nodes: Array, counts: Array) -> Array:
+        distances = np.abs(nodes - nodes[:, None])
+        order = np.argsort(distances, axis=1)
+        wanted = np.floor(self.span * counts.sum() + 1e-6)
+        last = (np.cumsum(counts[order], axis=1) < wanted * (1 - 1e-9)).sum(axis=1)
+        each = np.arange(len(nodes))
+        # At least the nearest other node, which itself gets no weight.
+        radius = distances[each, order[each, np.clip(last, 1, len(nodes) - 1)]]
+        ratio = np.minimum(distances / radius[:, None], 1)
+        weight = 1 - ratio * ratio * ratio
+        return weight * weight * weight
+
+    def weighted(self, covariate: Covariate, weights: Array) -> "LocalFit":
+        return self._fit_locally(covariate, weights, self.degree)
+
+
+@dataclass(frozen=True)
+class RunningLines(Local):
+    """Least-squares lines on the rows within span / 2 in rank on either side."""
+
+    name = "rl"
+
+    def _kernel(self, nodes: Array, counts: Array) -> Array:
+        return rank_windows(counts, self.span)
+
+    def weighted(self, covariate: Covariate, weights: Array) -> "LocalFit":
+        return self._fit_locally(covariate, weights, 1)
+
+
+def rank_windows(counts: Array, span: float) -> Array:
+    """Which nodes (columns) are neighbours of each node. Tied rows are in or out together."""
+    ranks = (np.cumsum(counts) - counts / 2) / counts.sum()
+    return np.abs(ranks - ranks[:, None]) <= span / 2 + 1e-10
+
+
+class LocalFit(Operator):
+    """A weighted polynomial fit around each node, as one matrix."""
+
+    def __init__(self, covariate: Covariate, weights: Array, kernel: Array, degree: int) -> None:
+        super().__init__(covariate, weights)
+        nodes, mass = covariate.basis.line, self.gram.sum(axis=1)
+        # A node's share of the rows sits at their mean, so that a straight line is reproduced exactly.
+        places = np.divide(self.gram @ nodes, mass, out=nodes.copy(), where=mass > 0)
+        self.gain = _local_gain(places - nodes[:, None], kernel, mass, degree)
+        self.directions = self._without_trend(np.eye(len(nodes)), min(degree, 1))
+        self.df = float((self.gain * (self.gram @ self.directions)).sum()) + min(degree, 1)
+
+    def _smooth(self, sums: Array) -> Array:
+        return self.directions @ (self.gain @ (sums @ self.directions))
+
+    def linearization(self) -> Linearization:
+        return Linearization(self.directions, self.gain, np.zeros_like(self.gain), [self.gain])
+
+
+def _local_gain(offsets: Array, kernel: Array, mass: Array, degree: int) -> Array:
+    """Each node's fit as weights on the nodes' sums, through polynomials orthogonal in its window."""
+    weights, gain = kernel * mass, np.zeros(offsets.shape)
+    polynomials: list[tuple[Array, Array, Array]] = []
+    for power in range(degree + 1):
+        values, at_node = offsets**power, np.full(len(mass), float(power == 0))
+        size = (weights * values**2).sum(axis=1)
+        for earlier, earlier_at_node, earlier_inverse in polynomials:
+            share = (weights * values * earlier).sum(axis=1) * earlier_inverse
+            values, at_node = values - share[:, None] * earlier, at_node - share * earlier_at_node
+        square = (weights * values**2).sum(axis=1)
+        # A window with too few distinct values takes a lower degree.
+        inverse = np.divide(1.0, square, out=np.zeros_like(square), where=square > 1e-12 * size + 1e-290)
+        polynomials.append((values, at_node, inverse))
+        gain += (at_node * inverse)[:, None] * values
+    return gain * kernel

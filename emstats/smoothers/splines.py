@@ -1,0 +1,191 @@
+"""Cubic splines with a penalty on their roughness."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from emstats._typing import Array
+from emstats.errors import DataError, check_count
+from emstats.smoothers.base import Covariate, Linearization, Operator, Smoother, check_between
+from emstats.smoothers.basis import Basis, spread, standardize
+
+MAX_DF = 300
+_FIRST_DF = 4.0
+# Of several minima of GCV the rough ones are often accidents, so they compete with df costing this much.
+_DF_COST = 1.8
+# When df is chosen from the response, tests look for a curve at these instead.
+_PROBE_DFS = (4.0, 16.0)
+
+
+@dataclass(frozen=True)
+class Spline(Smoother):
+    """Shared parts. `df` is the smoother's trace less 1; None leaves it to cross-validation."""
+
+    df: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.df is not None:
+            check_between("df", self.df, 1, MAX_DF)
+
+    @property
+    def chooses_df(self) -> bool:
+        return self.df is None
+
+    def _basis(self, values: Array) -> Basis:
+        if self.df is not None and self.df > len(values) - 1:
+            raise DataError(
+                f"df={self.df:g} needs more than the {len(values)} distinct values that there are. "
+                f"Use df={len(values) - 1} or less."
+            )
+        origin, width, standard = standardize(values)
+        return Basis.cubic(origin, width, self._knots(standard))
+
+    def weighted(self, covariate: Covariate, weights: Array) -> "Shrinkage":
+        return Shrinkage(covariate, weights, self._bends(covariate.basis), self.df)
+
+    @abstractmethod
+    def _knots(self, values: Array) -> Array: ...
+
+    @abstractmethod
+    def _bends(self, basis: Basis) -> Array:
+        """Curves, one per column, whose combination by u has the penalty u'u."""
+
+
+@dataclass(frozen=True)
+class SmoothingSpline(Spline):
+    """The natural cubic spline that penalises the integral of its squared second derivative."""
+
+    name = "s"
+
+    def _knots(self, values: Array) -> Array:
+        count = 200 if self.df is None else 100 + int(4 * self.df)
+        return np.pad(values[spread(values, count)], 3, mode="edge")
+
+    def _bends(self, basis: Basis) -> Array:
+        # The second derivative is a broken line, zero at both ends, which is integrated twice. The
+        # penalty on the coefficients themselves has entries like gap^-3, and would lose the smooth curves.
+        t, gaps = basis.knots, np.diff(basis.knots[3:-3])
+        roughness = np.diag((gaps[:-1] + gaps[1:]) / 3) + np.diag(gaps[1:-1] / 6, -1)
+        second = np.pad(np.linalg.inv(np.linalg.cholesky(roughness)).T, ((1, 1), (0, 0)))
+        first = _sum_outwards(second * (t[4:-2] - t[2:-4])[:, None] / 2)
+        return _sum_outwards(first * (t[4:-1] - t[1:-4])[:, None] / 3)
+
+
+@dataclass(frozen=True)
+class PenalizedSpline(Spline):
+    """Cubic B-splines on equal segments, with a penalty on the second differences of the coefficients."""
+
+    name = "ps"
+    segments: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.segments is not None:
+            check_count("segments", self.segments, most=2 * MAX_DF)
+            if self.df is not None and self.df > self.segments + 2:
+                raise DataError(f"df={self.df:g} is more than segments={self.segments} allows. Add segments.")
+
+    def _knots(self, values: Array) -> Array:
+        count = self.segments or max(30, int(2 * (self.df or 0)))
+        knots = values[0] + np.arange(-3, count + 4) / count
+        knots[-4] = values[-1]
+        return knots
+
+    def _bends(self, basis: Basis) -> Array:
+        return _sum_outwards(_sum_outwards(np.eye(basis.size - 2)))
+
+
+def _sum_outwards(steps: Array) -> Array:
+    """Rows whose differences are `steps`. The middle one is 0, so a far outlier swamps no other."""
+    middle = len(steps) // 2
+    before = -np.cumsum(steps[:middle][::-1], axis=0)[::-1]
+    return np.vstack([before, np.zeros(steps.shape[1]), np.cumsum(steps[middle:], axis=0)])
+
+
+class Shrinkage(Operator):
+    """A spline smoother in orthonormal directions, each shrunk by 1 / (1 + penalty * its roughness)."""
+
+    def __init__(self, covariate: Covariate, weights: Array, bends: Array, df: float | None) -> None:
+        super().__init__(covariate, weights)
+        bends = self._without_trend(bends)
+        _, lengths, rotation = np.linalg.svd(_square_root(self.gram) @ bends, full_matrices=False)
+        kept = lengths > 1e-13 * lengths[0]
+        self.directions = bends @ (rotation[kept].T / lengths[kept])
+        self.log_roughness = -2 * np.log(lengths[kept])
+        self._df_is_given = df is not None
+        self.set_df(_FIRST_DF if df is None else df)
+
+    def set_df(self, df: float) -> None:
+        self.factors = self._factors_for(df)
+        reached = float(self.factors.sum() + 1)
+        self.df = float(df) if abs(reached - df) < 1e-8 else reached
+
+    def _factors(self, log_penalty: Array | float) -> Array:
+        return scipy.special.expit(-np.add.outer(log_penalty, self.log_roughness))
+
+    def _factors_for(self, df: float) -> Array:
+        count = len(self.log_roughness)
+        if not 1e-9 < df - 1 < count - 1e-9:
+            return np.full(count, float(df - 1 > 1e-9))
+        ends = -self.log_roughness[-1] - 40, -self.log_roughness[0] + 40
+        return self._factors(scipy.optimize.brentq(lambda at: self._factors(at).sum() + 1 - df, *ends))
+
+    def cross_validate(self, residual: Array, current: Array, squares: float, df_resid: float) -> None:
+        """Take the df that minimises squares / df_resid^2, whose values under `current` are given."""
+        if not len(self.factors):
+            return
+        signal = self._sums(residual, current) @ self.directions
+        unexplained = max(squares - ((signal - current @ self.gram @ self.directions) ** 2).sum(), 0.0)
+        room = df_resid + self.df - 1
+
+        def criterion(log_penalty: Array | float) -> tuple[Array, Array]:
+            """Its value, and a positive multiple of its slope."""
+            factors = self._factors(log_penalty)
+            lost, left = (signal * (1 - factors)) ** 2, room - factors.sum(axis=-1)
+            total = unexplained + lost.sum(axis=-1)
+            slope = (lost * factors).sum(axis=-1) * left - total * (factors * (1 - factors)).sum(axis=-1)
+            return total / left**2, slope
+
+        grid = -np.arange(self.log_roughness[0] - 12, self.log_roughness[-1] + 12, 0.25)[::-1]
+        # Near interpolation the criterion is 0 / 0, and often has a false minimum.
+        grid = grid[self._factors(grid).sum(axis=1) <= room / 2]
+        if len(grid) < 2:
+            self.set_df(1.0)
+            return
+        values, slopes = criterion(grid)
+        rising = np.concatenate([[False], slopes >= 0, [True]])
+        # Each minimum lies between the grid points at - 1 and at, or at an end.
+        minima = np.flatnonzero(rising[1:] & ~rising[:-1])
+        near = np.minimum(minima, len(grid) - 1)
+        used = self._factors(grid[near]).sum(axis=1)
+        at = minima[np.argmin(values[near] * ((room - used) / (room - _DF_COST * used)) ** 2)]
+        if at == len(grid):
+            self.set_df(1.0)
+            return
+        chosen = scipy.optimize.brentq(lambda at: criterion(at)[1], *grid[at - 1 : at + 1]) if at else grid[0]
+        self.factors = self._factors(chosen)
+        self.df = float(self.factors.sum() + 1)
+
+    def _smooth(self, sums: Array) -> Array:
+        return self.directions @ (self.factors * (sums @ self.directions))
+
+    def linearization(self) -> Linearization:
+        count = max(30, int((self.factors > 1e-4).sum()))
+        factors = self.factors[:count]
+        probes = [factors] if self._df_is_given else [self._factors_for(df)[:count] for df in _PROBE_DFS]
+        return Linearization(
+            self.directions[:, :count],
+            np.diag(factors),
+            np.diag(factors * (1 - factors)),
+            [np.diag(probe) for probe in probes],
+        )
+
+
+def _square_root(gram: Array) -> Array:
+    """R with R'R = gram, which is singular where there are more B-splines than values."""
+    scale = np.sqrt(np.diag(gram))
+    divisor = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(gram / np.outer(divisor, divisor))
+    return np.sqrt(np.where(values > 1e-13, values, 0.0))[:, None] * vectors.T * scale
