@@ -1,0 +1,1 @@
+"""Mixtures of multivariate normals, with any entries missing."""

@@ -1,0 +1,174 @@
+"""K multivariate normals as the components of a mixture: their M-step, and what makes one degenerate."""
+
+from typing import Any
+
+import numpy as np
+
+from emstats._typing import Array
+from emstats.models.mixture.block import Block
+from emstats.models.mixture.components import Components, Evaluation
+from emstats.models.mixture.membership import solve_ridged
+from emstats.models.multivariate import starts
+from emstats.models.multivariate.axes import principal_axes, transposed
+from emstats.models.multivariate.evaluation import Moments, NormalEvaluation, patterns_of, whiten
+from emstats.models.multivariate.normals import Frame, Normals
+from emstats.models.multivariate.quadratic import Polynomials, QuadraticEvaluation
+from emstats.models.multivariate.structure import Structure
+
+# The least variance of a floored component in any direction, as a share of that of all the data.
+FLOOR = 1e-8
+# A component has collapsed once its variance is this share of the data's...
+_VANISHED = 1e-20
+# ...or once the other responses leave only this share of one's variance unexplained.
+DETERMINED = 1e-13
+# Polynomials pay on blocks of this many rows, while a block's products still fit in the cache.
+_POLYNOMIAL_ROWS, _POLYNOMIAL_SIZE = 1000, 32
+_WIDEST = 3
+
+
+class NormalComponents(Components):
+    """Normals whose means are linear in `n_terms` terms, which are a column of ones if `is_constant`."""
+
+    def __init__(
+        self, structure: Structure, n_terms: int, frame: Frame, is_constant: bool = False, floor: float = 0.0
+    ) -> None:
+        self.structure, self.frame, self.is_constant, self.floor = structure, frame, is_constant, floor
+        self.n_components, self.size = structure.n_components, structure.size
+        means = np.arange(self.n_components * self.size * n_terms).reshape(self.n_components, -1)
+        self.n_params = means.size + structure.n_params
+        self.indices = list(np.hstack([means, means.size + structure.positions]))
+        self.kinds, self.free_rows = [None] * self.n_components, structure.free_rows(n_terms)
+        self.advice = "Use fewer components, or a simpler structure such as covariance='tied' or 'spherical'."
+        self._last: dict[Any, Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_last": {}}
+
+    def _opened(self, thetas: Array) -> dict[Any, Any]:
+        """Every block of a pass asks for the same parameters, so the last ones are kept."""
+        last, key = self._last, thetas.tobytes()
+        if last.get("key") != key:
+            self._last = last = {"key": key, Normals: Normals(self.structure, self.frame, thetas.copy())}
+        return last
+
+    def normals(self, thetas: Array) -> Normals:
+        return self._opened(thetas)[Normals]
+
+    def whiten(self, block: Block, thetas: Array) -> NormalEvaluation:
+        """The evaluation that has every row's residuals."""
+        return whiten(self.normals(thetas), block, self.indices)
+
+    def evaluate(self, block: Block, thetas: Array, purpose: str) -> Evaluation:
+        pays = block.n_rows >= _POLYNOMIAL_ROWS and self.size <= _POLYNOMIAL_SIZE
+        if pays and self.is_constant and purpose != "information" and not patterns_of(block, self.size):
+            opened = self._opened(thetas)
+            if Polynomials not in opened:
+                opened[Polynomials] = Polynomials(opened[Normals])
+            if opened[Polynomials].is_accurate:
+                return QuadraticEvaluation(opened[Polynomials], block, self.indices)
+        return self.whiten(block, thetas)
+
+    def _least_squares(self, normals: Normals, moments: Moments) -> tuple[Array, Array]:
+        """The new coefficients and the residual sums of squares, in the frame."""
+        _, xx, zx, zz = moments
+        shifts = zx / np.maximum(xx, 1e-300) if xx.shape[-1] == 1 else solve_ridged(xx[:, :, None], zx)
+        if self.structure.is_diagonal:
+            scatters = (zz - (shifts * zx).sum(axis=-1)) * normals.scales**2
+            return normals.coefficients + shifts * normals.scales[..., None], scatters
+        root = normals.frame_root
+        return normals.coefficients + root @ shifts, root @ (zz - shifts @ transposed(zx)) @ transposed(root)
+
+    def _shortfall(self, scatters: Array, counts: Array, floor: float) -> Array:
+        """What must be added to the scatters to lift their variance in every direction to the floor."""
+        spread, least = self.frame.spread, floor * counts[..., None]
+        if self.structure.is_diagonal:
+            return np.maximum(least * spread - scatters, 0.0)
+        units = np.sqrt(np.outer(spread, spread))
+        values, axes = principal_axes(scatters / units)
+        return transposed(axes) @ (np.maximum(least - values, 0.0)[..., None] * axes) * units
+
+    def maximize(self, thetas: Array, statistics: Moments) -> Array:
+        normals = self.normals(thetas)
+        coefficients, scatters = self._least_squares(normals, statistics)
+        if self.floor:
+            scatters = scatters + self._shortfall(scatters, statistics.count, self.floor)
+        vectors = self.structure.maximize(scatters, statistics.count, normals.vectors)
+        updates = np.concatenate([coefficients.reshape(len(thetas), -1), vectors], axis=1)
+        return np.where(self.collapsed(updates)[:, None], np.nan, updates)
+
+    def at_floor(self, theta: Array, statistics: Moments) -> dict[int, int]:
+        """For each component that the floor holds up, the response that has least spread left in it."""
+        normals = self.normals(theta[None])
+        shortfall = self._shortfall(self._least_squares(normals, statistics)[1], statistics.count, self.floor)
+        tightness = (normals.whitening[0] ** 2).sum(axis=1) * self.frame.deviations**2
+        # A component can be singular and yet be held up by what it shares with the others.
+        return {
+            k: int(tightness[k].argmax())
+            for k in range(self.n_components)
+            if shortfall[0, k].any() and tightness[k].max() > 1e3
+        }
+
+    def initialize(self, block: Block, weights: Array) -> Array:
+        log_spread = np.tile(np.log(self.frame.spread), (self.n_components, 1))
+        pooled = self.structure.pack(log_spread, np.zeros((self.n_components, self.structure.axes.n_params)))
+        origin = np.concatenate([np.zeros(self.n_params - len(pooled)), pooled])
+        evaluation = self.whiten(block, np.tile(origin, (len(weights), 1)))
+        moments = evaluation.statistics(weights)
+        coefficients, scatters = self._least_squares(evaluation.normals, moments)
+        counts, total = moments.count, moments.count.sum(axis=1).mean()
+        if self.n_components > 1:
+            # One row's worth of the pooled scatter lets a component start from a few rows, or from none.
+            row = total / block.n_units
+            scatters, counts = scatters + scatters.sum(axis=1, keepdims=True) * row / total, counts + row
+        scatters = scatters + self._shortfall(scatters, counts, FLOOR if self.floor else 1e-12)
+        vectors = self.structure.maximize(scatters, counts)
+        return np.concatenate([coefficients.reshape(len(weights), -1), vectors], axis=1)
+
+    def _standardized(self, block: Block) -> Array:
+        """The responses, which a fit has centred, over their standard deviations, with zeros in the gaps."""
+        return np.nan_to_num(block.columns["values"][: self.size] / self.frame.deviations[:, None])
+
+    def propose(self, block: Block, count: int, rng: np.random.Generator) -> tuple[Array, list[str]]:
+        design = None if self.is_constant else block.columns["values"][self.size :]
+        # Only these structures depend on the responses' relative units, so only their starts may.
+        units = self.frame.deviations if self.structure.has_common_units else None
+        views = starts.views(self._standardized(block), block.unit_weights, units, design)
+        return starts.propose(views, block.unit_weights, self.n_components, count, rng)
+
+    def residuals(self, block: Block, theta: Array, rng: np.random.Generator) -> Array:
+        evaluation = self.whiten(block, theta[None])
+        roots = evaluation.normals.root[0] / self.frame.deviations[:, None]
+        directions = np.array([starts.direction_to_split(root, rng) for root in roots])
+        return np.einsum("ki,kir->kr", directions, evaluation.whitened[0])
+
+    def unusualness(self, block: Block) -> Array:
+        distance = (self._standardized(block) ** 2).mean(axis=0)
+        if self.is_constant:
+            return distance
+        return (distance + (block.columns["values"][self.size :] ** 2).mean(axis=0)) / 2
+
+    def narrowness(self, thetas: Array) -> Array:
+        """Summed over the directions in which it is narrower, since a flat component need not be small."""
+        normals = self.normals(thetas)
+        if self.structure.is_tied:
+            return np.zeros(normals.scales.shape[:2])
+        widths = ((normals.deviations / self.frame.deviations) ** 2).sum(axis=-1)
+        widest = np.arange(len(thetas))[:, None], np.argsort(-widths, axis=1)[:, :_WIDEST]
+        if self.structure.is_diagonal:
+            logs = normals.log_variances[widest][:, None] - normals.log_variances[:, :, None]
+        else:
+            relative = normals.frame_whitening[:, :, None] @ normals.frame_root[widest][:, None]
+            logs = np.log(np.maximum(principal_axes(relative @ transposed(relative))[0], 1.0))
+        return np.maximum(logs, 0.0).sum(axis=-1).max(axis=-1) / 2
+
+    def collapsed(self, thetas: Array) -> Array:
+        normals = self.normals(thetas)
+        if self.structure.is_diagonal:
+            sound = np.isfinite(normals.log_variances) & (normals.log_variances > np.log(_VANISHED))
+            return ~sound.all(axis=(1, 2))
+        precisions = (normals.frame_whitening**2).sum(axis=-2)
+        sound = precisions * self.frame.spread < 1 / _VANISHED
+        # The M-step works in the frame and the results in the data's own axes: both must be accurate.
+        sound &= precisions * (normals.frame_root**2).sum(axis=-1) < 1 / DETERMINED
+        sound &= (normals.whitening**2).sum(axis=-2) * normals.deviations**2 < 1 / DETERMINED
+        return ~sound.all(axis=(1, 2))

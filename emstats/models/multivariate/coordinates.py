@@ -1,0 +1,117 @@
+"""The coordinates of a fit: an orthogonal design, centred responses, and a frame that has no units."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from emstats._typing import Array
+from emstats.engine.blocks import Blocks
+from emstats.errors import DataError
+from emstats.inference.basis import invert_triangular, refuse_collinear, triangular_factor
+from emstats.models.base import Setup
+from emstats.models.mixture.block import Block
+from emstats.models.multivariate import checks
+from emstats.models.multivariate.axes import Rotation
+from emstats.models.multivariate.components import NormalComponents
+from emstats.models.multivariate.normals import Frame
+from emstats.models.multivariate.parameters import Layout, NormalParametrization
+from emstats.models.multivariate.problem import NormalMixture, NormalProblem
+
+# Up to this many parameters, one Louis pass costs no more than some tens of EM steps.
+_NEWTON_PARAMETERS = 400
+
+
+def _weighted(block: Block, part: slice) -> Array:
+    return np.nan_to_num(block.columns["values"][part]) * np.sqrt(block.unit_weights)
+
+
+def _normal_equations(block: Block, basis: Array, centre: Array) -> tuple[Array, Array]:
+    """Of each response's residual on the rotated design, over the rows where it is seen."""
+    values, weights = block.columns["values"], block.unit_weights
+    design = basis.T @ values[len(centre) :]
+    residuals = values[: len(centre)] - centre @ design
+    seen = ~np.isnan(residuals)
+    if seen.all():
+        grams = np.tile((design * weights) @ design.T, (len(centre), 1, 1))
+    else:
+        grams = np.array([(design * row) @ design.T for row in seen * weights])
+    return grams, np.where(seen, residuals, 0.0) @ (design * weights).T
+
+
+def _pooled_regression(layout: Layout, blocks: Blocks, basis: Array) -> Array:
+    centre = np.zeros((len(layout.responses), len(basis)))
+    # The second round removes the rounding of the first, which matters for such as epoch seconds.
+    for _ in range(2):
+        grams, products = blocks.reduce(_normal_equations, basis, centre)
+        values, vectors = np.linalg.eigh(grams)
+        for j in np.flatnonzero(values[:, 0] <= 1e-12 * values[:, -1]):
+            lengths = np.linalg.norm(invert_triangular(basis), axis=0)
+            weights = np.abs(basis @ vectors[j, :, 0]) * lengths
+            term = layout.terms[np.flatnonzero(weights > 1e-3 * weights.max())[-1]]
+            raise DataError(
+                f"The rows in which {layout.responses[j]!r} is seen do not determine its coefficient of "
+                f"{term!r}. Remove that term, merge its level with another, or leave the response out."
+            )
+        centre = centre + np.linalg.solve(grams, products[..., None])[..., 0]
+    return centre
+
+
+def _centred(block: Block, basis: Array, centre: Array, membership_basis: Array | None) -> Block:
+    values = block.columns["values"].copy()
+    values[len(centre) :] = basis.T @ values[len(centre) :]
+    values[: len(centre)] -= centre @ values[len(centre) :]
+    membership = None if membership_basis is None else membership_basis.T @ block.membership
+    return replace(block.with_columns(values=values), membership=membership)
+
+
+def _squares(block: Block, size: int) -> Array:
+    return (_weighted(block, slice(size)) ** 2).sum(axis=1)
+
+
+def _frame(layout: Layout, survey: checks.Survey, centred: Blocks) -> Frame:
+    """As much of the pooled covariance as can be taken out without changing the structure."""
+    structure, size = layout.structure, len(layout.responses)
+    deviations = np.sqrt(centred.reduce(_squares, size) / survey.seen)
+    checks.check_spread(layout, survey, deviations)
+    common = np.sqrt(np.mean(deviations**2))
+    if structure.is_diagonal:
+        scales = np.full(size, common) if structure.shape == "I" else deviations
+        return Frame(np.diag(scales), np.diag(1 / scales), np.ones(size))
+    factor = triangular_factor(centred, partial(_weighted, part=slice(size))) / np.sqrt(survey.seen)
+    checks.check_independent(layout, survey, centred, factor)
+    if not isinstance(structure.axes, Rotation):
+        return Frame(factor.T, invert_triangular(factor).T, np.ones(size))
+    _, values, axes = np.linalg.svd(factor)
+    if values[-1] ** 2 < 1e-24 * values[0] ** 2:
+        widest, narrowest = layout.responses[deviations.argmax()], layout.responses[deviations.argmin()]
+        raise DataError(
+            f"covariance={layout.code!r} rotates the responses, but {widest!r} and {narrowest!r} "
+            "have units too unlike for that. Standardise them, or use covariance='full'."
+        )
+    return Frame(axes.T * common, axes / common, (values / common) ** 2)
+
+
+def fitting_setup(layout: Layout, survey: checks.Survey, blocks: Blocks, floor: float = 0.0) -> Setup:
+    """The problem on the centred blocks, and the way back to the data's own units."""
+    size, total, is_constant = (
+        len(layout.responses),
+        survey.nobs + survey.n_empty,
+        layout.terms == ("Intercept",),
+    )
+    factor = triangular_factor(blocks, partial(_weighted, part=slice(size, None))) / np.sqrt(total)
+    refuse_collinear(factor, layout.terms)
+    # A column of the caller's may be called Intercept without being one.
+    is_constant = is_constant and abs(factor[0, 0] - 1) + abs(survey.terms[0] - 1) < 1e-12
+    basis = np.ones((1, 1)) if is_constant else invert_triangular(factor)
+    centre = _pooled_regression(layout, blocks, basis)
+    membership_basis = layout.membership.basis(blocks, total)
+    centred = blocks.map(_centred, basis, centre, membership_basis)
+    frame = _frame(layout, survey, centred)
+    components = NormalComponents(layout.structure, len(layout.terms), frame, is_constant, floor)
+    # At a floor the score is not zero, which is what Newton's method would seek.
+    newton_is_affordable = layout.n_free <= _NEWTON_PARAMETERS and not floor
+    return Setup(
+        NormalProblem(NormalMixture(components, layout.membership), centred, newton_is_affordable),
+        NormalParametrization(layout, frame, centre @ basis.T, basis, membership_basis),
+    )

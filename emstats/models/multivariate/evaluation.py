@@ -1,0 +1,250 @@
+"""Normal log-densities of the observed entries of a block, with their derivatives.
+
+A block's column "values" holds the responses, NaN where missing, and below them the terms of the mean.
+Derivatives are taken where a component is standard normal, and then carried to its parameters.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from emstats._typing import Array
+from emstats.models.mixture.block import Block
+from emstats.models.mixture.components import Evaluation
+from emstats.models.multivariate.axes import lower_triangle, transposed
+from emstats.models.multivariate.normals import Normals
+from emstats.models.multivariate.patterns import Conditional, Patterns, find_patterns
+from emstats.models.multivariate.structure import traces
+
+
+class Moments(NamedTuple):
+    """Weighted sums of terms x and whitened residuals z, with the gaps replaced by their expectation.
+
+    Under a diagonal structure `zz` is the diagonal alone.
+    """
+
+    count: Array
+    xx: Array
+    zx: Array
+    zz: Array
+
+
+def patterns_of(block: Block, size: int) -> list[Patterns]:
+    """The block's incomplete rows. There are `size` responses."""
+    return block.cached("patterns", lambda: find_patterns(np.isnan(block.columns["values"][:size])))
+
+
+def score_of(moments: Moments, normals: Normals, indices: Sequence[Array]) -> Array:
+    """By Fisher's identity, the gradient for the only start."""
+    structure, score = normals.structure, np.zeros(normals.coefficients[0].size + normals.vectors.shape[1])
+    for k, (count, _, zx, zz) in enumerate(zip(*(part[0] for part in moments), strict=True)):
+        if structure.is_diagonal:
+            parts = zx / normals.scales[0, k, :, None], (zz - count) @ structure.scale_map / 2
+        else:
+            excess = zz - count * np.eye(len(zz))
+            parts = normals.frame_whitening[0, k].T @ zx, normals.tangents[k].along(excess / 2)
+        score[indices[k]] += np.concatenate(parts, axis=None)
+    return score
+
+
+class NormalEvaluation(Evaluation):
+    """What the diagonal and the general case share.
+
+    `information` is that of rows without gaps, in expectation. Less `hidden_information`, the variance
+    of their score given the observed entries, it is minus the Hessian: Louis' identity within a row.
+
+    Attributes
+    ----------
+    whitened : array
+        The residuals, (starts, components, responses, rows), with conditional means in the gaps.
+    """
+
+    whitened: Array
+
+    def __init__(self, normals: Normals, block: Block, indices: Sequence[Array]) -> None:
+        self.normals, self.indices, self.size = normals, indices, normals.structure.size
+        self.values, self.groups = block.columns["values"], patterns_of(block, self.size)
+        self.design = self.values[self.size :]
+
+    def _deviations(self) -> Array:
+        """From each component's mean, with zeros in the gaps."""
+        responses = self.values[: self.size]
+        deviations = responses - self.normals.means @ self.design
+        if self.groups:
+            np.copyto(deviations, 0.0, where=np.isnan(responses))
+        return deviations
+
+    def _log_density_of_filled_rows(self) -> Array:
+        log_density = np.einsum("...ir,...ir->...r", self.whitened, self.whitened)
+        log_density *= -0.5
+        log_density += self.normals.log_peak
+        return log_density
+
+    @abstractmethod
+    def _squares(self, weights: Array, weighted: Array) -> Array:
+        """The `zz` of the moments, given also the residuals times the weights."""
+
+    def statistics(self, weights: Array) -> Moments:
+        weighted = self.whitened * weights[:, :, None]
+        xx = (self.design * weights[:, :, None]) @ self.design.T
+        return Moments(weights.sum(axis=-1), xx, weighted @ self.design.T, self._squares(weights, weighted))
+
+    def score(self, weights: Array) -> Array:
+        return score_of(self.statistics(weights[None]), self.normals, self.indices)
+
+    def _assembled(self, blocks_of: Callable[[int], tuple[Array, Array, Array]]) -> Array:
+        """The sum over components of a matrix given as its mean, cross and covariance blocks."""
+        size = self.normals.coefficients[0].size + self.normals.vectors.shape[1]
+        matrix = np.zeros((size, size))
+        for k, own in enumerate(self.indices):
+            means, cross, covariances = blocks_of(k)
+            matrix[np.ix_(own, own)] += np.block([[means, cross], [cross.T, covariances]])
+        return matrix
+
+    def _mean_scores(self, pull: Array) -> Array:
+        return (pull[:, None] * self.design).reshape(len(pull) * len(self.design), -1)
+
+    @abstractmethod
+    def hidden_information(self, weights: Array) -> Array: ...
+
+    @abstractmethod
+    def conditional_moments(self) -> tuple[Array, Array]:
+        """The mean and variance of each gap under each component, shaped like `whitened`."""
+
+    @abstractmethod
+    def conditional_noise(self, labels: Array, rng: np.random.Generator) -> Array:
+        """For each gap, a draw of its deviation from its conditional mean under the row's component."""
+
+
+class DiagonalEvaluation(NormalEvaluation):
+    """Independent responses, for which a gap is simply left out."""
+
+    def __init__(self, normals: Normals, block: Block, indices: Sequence[Array]) -> None:
+        super().__init__(normals, block, indices)
+        self.whitened = self._deviations()
+        self.whitened *= 1 / normals.deviations[..., None]
+        self.log_density = self._log_density_of_filled_rows()
+        self.missing = np.isnan(self.values[: self.size]).astype(float) if self.groups else np.zeros((1, 1))
+        if self.groups:
+            self.log_density += np.log(np.sqrt(2 * np.pi) * normals.deviations) @ self.missing
+
+    def _squares(self, weights: Array, weighted: Array) -> Array:
+        squares = np.einsum("...r,...r->...", weighted, self.whitened)
+        return squares + weights @ self.missing.T if self.groups else squares
+
+    def row_scores(self, k: int) -> Array:
+        whitened = self.whitened[0, k]
+        spreads = self.normals.structure.scale_map.T @ (whitened**2 + self.missing - 1) / 2
+        return np.concatenate([self._mean_scores(whitened / self.normals.scales[0, k, :, None]), spreads])
+
+    def _blocks(self, k: int, xx: Array, zx: Array, zz: Array) -> tuple[Array, Array, Array]:
+        """`xx` is one matrix, or one for each response."""
+        scales, scale_map = self.normals.scales[0, k], self.normals.structure.scale_map
+        means = np.einsum(
+            "ij,iab->iajb", np.diag(scales**-2.0), np.broadcast_to(xx, (*zx.shape, zx.shape[1]))
+        )
+        cross = (zx / scales[:, None])[:, :, None] * scale_map[:, None]
+        return means.reshape(zx.size, -1), cross.reshape(zx.size, -1), (scale_map.T * zz) @ scale_map / 2
+
+    def information(self, weights: Array) -> Array:
+        _, xx, zx, zz = self.statistics(weights[None])
+        return self._assembled(lambda k: self._blocks(k, xx[0, k], zx[0, k], zz[0, k]))
+
+    def hidden_information(self, weights: Array) -> Array:
+        def blocks_of(k: int) -> tuple[Array, Array, Array]:
+            hidden = self.missing * weights[k]
+            xx = np.array([(self.design * row) @ self.design.T for row in hidden])
+            return self._blocks(k, xx, np.zeros(xx.shape[:2]), hidden.sum(axis=1))
+
+        return self._assembled(blocks_of)
+
+    def conditional_moments(self) -> tuple[Array, Array]:
+        return self.normals.means @ self.design, self.normals.deviations[..., None] ** 2 * self.missing
+
+    def conditional_noise(self, labels: Array, rng: np.random.Generator) -> Array:
+        return self.normals.deviations[0, labels].T * rng.standard_normal(self.whitened.shape[2:])
+
+
+class GeneralEvaluation(NormalEvaluation):
+    """Correlated responses, for which a gap is predicted from the rest of its row."""
+
+    def __init__(self, normals: Normals, block: Block, indices: Sequence[Array]) -> None:
+        super().__init__(normals, block, indices)
+        if self.groups:
+            self.filled = self._deviations()
+            self.conditional = Conditional(self.groups, normals.whitening, self.filled)
+            self.whitened = normals.whitening @ self.filled
+        else:
+            stacked = normals.residual_map.reshape(-1, len(self.values)) @ self.values
+            self.whitened = stacked.reshape(*normals.scales.shape, block.n_rows)
+        self.log_density = self._log_density_of_filled_rows()
+        if self.groups:
+            self.log_density += self.conditional.log_volume
+
+    def _squares(self, weights: Array, weighted: Array) -> Array:
+        squares = weighted @ transposed(self.whitened)
+        return squares + self.conditional.total(weights) if self.groups else squares
+
+    def row_scores(self, k: int) -> Array:
+        whitened, (first, second) = self.whitened[0, k], lower_triangle(self.size)
+        products = whitened[first] * whitened[second]
+        products[first == second] -= 1
+        for group, hidden in zip(self.groups, self._hidden(k), strict=True):
+            products[:, group.rows] += hidden[:, first, second][group.pattern_of_row].T
+        slopes = self.normals.tangents[k].slopes[:, first, second] / (1 + (first == second))
+        pull = self.normals.frame_whitening[0, k].T @ whitened
+        return np.concatenate([self._mean_scores(pull), slopes @ products])
+
+    def _hidden(self, k: int) -> list[Array]:
+        return self.conditional.whitened(k) if self.groups else []
+
+    def information(self, weights: Array) -> Array:
+        moments = self.statistics(weights[None])
+
+        def blocks_of(k: int) -> tuple[Array, Array, Array]:
+            count, xx, zx, zz = (part[0, k] for part in moments)
+            whitening, tangent = self.normals.frame_whitening[0, k], self.normals.tangents[k]
+            slopes, half = tangent.slopes, count * np.eye(self.size) / 2
+            cross = (whitening.T @ slopes @ zx).reshape(len(slopes), zx.size).T
+            covariances = traces(slopes @ (zz - half), slopes) - tangent.bend(zz / 2 - half)
+            return np.kron(whitening.T @ whitening, xx), cross, covariances
+
+        return self._assembled(blocks_of)
+
+    def hidden_information(self, weights: Array) -> Array:
+        return self._assembled(lambda k: self._hidden_blocks(k, weights[k]))
+
+    def _hidden_blocks(self, k: int, weights: Array) -> tuple[Array, Array, Array]:
+        size, stacked = self.size, np.concatenate([self.whitened[0, k], self.design])
+        # The sum over patterns of the conditional covariance times the moments of residuals and terms.
+        joint = np.zeros((size, size, len(stacked), len(stacked)))
+        for group, hidden in zip(self.groups, self._hidden(k), strict=True):
+            rows, shares = stacked[:, group.rows], weights[group.rows]
+            moments = np.array([group.sums(rows * (row * shares)) for row in rows]).transpose(2, 0, 1)
+            moments[:, :size, :size] += hidden * group.sums(shares)[:, None, None] / 2
+            joint += np.tensordot(hidden, moments, (0, 0))
+        whitening, slopes = self.normals.frame_whitening[0, k], self.normals.tangents[k].slopes
+        n_means = size * len(self.design)
+        means = np.einsum("ai,abxy,bj->ixjy", whitening, joint[:, :, size:, size:], whitening, optimize=True)
+        cross = np.einsum("ai,abcx,mbc->ixm", whitening, joint[:, :, :size, size:], slopes, optimize=True)
+        half = np.tensordot(slopes, joint[:, :, :size, :size], [(1, 2), (3, 0)])
+        return means.reshape(n_means, n_means), cross.reshape(n_means, -1), traces(half, slopes)
+
+    def conditional_moments(self) -> tuple[Array, Array]:
+        return self.normals.means @ self.design + self.filled, self.conditional.variances()
+
+    def conditional_noise(self, labels: Array, rng: np.random.Generator) -> Array:
+        # A joint draw less its own conditional mean has the conditional covariance, and needs no factor.
+        noise = self.normals.root @ rng.standard_normal(self.whitened.shape[2:])
+        predicted = np.where(np.isnan(self.values[: self.size]), 0.0, noise)
+        Conditional(self.groups, self.normals.whitening, predicted)
+        return (noise - predicted)[0, labels, :, np.arange(len(labels))].T
+
+
+def whiten(normals: Normals, block: Block, indices: Sequence[Array]) -> NormalEvaluation:
+    """The evaluation that suits the structure. `indices` are the positions of each component's parameters."""
+    return (DiagonalEvaluation if normals.structure.is_diagonal else GeneralEvaluation)(
+        normals, block, indices
+    )

@@ -1,0 +1,66 @@
+"""Missing entries given the observed ones: their moments, and draws."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from emstats._typing import Array
+from emstats.engine.record import FitOptions
+from emstats.engine.search import maximize
+from emstats.engine.threads import parallel_map
+from emstats.errors import FitError
+from emstats.inference.bootstrap import replicate_seeds
+from emstats.models.base import Setup
+from emstats.models.mixture.block import Block
+from emstats.models.multivariate.evaluation import patterns_of
+from emstats.models.multivariate.problem import NormalMixture
+
+_ATTEMPTS = 20
+
+
+def moments(block: Block, mixture: NormalMixture, theta: Array) -> Array:
+    """The responses with conditional means in their gaps, and the conditional standard deviations."""
+    responses = block.columns["values"][: mixture.components.size]
+    if not patterns_of(block, len(responses)):
+        return np.array([responses, np.zeros_like(responses)])
+    posterior = mixture.expect(block, theta[None]).posterior[0, :, None]
+    means, variances = mixture.components.whiten(block, mixture.split(theta[None])[0]).conditional_moments()
+    mean = (posterior * means[0]).sum(axis=0)
+    variance = (posterior * (variances[0] + (means[0] - mean) ** 2)).sum(axis=0)
+    missing = np.isnan(responses)
+    return np.array([np.where(missing, mean, responses), np.where(missing, np.sqrt(variance), 0.0)])
+
+
+def draw(block: Block, mixture: NormalMixture, theta: Array, seed: int) -> Array:
+    """The responses with their gaps drawn: first a component for each row, and then from that."""
+    responses = block.columns["values"][: mixture.components.size]
+    if not patterns_of(block, len(responses)):
+        return responses
+    rng = np.random.default_rng([seed, block.key, 1])
+    posterior = mixture.expect(block, theta[None]).posterior[0]
+    labels = (rng.random(block.n_rows) > np.cumsum(posterior, axis=0)[:-1]).sum(axis=0)
+    evaluation = mixture.components.whiten(block, mixture.split(theta[None])[0])
+    means = evaluation.conditional_moments()[0][0, labels, :, np.arange(block.n_rows)].T
+    return np.where(np.isnan(responses), means + evaluation.conditional_noise(labels, rng), responses)
+
+
+def plausible_params(setup: Setup, theta: Array, count: int, options: FitOptions) -> list[Array]:
+    """Estimates from `count` bootstrap resamples, which vary as much as the parameters are uncertain."""
+    problem, parametrization = setup
+    quiet = replace(options, method="em", progress=False)
+
+    def refit(seed: int) -> Array:
+        rng = np.random.default_rng(seed)
+        for _ in range(_ATTEMPTS):
+            try:
+                return parametrization.to_params(maximize(problem.resample(rng), quiet, theta).theta)
+            except FitError:
+                continue
+        raise FitError(
+            f"Draws refit the model to resampled rows, and {_ATTEMPTS} resamples in a row had no valid fit. "
+            f"{problem.advice}"
+        )
+
+    return parallel_map(
+        refit, replicate_seeds(options.rng, count), options.n_jobs, options.progress, "Imputing"
+    )

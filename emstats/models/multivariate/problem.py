@@ -1,0 +1,63 @@
+"""What a mixture of normals adds to any mixture: gaps within a row, and rows that are all gap."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from emstats._typing import Array
+from emstats.engine.problem import Curvature, Starts
+from emstats.models.mixture.block import Block
+from emstats.models.mixture.likelihood import Expectation, Mixture
+from emstats.models.mixture.problem import MixtureProblem
+from emstats.models.multivariate.components import NormalComponents
+from emstats.models.multivariate.evaluation import NormalEvaluation, patterns_of
+
+# Restarts that share one choice of the directions in which to split the components.
+_RESTARTS_PER_DIRECTION = 6
+
+
+@dataclass(frozen=True)
+class NormalMixture(Mixture):
+    components: NormalComponents
+
+    def curvature(self, block: Block, theta: Array) -> Curvature:
+        curvature = super().curvature(block, theta)
+        if not patterns_of(block, self.components.size):
+            return curvature
+        weights, own = block.to_rows(self.expect(block, theta[None]).posterior[0]), self.components.n_params
+        observed = curvature.observed.copy()
+        observed[:own, :own] -= self.components.whiten(block, theta[None, :own]).hidden_information(weights)
+        return curvature._replace(observed=observed)
+
+    def _score_variance(self, block: Block, expectation: Expectation) -> Array:
+        # This is nearly all the cost of Louis' identity, and a row whose label is certain adds nothing.
+        uncertain = np.flatnonzero(np.partition(expectation.posterior[0], -2, axis=0)[-2] > 1e-18)
+        if not uncertain.size:
+            return np.zeros((self.n_params, self.n_params))
+        block, evaluation = block.take(uncertain), expectation.evaluation
+        assert isinstance(evaluation, NormalEvaluation)
+        part = expectation._replace(
+            evaluation=type(evaluation)(evaluation.normals, block, evaluation.indices),
+            posterior=expectation.posterior[..., uncertain],
+        )
+        return super()._score_variance(block, part)
+
+    def entropy(self, block: Block, theta: Array) -> tuple[float, float]:
+        """A row with no response is no observation, so its label does not count."""
+        if patterns_of(block, self.components.size):
+            seen = ~np.isnan(block.columns["values"][: self.components.size]).all(axis=0)
+            if not seen.any():
+                return 0.0, 0.0
+            block = block.take(np.flatnonzero(seen))
+        return super().entropy(block, theta)
+
+
+class NormalProblem(MixtureProblem):
+    def restarts(self, theta: Array, count: int, rng: np.random.Generator) -> Starts:
+        sizes = [
+            min(_RESTARTS_PER_DIRECTION, count - done) for done in range(0, count, _RESTARTS_PER_DIRECTION)
+        ]
+        batches = [MixtureProblem.restarts(self, theta, size, rng) for size in sizes]
+        return Starts(
+            np.concatenate([b.thetas for b in batches]), [kind for b in batches for kind in b.kinds]
+        )

@@ -1,0 +1,96 @@
+"""The fast pass over complete rows without covariates.
+
+A log-density is a polynomial in the responses, so the products of responses, formed once for all
+components, give the densities by one matrix product and the moments by another. That halves the work
+of whitening, but it cancels digits, and so serves only components not too many widths from the centre.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from emstats._typing import Array
+from emstats.models.mixture.block import Block
+from emstats.models.mixture.components import Evaluation
+from emstats.models.multivariate.axes import transposed
+from emstats.models.multivariate.evaluation import Moments, NormalEvaluation, score_of, whiten
+from emstats.models.multivariate.normals import Normals
+
+# The terms of a polynomial may be this many times larger than its value. Over the rows of a block, that
+# leaves the log-likelihood as accurate as the engine takes it to be.
+_CANCELLATION = 5_000.0
+
+
+class Polynomials:
+    """Log-densities as `coefficients` @ products + `constants`, for a design that is a column of ones."""
+
+    def __init__(self, normals: Normals) -> None:
+        self.normals, size = normals, normals.structure.size
+        self.centres = np.concatenate([normals.means[..., 0], np.ones_like(normals.log_peak)], axis=-1)
+        reach = np.abs(normals.means[..., 0]) + normals.deviations
+        terms = (np.abs(normals.whitening) @ reach[..., None]) ** 2
+        self.is_accurate = bool((terms.mean(axis=-2) < _CANCELLATION).all())
+        # Each response is paired with the one `lag` places on, cyclically, so that a lag is one operation.
+        self.n_products = size if normals.structure.is_diagonal else size * (size + 1) // 2
+        lags, first = np.divmod(np.arange(self.n_products), size)
+        self.first = np.concatenate([first, np.arange(size + 1)])
+        self.second = np.concatenate([(first + lags) % size, np.full(size + 1, size)])
+        form = transposed(normals.residual_map) @ normals.residual_map
+        self.coefficients = -form[..., self.first, self.second] / (1 + (self.first == self.second))
+        # Rounding in the coefficients would shift all rows of a component alike, so it is taken out here.
+        exact = self.centres.astype(np.longdouble)
+        shifts = (self.coefficients * exact[..., self.first] * exact[..., self.second]).sum(axis=-1)
+        self.constants = normals.log_peak - shifts.astype(float)[..., None]
+
+    def products(self, values: Array) -> Array:
+        size = len(values) - 1
+        products = np.empty((len(self.first), values.shape[1]))
+        products[self.n_products :] = values
+        values = products[self.n_products : -1]
+        for lag, start in enumerate(range(0, self.n_products, size)):
+            np.multiply(values[: size - lag], values[lag:], out=products[start : start + size - lag])
+            if lag and start + size <= self.n_products:
+                np.multiply(
+                    values[size - lag :], values[:lag], out=products[start + size - lag : start + size]
+                )
+        return products
+
+
+class QuadraticEvaluation(Evaluation):
+    """The value, the EM step and the score come from the products. The rest needs residuals."""
+
+    def __init__(self, polynomials: Polynomials, block: Block, indices: Sequence[Array]) -> None:
+        self.polynomials, self.block, self.indices = polynomials, block, indices
+        self.products = polynomials.products(block.columns["values"])
+        coefficients = polynomials.coefficients
+        stacked = coefficients.reshape(-1, len(self.products)) @ self.products
+        self.log_density = stacked.reshape(*coefficients.shape[:2], block.n_rows)
+        self.log_density += polynomials.constants
+
+    def statistics(self, weights: Array) -> Moments:
+        polynomials, normals = self.polynomials, self.polynomials.normals
+        sums = (weights.reshape(-1, weights.shape[-1]) @ self.products.T).reshape(*weights.shape[:2], -1)
+        raw = np.zeros((*polynomials.centres.shape, polynomials.centres.shape[-1]))
+        raw[..., polynomials.first, polynomials.second] = raw[..., polynomials.second, polynomials.first] = (
+            sums
+        )
+        half = normals.residual_map @ raw
+        if normals.structure.is_diagonal:
+            squares = (half * normals.residual_map).sum(axis=-1)
+        else:
+            squares = half @ transposed(normals.residual_map)
+        return Moments(sums[..., -1], raw[..., -1:, -1:], half[..., -1:], squares)
+
+    def score(self, weights: Array) -> Array:
+        return score_of(self.statistics(weights[None]), self.polynomials.normals, self.indices)
+
+    @cached_property
+    def _whitened(self) -> NormalEvaluation:
+        return whiten(self.polynomials.normals, self.block, self.indices)
+
+    def row_scores(self, k: int) -> Array:
+        return self._whitened.row_scores(k)
+
+    def information(self, weights: Array) -> Array:
+        return self._whitened.information(weights)

@@ -1,0 +1,271 @@
+"""The results of a mixture of multivariate normals."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from emstats._typing import Array
+from emstats.engine.record import FitOptions, generator
+from emstats.errors import DataError, check_choice, check_count
+from emstats.formula import tables
+from emstats.formula.arrays import has_response
+from emstats.formula.data import Rows
+from emstats.inference.covariance import Covariance
+from emstats.models.mixture.block import Block, in_table_order
+from emstats.models.mixture.likelihood import Mixture
+from emstats.models.mixture.results import MixtureResults
+from emstats.models.multivariate import imputation
+from emstats.models.multivariate.components import FLOOR
+
+if TYPE_CHECKING:
+    from emstats.results.report import Report, Table
+
+
+def _log_density(block: Block, mixture: Mixture, theta: Array) -> Array:
+    return mixture.expect(block, theta[None]).log_likelihood[0]
+
+
+class GaussianMixtureResults(MixtureResults):
+    """A fitted mixture of normals. See `Results` and `MixtureResults` for the common attributes.
+
+    Standard errors are computed on first use. Methods take new rows as their first argument: a table
+    with the formula's columns or, for a model built from responses alone, responses. A model built
+    with an `exog` array takes that first, and ``endog=`` and ``membership=`` beside it.
+
+    Attributes
+    ----------
+    means : pandas.DataFrame
+        Components by responses. With covariates, at the average of the design's columns.
+    covariances : numpy.ndarray
+        (components, responses, responses), whatever the structure.
+    coef : pandas.DataFrame
+        The coefficients of the means, named as in `params`, by components.
+    fittedvalues, resid : pandas.DataFrame or numpy.ndarray
+        The mixture's mean for each row before its responses are seen, and the responses less that.
+    """
+
+    @property
+    def _responses(self) -> list[str]:
+        return list(self.model._responses)
+
+    @property
+    def _coefficients(self) -> Array:
+        return self._estimate.params[self.model._layout.means]
+
+    @property
+    def means(self) -> pd.DataFrame:
+        terms = np.ones(1) if self.model.exog_names == ["Intercept"] else self.model._survey.terms
+        return pd.DataFrame(self._coefficients @ terms, columns=self._responses).rename_axis("component")
+
+    @property
+    def covariances(self) -> Array:
+        return self.model._layout.covariances(self._estimate.params)
+
+    @property
+    def coef(self) -> pd.DataFrame:
+        table = self._coefficients.reshape(self.n_components, -1).T
+        return pd.DataFrame(table, index=self.model._layout.mean_labels)
+
+    @cached_property
+    def fittedvalues(self) -> Any:
+        return self.predict()
+
+    @cached_property
+    def resid(self) -> Any:
+        return self.model.data.response.values.T - self.fittedvalues
+
+    @property
+    def _n_location_params(self) -> float:
+        return self.k_params - self.model._layout.structure.n_params
+
+    @property
+    def _degeneracy(self) -> str | None:
+        return "at the floor" if self.mle_retvals["at_floor"] else super()._degeneracy
+
+    def _arguments(self, exog: Any, given: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+        """For a model built from arrays, put new responses under "endog", in the model's order."""
+        given = dict(given)
+        if self.model.formula is None:
+            if self.model.exog_names == ["Intercept"] and given.get("endog") is None:
+                exog, given["endog"] = None, exog
+            if given.get("endog") is not None:
+                given["endog"] = _in_order(given["endog"], self._responses)
+        return exog, given
+
+    def _rows(
+        self, exog: Any, given: dict[str, Any], with_response: bool = False, grouped: bool = False
+    ) -> Rows:
+        return super()._rows(*self._arguments(exog, given), with_response, grouped)
+
+    def predict_proba(self, exog: Any = None, *, prior: bool | None = None, **given: Any) -> Any:
+        if prior is None and (exog is not None or given):
+            prior = not has_response(self.model.data.recipe, *self._arguments(exog, given))
+        return super().predict_proba(exog, prior=prior, **given)
+
+    predict_proba.__doc__ = MixtureResults.predict_proba.__doc__
+
+    def _per_row(self, rows: Rows, function: Any, *args: Any) -> Array:
+        return in_table_order(rows, self.model._blocks(rows), function, *args)
+
+    def predict(self, exog: Any = None, *, which: str = "mean", **given: Any) -> Any:
+        """Predict for the rows of the fit, or for new ones.
+
+        Parameters
+        ----------
+        exog : table or array_like, optional
+            New rows. A row that lacks a covariate gives NaN.
+        which : {"mean", "labels", "logpdf", "pdf"}
+            The mixture's mean from the covariates alone; or, from the responses that a row has, its
+            likeliest component or their density.
+        **given
+            For a model built from arrays: `endog` and `membership` of the new rows.
+
+        Returns
+        -------
+        pandas.DataFrame, pandas.Series or numpy.ndarray
+        """
+        check_choice("which", which, ["mean", "labels", "logpdf", "pdf"])
+        rows = self._rows(exog, given, with_response=which != "mean")
+        if which == "mean":
+            prior, design = self.model._prior(self._estimate.params, rows), rows.matrices["exog"]
+            mean = sum(own @ (design * share) for own, share in zip(self._coefficients, prior, strict=True))
+            return rows.label(np.transpose(mean), self._responses)
+        if which == "labels":
+            return rows.label(self._posterior(rows).argmax(axis=0), name="component")
+        logs = self._per_row(rows, _log_density, *self._fitted)
+        return rows.label(logs if which == "logpdf" else np.exp(logs), name=which)
+
+    def impute(
+        self,
+        exog: Any = None,
+        *,
+        return_std: bool = False,
+        draws: int | None = None,
+        rng: Any = 0,
+        **given: Any,
+    ) -> Any:
+        """The responses with their missing entries filled in. Observed entries are unchanged.
+
+        Parameters
+        ----------
+        exog, **given
+            As for `predict`.
+        return_std : bool
+            Whether to return the conditional standard deviations at the estimates as well. They are 0
+            for observed entries.
+        draws : int, optional
+            Return a list of this many random completions instead of the conditional means. Each uses
+            the estimates from its own bootstrap resample, so they suit Rubin's rules.
+        rng : int or numpy.random.Generator
+            Seeds the draws.
+
+        Returns
+        -------
+        pandas.DataFrame or numpy.ndarray, a pair of them, or a list of them
+        """
+        rows = self._rows(exog, given, with_response=True)
+        if draws is None:
+            moments = self._per_row(rows, imputation.moments, *self._fitted)
+            means, deviations = (rows.label(values.T, self._responses) for values in moments)
+            return (means, deviations) if return_std else means
+        if return_std:
+            raise DataError("return_std goes with conditional means, not with draws. Drop one of them.")
+        count, rng, old = check_count("draws", draws), generator(rng), self._estimate.options
+        self._rows(None, {})
+        setup = self.model._with(_floor=FLOOR if self.mle_retvals["at_floor"] else 0.0)._setup()
+        options = FitOptions(rng=rng, n_jobs=old.n_jobs, progress=old.progress)
+        mixture, parametrization = self.model._natural()
+        completions = [
+            self._per_row(
+                rows, imputation.draw, mixture, parametrization.to_theta(params), rng.integers(2**63)
+            )
+            for params in imputation.plausible_params(setup, self._estimate.record.theta, count, options)
+        ]
+        return [rows.label(values.T, self._responses) for values in completions]
+
+    def simulate(
+        self,
+        exog: Any = None,
+        *,
+        size: int | None = None,
+        rng: Any = None,
+        return_labels: bool = False,
+        **given: Any,
+    ) -> Any:
+        """Draw a complete set of responses for each row.
+
+        Parameters
+        ----------
+        exog, **given
+            As for `predict`.
+        size : int, optional
+            For a model without covariates, the number of rows to draw.
+        rng : int or numpy.random.Generator, optional
+            The seed.
+        return_labels : bool
+            Whether to return the components that were drawn as well.
+
+        Returns
+        -------
+        pandas.DataFrame or numpy.ndarray, or a pair of them
+        """
+        if size is None and np.isscalar(exog):
+            raise DataError(f"The first argument holds new rows. For a number of them, pass size={exog!r}.")
+        if size is not None and (exog is not None or given):
+            raise DataError("Pass new rows or size, not both.")
+        rows, rng = self._rows(exog, given) if size is None else self._plain_rows(size), generator(rng)
+        labels = self.model._draw_labels(self._estimate.params, rows, rng)
+        values = rows.label(self.model._draw(self._estimate.params, rows, labels, rng).T, self._responses)
+        return (values, rows.label(labels, name="component")) if return_labels else values
+
+    def _plain_rows(self, size: int) -> Rows:
+        if self.model.exog_names != ["Intercept"] or self.model._membership.names is not None:
+            raise DataError("The model has covariates, so pass rows that hold them instead of size.")
+        ones = np.ones((1, check_count("size", size)))
+        return Rows({"exog": ones}, {}, pd.RangeIndex(size), ones[0] > 0, self.model._labelled)
+
+    def summary(self, alpha: float = 0.05, title: str | None = None) -> "Report":
+        if not (refusal := self.model._too_large_for(self.cov_type)):
+            return super().summary(alpha, title)
+        # The estimates are still worth showing, beside errors that are all NaN and take no memory.
+        unknown = Covariance(np.broadcast_to(np.nan, (len(self._names),) * 2), (refusal,))
+        return MixtureResults.summary(type(self)(self.model, self._estimate, unknown), alpha, title)
+
+    summary.__doc__ = MixtureResults.summary.__doc__
+
+    def _tables(self, alpha: float) -> list["Table"]:
+        hidden = {self._estimate.parameters[j].label for j in self.model._layout.fixed_zeros}
+        return [
+            replace(table, rows=[row for row in table.rows if row[0] not in hidden])
+            for table in super()._tables(alpha)
+        ]
+
+    def _notes(self) -> list[str]:
+        notes, layout = super()._notes(), self.model._layout
+        if layout.fixed_zeros.size:
+            notes.append("The structure sets all other covariances to zero.")
+        if self.model._survey.n_empty:
+            notes.append("Rows with no response carry no information, and do not count as observations.")
+        return notes
+
+
+def _in_order(endog: Any, names: list[str]) -> Any:
+    """New responses by name if they have the model's names, and otherwise by position."""
+    if isinstance(endog, pd.Series) and len(names) > 1:
+        endog = endog.to_frame().T.infer_objects()
+    if isinstance(endog, Mapping) or hasattr(endog, "columns"):
+        table = tables.as_frame(endog).rename(columns=str)
+        if set(names) <= set(table.columns):
+            return table[names]
+        if names != [f"y{j + 1}" for j in range(len(names))] and names != ["y"]:
+            raise tables.missing_column(table, next(n for n in names if n not in table.columns), "The model")
+        endog = table
+    elif np.ndim(endog) == 1 and len(names) > 1:
+        endog = np.reshape(endog, (1, -1))
+    if (width := np.shape(endog)[1] if np.ndim(endog) > 1 else 1) != len(names):
+        raise DataError(f"New rows need the {len(names)} responses {tuple(names)}, but have {width}.")
+    return endog
