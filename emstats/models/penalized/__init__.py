@@ -1,0 +1,1 @@
+"""Penalised mixtures of regressions."""

@@ -1,0 +1,194 @@
+"""h = l - n sum_k pi_k sum_j p_k(scale_kj |theta_kj|), with its derivatives and optimality conditions."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from emstats._typing import Array
+from emstats.models.mixture.block import Block
+from emstats.models.mixture.membership import Membership
+from emstats.models.penalized.likelihood import Likelihood
+from emstats.penalties import Penalty
+
+
+def _share_derivatives(block: Block, membership: Membership, mixing: Array) -> tuple[Array, Array]:
+    """The units' summed prior probabilities, and their Jacobian in the membership parameters."""
+    prior, design = np.exp(membership.log_prior(block, mixing[None])[0]), membership.design(block)
+    weighted = prior * block.unit_weights
+    slopes = weighted[:, None] * (np.eye(len(prior))[:, 1:, None] - prior[1:])
+    return weighted.sum(axis=1), (slopes @ design.T).reshape(len(prior), -1)
+
+
+def _cost_hessian(block: Block, membership: Membership, mixing: Array, costs: Array) -> Array:
+    """The Hessian of the units' summed expected cost in the membership parameters."""
+    prior, design = np.exp(membership.log_prior(block, mixing[None])[0]), membership.design(block)
+    slopes, prior = (prior * (costs[:, None] - costs @ prior) * block.unit_weights)[1:], prior[1:]
+    cross = prior[:, None] * slopes
+    bends = np.eye(len(prior))[:, :, None] * slopes - cross - cross.transpose(1, 0, 2)
+    hessian = (bends[:, :, None] * design) @ design.T
+    return hessian.transpose(0, 2, 1, 3).reshape(len(mixing), len(mixing))
+
+
+class State(NamedTuple):
+    """h at one point. `residual` is the part of the score that the penalty's subgradient leaves over."""
+
+    theta: Array
+    value: float
+    llf: float
+    residual: Array
+    # The size of the penalty's slope in each parameter: for one at zero, the score needed to leave it.
+    slopes: Array
+
+
+@dataclass(frozen=True)
+class Objective:
+    """`scale` and `held` are (components, columns): 0 exempts a coefficient, and True keeps it at zero.
+
+    With `holds_extras`, scales and shapes stay at the values that they start with.
+    """
+
+    likelihood: Likelihood
+    penalty: Penalty
+    alpha: Array
+    scale: Array
+    held: Array
+    holds_extras: bool = False
+
+    def at(self, alpha: Array | float) -> "Objective":
+        return replace(self, alpha=np.broadcast_to(alpha, self.alpha.shape).astype(float))
+
+    def keeping(self, support: Array) -> "Objective":
+        """The plain likelihood, with the penalised coefficients outside `support` held at zero."""
+        return replace(self.at(0.0), held=self.held | (~support & (self.scale > 0)))
+
+    def permuted(self, order: Array) -> "Objective":
+        return replace(self, alpha=self.alpha[order], scale=self.scale[order], held=self.held[order])
+
+    def restricted(self, wanted: Array) -> tuple["Objective", Array]:
+        """The objective of the `wanted` columns alone, and where its parameters lie in theta."""
+        wanted = wanted.copy()
+        # A design needs a column, even if its coefficient is zero.
+        wanted[0] |= not wanted.any()
+        part, where = self.likelihood.restricted(wanted)
+        return replace(self, likelihood=part, scale=self.scale[:, wanted], held=self.held[:, wanted]), where
+
+    def columns_in_use(self, theta: Array) -> Array:
+        return ((self.likelihood.coefficients(theta) != 0) | self.exempt).any(axis=0)
+
+    @property
+    def exempt(self) -> Array:
+        return (self.scale == 0) & ~self.held & self.likelihood.fitted[:, None]
+
+    @cached_property
+    def penalized(self) -> Array:
+        return self.likelihood.spread(self.scale) > 0
+
+    @cached_property
+    def fixed(self) -> Array:
+        return self.likelihood.spread(self.held) > 0
+
+    @cached_property
+    def frozen(self) -> Array:
+        layout, frozen = self.likelihood.layout, np.zeros(self.likelihood.n_params, dtype=bool)
+        frozen[layout.n_coefficients : layout.n_params] = self.holds_extras
+        return frozen
+
+    def dropped(self, theta: Array) -> Array:
+        return (self.penalized | self.fixed) & (theta == 0)
+
+    def _sizes(self, theta: Array) -> Array:
+        return np.abs(theta[self.likelihood.positions]) * self.scale
+
+    def costs(self, theta: Array) -> Array:
+        """What each component's penalty would be if it had all the rows."""
+        return self.likelihood.row_weight * self.penalty.value(self._sizes(theta), self.alpha[:, None]).sum(
+            axis=1
+        )
+
+    def _cost_slopes(self, theta: Array) -> Array:
+        slopes = self.penalty.slope(self._sizes(theta), self.alpha[:, None])
+        return self.likelihood.row_weight * slopes * self.scale
+
+    def shares(self, theta: Array) -> tuple[Array, Array]:
+        """The average proportions, and their Jacobian in the membership parameters."""
+        likelihood = self.likelihood
+        mixing = theta[likelihood.layout.n_params :]
+        if likelihood.membership.names is None:
+            odds = np.concatenate([[0.0], mixing])
+            shares = np.exp(odds - odds.max())
+            shares /= shares.sum()
+            return shares, shares[:, None] * (np.eye(len(shares)) - shares)[:, 1:]
+        shares, jacobian = likelihood.blocks.reduce(_share_derivatives, likelihood.membership, mixing)
+        return shares / likelihood.size, jacobian / likelihood.size
+
+    def slopes(self, theta: Array, shares: Array) -> Array:
+        """The penalty's derivative in the size of each parameter; infinite for those held at zero."""
+        slopes = self.likelihood.spread(shares[:, None] * self._cost_slopes(theta))
+        slopes[self.fixed] = np.inf
+        return slopes
+
+    def bends(self, theta: Array, shares: Array) -> Array:
+        """The penalty's second derivative in each parameter."""
+        bends = self.penalty.bend(self._sizes(theta), self.alpha[:, None]) * self.scale**2
+        return self.likelihood.row_weight * self.likelihood.spread(shares[:, None] * bends)
+
+    def state(self, theta: Array) -> State:
+        llf, score = self.likelihood.score(theta)
+        (shares, jacobian), costs = self.shares(theta), self.costs(theta)
+        slopes = self.slopes(theta, shares)
+        residual = score - np.where(theta == 0, np.clip(score, -slopes, slopes), np.copysign(slopes, theta))
+        residual[self.likelihood.layout.n_params :] -= costs @ jacobian
+        residual[self.frozen] = 0
+        return State(theta, llf - float(shares @ costs), llf, residual, slopes)
+
+    def hessian(self, theta: Array) -> Array:
+        """The Hessian of the penalty in the parameters that are not at zero."""
+        likelihood, (shares, jacobian) = self.likelihood, self.shares(theta)
+        hessian, own = np.diag(self.bends(theta, shares)), likelihood.layout.n_params
+        if own == len(theta):
+            return hessian
+        slopes = np.zeros((len(shares), own))
+        signed = self._cost_slopes(theta) * np.sign(theta[likelihood.positions])
+        np.put_along_axis(slopes, likelihood.positions, signed, axis=1)
+        hessian[:own, own:] = slopes.T @ jacobian
+        hessian[own:, :own] = hessian[:own, own:].T
+        costs = self.costs(theta)
+        if likelihood.membership.names is None:
+            gradient = costs @ jacobian
+            cross = np.outer(shares[1:], gradient)
+            hessian[own:, own:] = np.diag(gradient) - cross - cross.T
+        else:
+            summed = likelihood.blocks.reduce(_cost_hessian, likelihood.membership, theta[own:], costs)
+            hessian[own:, own:] = summed / likelihood.size
+        return hessian
+
+    def gram(self, statistics: tuple) -> tuple[Array, Array]:
+        """The weighted Gram matrix and gradient of all coefficients, from those of each component."""
+        layout = self.likelihood.layout
+        gram, gradient = np.zeros((layout.n_coefficients,) * 2), np.zeros(layout.n_coefficients)
+        for group, sums in zip(layout.groups, statistics, strict=True):
+            for positions, matrix, vector in zip(
+                group.coefficients, sums.gram[0], sums.gradient[0], strict=True
+            ):
+                gram[positions[:, None], positions] += matrix
+                gradient[positions] += vector
+        return gram, gradient
+
+    def effective_params(self, theta: Array) -> float:
+        """The trace of the hat matrix under the local quadratic penalty, plus the other parameters."""
+        part, where = self.restricted(self.columns_in_use(theta))
+        theta, likelihood = theta[where], part.likelihood
+        gram = part.gram(likelihood.blocks.reduce(likelihood.mixture.statistics, theta[None])[1])[0]
+        kept = np.flatnonzero(~part.dropped(theta)[: len(gram)])
+        ridge = part.slopes(theta, part.shares(theta)[0])[kept] / np.maximum(np.abs(theta[kept]), 1e-300)
+        gram = gram[np.ix_(kept, kept)]
+        hat = np.linalg.solve(gram + np.diag(ridge + 1e-13 * np.diag(gram) + 1e-200), gram)
+        return float(np.trace(hat)) + len(theta) - likelihood.layout.n_coefficients
+
+    def k_params(self, theta: Array) -> float:
+        """The parameters that are left, or the effective number if the penalty drops none."""
+        if self.penalty.selects or not self.alpha.any():
+            return int((~self.dropped(theta)).sum())
+        return self.effective_params(theta)

@@ -1,0 +1,140 @@
+"""From a finished penalised fit to its results: natural parameters, covariance and record."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from emstats._typing import Array
+from emstats.engine.problem import Curvature
+from emstats.engine.record import FitRecord
+from emstats.engine.screening import SAME
+from emstats.inference.covariance import Covariance, Information
+from emstats.inference.estimators import CovarianceRequest
+from emstats.models.base import Setup
+from emstats.models.penalized.fitting import Fit, Request
+from emstats.models.penalized.likelihood import Scaling
+from emstats.models.penalized.objective import Objective
+from emstats.models.penalized.pilot import ebic_price
+from emstats.models.penalized.results import Penalization, PenalizedResults
+
+
+def _covariance(objective: Objective, scaling: Scaling, theta: Array, sandwich: bool) -> Covariance:
+    """Of the parameters that are left. The sandwich's bread is the Hessian of h in those."""
+    parametrization, (part, where) = (
+        scaling.parametrization,
+        objective.restricted(objective.columns_in_use(theta)),
+    )
+    likelihood, small = part.likelihood, theta[where]
+    left = ~part.dropped(small) & ~part.frozen
+    square = np.ix_(left, left)
+    value, score, observed, complete = likelihood.curvature(small)
+    bend, meat = part.hessian(small), None
+    if sandwich:
+        # Under a penalty the scores do not sum to zero, so their mean comes out of the variance.
+        meat = (likelihood.score_products(small) - np.outer(score, score) / likelihood.size)[square]
+    curvature = Curvature(value, score[left], (observed + bend)[square], (complete + bend)[square])
+    information = Information(curvature, parametrization.jacobian(theta)[:, where[left]])
+    return information.covariance(parametrization.parameters, parametrization.to_params(theta), meat)
+
+
+def _record(fit: Fit, method: str) -> FitRecord:
+    winner, final, runs = fit.winner, fit.final, fit.runs
+    starts: dict[str, list[Any]] = {
+        "kind": [run.kind for run in runs],
+        "llf": [np.nan if run.failed else run.details["llf"] for run in runs],
+        "objective": [np.nan if run.failed else run.value for run in runs],
+        "iterations": [len(run.history) for run in runs],
+        "status": [run.status for run in runs],
+        "best": [not run.failed and abs(run.value - winner.value) <= SAME for run in runs],
+    }
+    status = final.status if winner.status == "converged" else winner.status
+    details = {
+        "iterations": len(winner.history),
+        "converged": status == "converged",
+        "status": status,
+        "method": method,
+        "n_starts": len(runs),
+        "n_best": sum(starts["best"]),
+        "objective": winner.value,
+        "kkt": winner.details["kkt"],
+    }
+    history = np.array(winner.history or [winner.value])
+    return FitRecord(final.theta, winner.value, status == "converged", method, history, starts, details)
+
+
+def _notes(fit: Fit) -> list[str]:
+    notes, likelihood = [], fit.objective.likelihood
+    if not np.array_equal(likelihood._order_by_share(fit.final.theta), np.arange(likelihood.n_components)):
+        notes.append("Components are in the order of the alphas given, which is not that of falling share.")
+    if fit.objective.frozen.any() and fit.final is fit.winner:
+        notes.append(
+            "With so many columns for the rows, scales and shapes were estimated by a sparse unpenalised "
+            "fit and then held, so they have no standard errors."
+        )
+    if fit.pilot.sparse and fit.objective.penalty.is_adaptive:
+        notes.append("The adaptive weights come from a sparse first fit. Terms that it left out stay out.")
+    return notes
+
+
+def lost_terms(fit: Fit, request: Request) -> list[str]:
+    """A warning if tuning had to settle for far less than the sparse first fit explains."""
+    objective, first = fit.objective, fit.pilot.theta
+    if request.alpha is not None or not fit.pilot.sparse or not objective.penalty.selects:
+        return []
+    fewer = np.count_nonzero(first) - np.count_nonzero(fit.winner.theta)
+    price = np.log(objective.likelihood.size) + ebic_price(objective)
+    if fewer <= 0 or objective.likelihood.score(first)[0] - fit.winner.details["llf"] < 2 * price * fewer:
+        return []
+    remedy = "penalty='scad'" if request.standardize else "standardize=True"
+    return [
+        f"The tuned fit has {fewer} fewer coefficients than a sparse unpenalised fit that is far better, "
+        f"so real effects may have been dropped. Try {remedy}."
+    ]
+
+
+def results_of(model: Any, scaling: Scaling, request: Request, fit: Fit, penalty: str) -> PenalizedResults:
+    objective, theta, parametrization = fit.objective, fit.final.theta, scaling.parametrization
+    likelihood, record = objective.likelihood, _record(fit, request.settings.method)
+    reported = replace(objective.at(0.0), holds_extras=False) if request.refit else objective
+    params = parametrization.to_params(theta)
+    dropped, given = (
+        np.pad(mask, (0, len(params) - len(theta))) for mask in (objective.dropped(theta), reported.frozen)
+    )
+    params[dropped] = 0.0
+    estimate = model._estimate(
+        Setup(likelihood, parametrization),
+        record,
+        request.search,
+        CovarianceRequest("louis" if request.refit else "sandwich"),
+    )
+    estimate = replace(
+        estimate,
+        params=params,
+        llf=fit.final.details["llf"],
+        k_params=reported.k_params(theta),
+        notes=(*estimate.notes, *_notes(fit), *lost_terms(fit, request)),
+    )
+    scale = objective.scale * scaling.spreads / likelihood.units.column
+    penalization = Penalization(
+        penalty,
+        objective.alpha,
+        np.where(objective.held & request.penalized, np.inf, scale),
+        dropped,
+        given,
+        request.standardize,
+        request.refit,
+        fit.tuning,
+        request.alpha is None,
+        np.array([point.alpha for point in fit.path]),
+        np.array([likelihood.coefficients(point.theta) for point in fit.path])
+        * likelihood.units.column
+        / scaling.spreads,
+        *(
+            np.array([getattr(point, name) for point in fit.path])
+            for name in ("llf", "k_params", "criterion")
+        ),
+    )
+    return PenalizedResults(
+        model, estimate, _covariance(reported, scaling, theta, not request.refit), penalization
+    )

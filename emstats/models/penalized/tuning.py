@@ -1,0 +1,261 @@
+"""The path of fits over alpha, and the choice of an alpha for each component."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from emstats._typing import Array
+from emstats.engine.blocks import Blocks
+from emstats.engine.progress import Progress
+from emstats.engine.record import Run
+from emstats.errors import DataError, FitError
+from emstats.models.mixture.block import join
+from emstats.models.penalized.climb import Settings, climb, find_flaw
+from emstats.models.penalized.likelihood import Likelihood
+from emstats.models.penalized.objective import Objective
+from emstats.models.penalized.pilot import Pilot, ebic_price, is_saturated
+
+CRITERIA = ("bic", "ebic", "gcv", "cv")
+_PATH_TOL = 1e-3
+_PATH_MAXITER = 60
+_MOST_POINTS = 150
+_ATTEMPTS = 12
+# Criteria this close are tied, as they are where SCAD leaves the same coefficients unshrunk.
+_TIED = 1e-2
+# A search along one component's alpha turns back once the criterion is this far above its best.
+_HOPELESS = 15.0
+
+
+@dataclass(frozen=True)
+class Point:
+    """One fit. Component k has the alpha at position `steps[k]` of the grid."""
+
+    steps: Array
+    alpha: Array
+    theta: Array
+    value: float
+    llf: float
+    k_params: float
+    criterion: float
+    fold_thetas: tuple[Array, ...] = ()
+
+
+class Criterion:
+    """Scores a fit on the scale of -2 log-likelihood. Lower is better."""
+
+    def __init__(
+        self, name: str, objective: Objective, theta: Array, folds: int, rng: np.random.Generator
+    ) -> None:
+        self.name = name
+        self.folds = _folds(objective.likelihood, theta, folds, rng) if name == "cv" else []
+
+    def point(
+        self, objective: Objective, run: Run, steps: Array, settings: Settings, starts: tuple[Array, ...]
+    ) -> Point:
+        """The scored fit. Each fold goes on from its own one of `starts`, so as not to see its held-out rows."""
+        likelihood, llf, k_params = objective.likelihood, run.details["llf"], objective.k_params(run.theta)
+        value, thetas = -2 * llf + k_params * np.log(likelihood.size), []
+        if self.name == "ebic":
+            value += ebic_price(objective) * (k_params - (~objective.penalized & ~objective.fixed).sum())
+        elif self.name == "gcv":
+            scales = likelihood.layout.n_params - likelihood.layout.n_coefficients
+            used = (objective.effective_params(run.theta) - scales) / likelihood.row_weight
+            value = -2 * llf - 2 * likelihood.row_weight * np.log1p(-used) if used < 1 else np.inf
+        elif self.name == "cv":
+            value = 0.0
+            for (training, held_out), start in zip(
+                self.folds, starts or [run.theta] * len(self.folds), strict=True
+            ):
+                fold = climb(replace(objective, likelihood=training), start, settings)
+                value += np.inf if fold.failed else -2 * held_out.objective(fold.theta[None])[0]
+                thetas.append(run.theta if fold.failed else fold.theta)
+        value = np.inf if np.isnan(value) else float(value)
+        return Point(steps, objective.alpha, run.theta, run.value, llf, k_params, value, tuple(thetas))
+
+
+def _folds(
+    likelihood: Likelihood, theta: Array, count: int, rng: np.random.Generator
+) -> list[tuple[Likelihood, Likelihood]]:
+    """Training and held-out likelihoods. A group stays whole, and a repeated row is dealt out singly."""
+    if count > likelihood.size:
+        raise DataError(
+            f"folds={count} is more than the {likelihood.size:g} rows or groups. Use fewer folds."
+        )
+    block = join(likelihood.blocks.blocks)
+    # Dealing from a sorted pack makes the folds independent of the order of the rows.
+    fit = likelihood.mixture.expect(block, theta[None]).log_likelihood[0]
+    fit = np.round(fit - block.total(fit) / likelihood.size, 6) if block.starts is None else fit / block.sizes
+    order = np.argsort(fit, kind="stable")
+    order = order[block.unit_weights[order] > 0]
+    block = block.take(order[rng.permutation(len(order))])
+    weights = block.unit_weights
+    cards = np.ceil(weights)
+    ends, turns = np.cumsum(cards), np.arange(count)[:, None]
+    dealt = ((ends + turns) // count - (ends - cards + turns) // count) * weights / cards
+
+    def weighted(part: Array) -> Likelihood:
+        return likelihood._on(Blocks(replace(block, weights=part).take(np.flatnonzero(part > 1e-12)).split()))
+
+    return [(weighted(weights - part), weighted(part)) for part in dealt]
+
+
+def empty_fit(objective: Objective, start: Array, settings: Settings) -> Run:
+    """The fit with every penalised coefficient at zero."""
+    empty = objective.keeping(np.zeros_like(objective.held))
+    run = climb(empty, start, replace(settings, method="cd", warm=False), "no terms")
+    find_flaw(empty, run)
+    return run
+
+
+class Tuner:
+    """Fits on the grid alpha = top * ratio^step, each from its neighbour.
+
+    Where a scale is estimated or there are several components, h has several maxima for one alpha,
+    and the fit with no terms has lost sight of the components. So the path is followed outwards from
+    the first fit as well as down from the top, and the criterion chooses where the two differ.
+    """
+
+    def __init__(
+        self, objective: Objective, pilot: Pilot, criterion: Criterion, settings: Settings, progress: Progress
+    ) -> None:
+        self.objective, self.pilot, self.criterion, self.progress = objective, pilot, criterion, progress
+        self.settings = replace(settings, maxiter=_PATH_MAXITER, tol=_PATH_TOL, warm=True)
+        self.empty = empty_fit(objective, pilot.theta, replace(self.settings, maxiter=200, tol=1e-6))
+        self._lay_grid()
+
+    def _lay_grid(self) -> None:
+        objective, likelihood, theta = self.objective, self.objective.likelihood, self.pilot.theta
+        rows, information = likelihood.row_information(theta)
+        penalized, unit = objective.penalized & ~objective.fixed, objective.at(1.0)
+        gram = likelihood.spread(np.outer(rows * information, np.ones(likelihood.width)))[penalized]
+        gram *= likelihood.units.column**2
+        zeros, shares = np.zeros_like(theta), objective.shares(theta)[0]
+        if objective.penalty.selects:
+            # The alpha at which a coefficient one standard error from zero is dropped.
+            noise = np.sqrt(gram) / unit.slopes(zeros, shares)[penalized]
+            top, bottom, middle = self._zeroing_alpha(), 0.1 * noise.min(), 2.5 * np.median(noise)
+            top = top if top > 0 else noise.max()
+            if objective.penalty.is_adaptive:
+                bottom = max(bottom, 0.01 / likelihood.row_weight)
+        else:
+            # The alpha at which a coefficient is halved.
+            halving = gram / unit.bends(zeros, shares)[penalized]
+            top, bottom, middle = (
+                300 * halving.max(),
+                0.01 * halving.min() / likelihood.row_weight,
+                np.median(halving),
+            )
+        bottom = min(bottom, top / 20)
+        fine = self.pilot.sparse and objective.penalty.selects and not objective.penalty.is_adaptive
+        self.top, self.ratio = top, max(1.1 if fine else 1.2, (top / bottom) ** (1 / (70 if fine else 40)))
+        self.lowest = int(np.log(bottom / top) / np.log(self.ratio))
+        self.first = round(np.log(middle / top) / np.log(self.ratio)) if self.pilot.sparse else self.lowest
+        self.first = max(self.first, self.lowest)
+
+    def _zeroing_alpha(self) -> float:
+        """The smallest alpha at which the fit with no terms meets the KKT conditions."""
+        if self.empty.failed:
+            return 0.0
+        objective, theta = self.objective, self.empty.theta
+        slopes = objective.at(1.0).slopes(theta, objective.shares(theta)[0])
+        ratios = np.abs(objective.likelihood.score(theta)[1] / slopes)[objective.penalized]
+        return float(ratios.max()) * (1 + 1e-6)
+
+    def _visit(self, steps: Array, theta: Array, fold_thetas: tuple[Array, ...], warm: bool) -> Point | None:
+        objective = self.objective.at(self.top * self.ratio**steps)
+        settings = replace(self.settings, warm=warm)
+        run = climb(objective, theta, settings)
+        self.progress.advance()
+        if objective.likelihood.n_components > 1 and run.history:
+            find_flaw(objective, run)
+        if run.failed or (self.pilot.sparse and is_saturated(objective, run.theta)):
+            return None
+        return self.criterion.point(objective, run, steps, settings, fold_thetas)
+
+    def _sweep(self, start: Point | Array, grid: Iterable[Array], persist: bool = False) -> Iterator[Point]:
+        """Fits along `grid` until one fails. With `persist`, a few may fail before the first success."""
+        theta, folds = (start.theta, start.fold_thetas) if isinstance(start, Point) else (start, ())
+        warm = isinstance(start, Point)
+        for attempt, steps in enumerate(grid):
+            point = self._visit(steps, theta, folds, warm)
+            if point is None and (warm or not persist or attempt > _ATTEMPTS):
+                return
+            if point is not None:
+                theta, folds, warm = point.theta, point.fold_thetas, True
+                yield point
+
+    def _common(self, steps: Iterable[float]) -> list[Array]:
+        return [np.full(self.objective.likelihood.n_components, step) for step in steps]
+
+    def _is_empty(self, point: Point) -> bool:
+        return not point.theta[self.objective.penalized].any()
+
+    def _is_beaten(self, point: Point | None) -> bool:
+        """Whether the fit with no terms is a maximum at this point's alpha, and no lower."""
+        return point is None or (point.steps[0] >= 0 and point.value <= self.empty.value + _TIED)
+
+    def _rise(self) -> list[Point]:
+        """From the first fit up to the smallest alpha that zeroes everything."""
+        selects, found = self.objective.penalty.selects, []
+        grid = self._common(range(self.first, self.first + _MOST_POINTS if selects else 1))
+        for point in self._sweep(self.pilot.theta, grid, persist=True):
+            hopeless = point.criterion > min((other.criterion for other in found), default=np.inf) + _HOPELESS
+            if not self.empty.failed and (self._is_empty(point) or (hopeless and self._is_beaten(point))):
+                break
+            found.append(point)
+            if self._is_empty(point):
+                break
+        if self.empty.failed or not selects:
+            return found
+        low = found[-1].steps[0] if found else -1
+        high = max(low + 1, 0)
+        for _ in range(3 if low >= 0 and not self._is_beaten(found[-1]) else 0):
+            middle = np.full_like(found[-1].alpha, (low + high) / 2)
+            inner = self._visit(middle, found[-1].theta, found[-1].fold_thetas, warm=True)
+            low, high = (low, middle[0]) if self._is_beaten(inner) else (middle[0], high)
+        return [*found, *self._sweep(self.empty.theta, self._common([high]))]
+
+    def path(self) -> list[Point]:
+        """The fits with one alpha for all components, from the largest alpha down."""
+        found, lowest = self._rise(), self.lowest
+        if self.first > lowest:
+            found += self._sweep(
+                self.pilot.theta, self._common(range(self.first - 1, lowest - 1, -1)), persist=True
+            )
+        lone = self.objective.likelihood.n_components == 1
+        if not self.empty.failed and (lone or (self.pilot.sparse and not self.objective.penalty.selects)):
+            found += self._sweep(self.empty.theta, self._common(range(0, lowest - 1, -1)))
+        if not found:
+            raise FitError(f"No alpha gave a valid fit. {self.objective.likelihood.advice}")
+        best: dict[float, Point] = {}
+        for point in found:
+            if point.steps[0] not in best or point.criterion < best[point.steps[0]].criterion - _TIED:
+                best[point.steps[0]] = point
+        return [best[step] for step in sorted(best, reverse=True)]
+
+    def choose(self, path: list[Point]) -> Point:
+        """The best fit of the path, improved by moving each component's alpha in turn."""
+        best, likelihood = _best_of(path), self.objective.likelihood
+        if not np.isfinite(best.criterion):
+            raise FitError(f"tuning={self.criterion.name!r} is infinite for every alpha. Use tuning='bic'.")
+        components = np.flatnonzero(likelihood.fitted)
+        for k in components if len(components) > 1 else []:
+            line = [best]
+            for direction, end in ((1, path[0].steps[0] + 1), (-1, self.lowest - 1)):
+                steps = np.arange(best.steps[k] + direction, end, direction)
+                grid = (np.where(np.arange(len(best.steps)) == k, step, best.steps) for step in steps)
+                for point in self._sweep(best, grid):
+                    line.append(point)
+                    if point.criterion > min(other.criterion for other in line) + _HOPELESS:
+                        break
+            if min(point.criterion for point in line) < best.criterion - _TIED:
+                best = _best_of(sorted(line, key=lambda point: point.steps[k]))
+        return best
+
+
+def _best_of(points: list[Point]) -> Point:
+    """The middle one of those that tie for the lowest criterion, being the furthest from a change."""
+    lowest = min(point.criterion for point in points)
+    tied = [point for point in points if point.criterion <= lowest + _TIED]
+    return tied[len(tied) // 2]
