@@ -1,0 +1,1 @@
+"""Linear models with correlated random intercepts and slopes on one grouping."""

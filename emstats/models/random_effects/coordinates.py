@@ -1,0 +1,116 @@
+"""Bring the data to units in which the fit is well conditioned, refusing what cannot be estimated."""
+
+import numpy as np
+
+from emstats._typing import Array
+from emstats.errors import DataError, list_names
+from emstats.formula.data import ModelData
+from emstats.inference.basis import invert_triangular, refuse_collinear
+from emstats.models.random_effects import matrices
+from emstats.models.random_effects.likelihood import Marginal
+from emstats.models.random_effects.parameters import Units
+from emstats.models.random_effects.problem import RandomEffectsProblem
+from emstats.models.random_effects.statistics import GroupStatistics, triangle
+
+_PILOT_STEPS = 3
+# Residuals this small beside the response are rounding error.
+_EXACT = 1e-14
+
+
+def prepare(data: ModelData, reml: bool) -> tuple[RandomEffectsProblem, Units]:
+    """The problem in coordinates in which a pilot fit gives each about one unit of information a group."""
+    assert data.grouping is not None
+    y, n, groups = data.response.values[0], len(data.rows), len(data.grouping)
+    x, x_factor = _orthonormal(data, "exog", "the formula")
+    z, z_factor = _orthonormal(data, "re_formula", "re_formula")
+    # Twice, because the columns are orthogonal only as far as the design's condition allows.
+    origin = x @ y / n
+    origin += x @ (y - origin @ x) / n
+    residual = y - origin @ x
+    scale = float(np.sqrt(np.mean(residual**2)))
+    rounding = _EXACT * np.abs(y).max()
+    if not scale > rounding:
+        raise DataError(
+            f"The formula fits {data.response.label!r} exactly, so there is no variance to divide. "
+            "Remove the term that repeats the response."
+        )
+    statistics = GroupStatistics.of(z, x, residual / scale, data.grouping)
+    _refuse_unidentified(statistics, data)
+    noise = _within_noise(statistics)
+    if noise * scale <= rounding:
+        raise DataError(
+            f"{data.response.label!r} does not vary within groups, beyond what the terms fit exactly, so "
+            "sigma is 0 and the likelihood has no maximum. Fit a regression to one row per group instead."
+        )
+
+    root = np.eye(len(z)) / noise
+    for _ in range(_PILOT_STEPS):
+        root = Marginal(statistics, root, reml).profiled().expanded_root()
+    pilot = Marginal(statistics, root, reml).profiled()
+    sigma = float(np.exp(pilot.log_sigma))
+    sampling = matrices.square_root(np.linalg.inv(statistics.grams.mean(axis=2)))
+    random = triangle(np.hstack([root, sampling])).T
+    inverse = invert_triangular(random.T).T
+    fixed = pilot.marginal.whitening * np.sqrt(groups)
+    basis = np.block([[fixed, -pilot.beta[:, None] / sigma], [np.zeros(len(x)), 1 / sigma]])
+
+    x_inverse = invert_triangular(x_factor)
+    units = Units(
+        x_inverse @ (origin + scale * pilot.beta),
+        scale * sigma,
+        x_inverse @ fixed,
+        invert_triangular(z_factor) @ random,
+        inverse @ z_factor,
+    )
+    constant = -pilot.marginal.df * np.log(units.scale) + reml * np.log(np.diag(units.fixed)).sum()
+    start = matrices.symmetrized(inverse @ root)
+    # A start on the boundary could not leave it.
+    start = matrices.square_root(start @ start + 1e-4 * np.eye(len(z)))
+    return RandomEffectsProblem(statistics.in_basis(random, basis), reml, float(constant), start), units
+
+
+def _orthonormal(data: ModelData, role: str, where: str) -> tuple[Array, Array]:
+    """A design as uncorrelated columns of mean square 1, and the triangle that restores it."""
+    matrix = data.rows.matrices[role]
+    factor = triangle(matrix) / np.sqrt(matrix.shape[1])
+    refuse_collinear(factor, data.recipe.designs[role].names, where)
+    return invert_triangular(factor).T @ matrix, factor
+
+
+def _within_noise(statistics: GroupStatistics) -> float:
+    """The residual standard deviation when each group has effects of its own, or 1 if no row is left."""
+    x, y = statistics.within[:, :-1], statistics.within[:, -1]
+    vectors, values, _ = np.linalg.svd(x, full_matrices=False)
+    varying = vectors[:, values > 1e-9 * np.sqrt(statistics.n_rows)]
+    df = statistics.within_df - varying.shape[1]
+    return float(np.linalg.norm(y - varying @ (y @ varying)) / np.sqrt(df)) if df > 0 else 1.0
+
+
+def _refuse_unidentified(statistics: GroupStatistics, data: ModelData) -> None:
+    """Fisher's information about the variances is singular everywhere if it is so at Gamma = 0."""
+    names = data.recipe.designs["re_formula"].names
+    full, restricted = (
+        Marginal(statistics, np.zeros((len(names),) * 2), reml).expected_information for reml in (False, True)
+    )
+    scale = np.sqrt(np.maximum(np.diag(full), 1e-6))
+
+    def is_singular(information: Array) -> bool:
+        size = len(information)
+        return bool(np.linalg.eigvalsh(information / np.outer(scale, scale)[:size, :size]).min() < 1e-11)
+
+    terms = list_names(map(repr, names))
+    if is_singular(full[:-1, :-1]):
+        raise DataError(
+            f"The covariance of the random terms {terms} cannot be estimated, because they vary too little "
+            "within groups. Remove from re_formula any term that is constant in each group."
+        )
+    if is_singular(full):
+        raise DataError(
+            f"The random terms {terms} cannot be told from the residual: no group has more than "
+            f"{statistics.sizes.max()} row(s). Check groups, or use fewer terms in re_formula."
+        )
+    if is_singular(restricted):
+        raise DataError(
+            f"The fixed effects already fit each group's own effect, so the variance of {terms} cannot be "
+            "estimated. Remove the groups, or terms that single them out, from the formula."
+        )

@@ -1,0 +1,83 @@
+"""Small matrices: symmetric ones as vectors, their roots, and stacks with groups on the last axis."""
+
+from functools import cache
+
+import numpy as np
+
+from emstats._typing import Array
+
+
+@cache
+def symmetric_basis(size: int) -> Array:
+    """One symmetric 0/1 matrix for each entry of the upper triangle, row by row."""
+    rows, columns = np.triu_indices(size)
+    basis = np.zeros((len(rows), size, size))
+    basis[np.arange(len(rows)), rows, columns] = basis[np.arange(len(rows)), columns, rows] = 1
+    return basis
+
+
+def pack(matrix: Array) -> Array:
+    """The upper triangle of the last two axes, row by row."""
+    return matrix[..., ~np.tri(matrix.shape[-1], k=-1, dtype=bool)]
+
+
+def unpack(entries: Array) -> Array:
+    """The symmetric matrix with this upper triangle."""
+    return symmetric_basis(int(np.sqrt(2 * len(entries)))).transpose(1, 2, 0) @ entries
+
+
+def along_basis(gradient: Array) -> Array:
+    """A gradient in a matrix (the first two axes) as one in its upper triangle."""
+    return np.tensordot(symmetric_basis(len(gradient)), gradient, 2)
+
+
+def square_root(matrix: Array) -> Array:
+    """The symmetric root, with negative eigenvalues read as zero."""
+    if not np.isfinite(matrix).all():
+        return np.full_like(matrix, np.nan)
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+
+
+def symmetrized(factor: Array) -> Array:
+    """The symmetric root of F F', without squaring F."""
+    if not np.isfinite(factor).all():
+        return np.full_like(factor, np.nan)
+    vectors, values, _ = np.linalg.svd(factor)
+    return (vectors * values) @ vectors.T
+
+
+def cholesky_plus_identity(factors: Array) -> Array:
+    """The lower Cholesky factor of I + K K' for a stack of K, by rotations, so that a huge K spares the I."""
+    size, pending = len(factors), factors.copy()
+    lower = np.zeros_like(factors)
+    for j in range(size):
+        lower[j, j] = 1
+        for k in range(size):
+            own, other = lower[j:, j], pending[j:, k]
+            length = np.sqrt(own[0] ** 2 + other[0] ** 2)
+            cosine, sine = own[0] / length, other[0] / length
+            lower[j:, j], pending[j:, k] = cosine * own + sine * other, cosine * other - sine * own
+    return lower
+
+
+def solve_lower(lower: Array, right: Array) -> Array:
+    """Forward substitution in each matrix of a stack."""
+    solution = np.empty(right.shape)
+    for j in range(len(lower)):
+        solution[j] = (right[j] - np.einsum("km,kcm->cm", lower[j, :j], solution[:j])) / lower[j, j]
+    return solution
+
+
+def trace_products(left: Array, right: Array) -> Array:
+    """The sum over a stack of tr(B left C right), for every pair B, C of the symmetric basis."""
+    size = len(left)
+    basis = symmetric_basis(size).reshape(-1, size * size)
+    return basis @ kronecker_sum(left, right) @ basis.T
+
+
+def kronecker_sum(left: Array, right: Array) -> Array:
+    """The sum of the Kronecker products of two stacks."""
+    size = len(left)
+    sums = left.reshape(size * size, -1) @ right.reshape(size * size, -1).T
+    return sums.reshape((size,) * 4).transpose(0, 2, 1, 3).reshape(size * size, -1)

@@ -1,0 +1,267 @@
+"""The public random-effects model."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from emstats._typing import Array
+from emstats.engine.record import MAXITER, TOL, FitOptions, FitRecord
+from emstats.errors import DataError, checked_options
+from emstats.formula.data import ModelData
+from emstats.inference.covariance import Covariance, explain_lost
+from emstats.inference.estimators import CovarianceRequest
+from emstats.limits import MAX_PARAMETERS
+from emstats.models.base import FormulaModel, Setup
+from emstats.models.random_effects import boundary, matrices
+from emstats.models.random_effects.coordinates import prepare
+from emstats.models.random_effects.effects import GroupEffects
+from emstats.models.random_effects.likelihood import Marginal
+from emstats.models.random_effects.parameters import Rooted, Unsquared, name_parameters
+from emstats.models.random_effects.problem import RandomEffectsProblem, UnsquaredProblem, split
+from emstats.models.random_effects.results import RandomEffectsResults
+from emstats.results.base import Estimate, Facts
+
+# The M-step solves for the square of this many numbers.
+_MAX_RANDOM_TERMS = 30
+
+
+class RandomEffects(FormulaModel):
+    """A linear model whose intercept, and perhaps slopes, vary from group to group.
+
+    For group i, ``y = X beta + Z b + e`` with b normal with a free covariance matrix, and e
+    independent normal with standard deviation sigma. Usually built by `from_formula`, where `groups`
+    may be a column name and `re_formula` is a formula such as ``"~ 1"`` (the default) or ``"~ x"``.
+
+    `loglike`, `score` and `hessian` are of the full likelihood. On the `model` of a REML fit they
+    are of the restricted one, so that ``res.model.loglike(res.params)`` is always ``res.llf``.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response.
+    exog : array_like, optional
+        The fixed design X, to which no constant is added. By default, a constant alone.
+    groups : array_like
+        The group of each row.
+    re_formula : array_like, optional
+        The random design Z, to which no constant is added. By default, a constant alone.
+    missing : {"drop", "raise"}
+        What to do with rows that have a missing value.
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> sleep = em.datasets.load("sleepstudy")
+    >>> model = em.RandomEffects.from_formula("Reaction ~ Days", sleep, groups="Subject", re_formula="~ Days")
+    >>> round(model.fit().llf, 2)
+    -871.81
+    """
+
+    _title = "Random Effects"
+    _results_class = RandomEffectsResults
+    _formula_options = ("re_formula",)
+    _default_formulas: ClassVar[Mapping[str, str]] = {"re_formula": "~ 1"}
+    _row_options = ("groups",)
+    _reml = False
+    # Held only during a fit, so that its stages read the rows once.
+    _prepared: tuple[RandomEffectsProblem, Rooted] | None = None
+
+    @checked_options
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        groups: Any = None,
+        re_formula: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        if isinstance(re_formula, str) and re_formula.strip("~ ") == "1":
+            re_formula = None
+        self.data = _with_random_design(
+            self._read_arrays(endog, exog, missing, groups=groups, re_formula=re_formula)
+        )
+        self._check_data()
+
+    @property
+    def _random_names(self) -> list[str]:
+        return list(self.data.recipe.designs["re_formula"].names)
+
+    def _check_data(self) -> None:
+        response, grouping, q = self.data.response, self.data.grouping, len(self._random_names)
+        if grouping is None:
+            raise DataError("RandomEffects needs groups=: a column name, or the group of each row.")
+        if len(grouping) < 2:
+            raise DataError("groups has a single group in the rows used. A variance needs at least two.")
+        if response.form is not None or len(response.names) > 1:
+            raise DataError(
+                f"RandomEffects takes one uncensored response, not {response.label!r}. "
+                "A sum is written I(a + b)."
+            )
+        if np.ptp(response.values) == 0:
+            raise DataError(f"The response {response.label!r} is constant. Check the data.")
+        if not 0 < q <= _MAX_RANDOM_TERMS:
+            raise DataError(
+                f"re_formula has {q} columns, but needs from 1 to {_MAX_RANDOM_TERMS}. It lists the terms "
+                "that vary between groups, as in '~ 1' or '~ x', and not the groups themselves."
+            )
+        if (p := len(self.exog_names)) > min(self.nobs - 2, MAX_PARAMETERS):
+            raise DataError(
+                f"The formula has {p:,} columns, too many for {self.nobs:,} rows or past the limit of "
+                f"{MAX_PARAMETERS:,}. Use fewer terms."
+            )
+
+    @checked_options
+    def fit(
+        self,
+        start_params: Any = None,
+        *,
+        reml: bool = True,
+        method: str = "em",
+        n_starts: int | None = None,
+        maxiter: int = MAXITER,
+        tol: float = TOL,
+        rng: Any = 0,
+        cov_type: str = "louis",
+        cov_kwds: Mapping[str, Any] | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> RandomEffectsResults:
+        """Maximise the restricted or the full likelihood.
+
+        Parameters
+        ----------
+        reml : bool
+            True for restricted maximum likelihood, which allows for the fixed effects in estimating
+            the variances. False for maximum likelihood, which is needed to compare fixed effects.
+        start_params, method, n_starts, maxiter, tol, rng, cov_type, cov_kwds, n_jobs, progress
+            As for every model. Sandwiches and the bootstrap treat a group as one unit.
+
+        Returns
+        -------
+        RandomEffectsResults
+        """
+        if not isinstance(reml, bool | np.bool_):
+            raise DataError(f"reml must be True or False, not {reml!r}.")
+        search: dict[str, Any] = {"method": method, "n_starts": n_starts, "maxiter": maxiter, "tol": tol}
+        search |= {"rng": rng, "n_jobs": n_jobs, "progress": progress}
+        model = self._with_reml(bool(reml))
+        return FormulaModel.fit(model, start_params, cov_type=cov_type, cov_kwds=cov_kwds, **search)
+
+    def _with_reml(self, reml: bool) -> Self:
+        if reml == self._reml:
+            return self
+        model = copy.copy(self)
+        model._reml = reml
+        return model
+
+    def _fit(self, options: FitOptions, request: CovarianceRequest, start_params: Any = None) -> Any:
+        working = copy.copy(self)
+        working._prepared = self._prepare()
+        results = FormulaModel._fit(working, options, request, start_params)
+        results.model = self
+        return results
+
+    def _prepare(self) -> tuple[RandomEffectsProblem, Rooted]:
+        if self._prepared is not None:
+            return self._prepared
+        problem, units = prepare(self.data, self._reml)
+        return problem, Rooted(name_parameters(self.exog_names, self._random_names), units)
+
+    def _setup(self) -> Setup:
+        return Setup(*self._prepare())
+
+    def _likelihood(self) -> Setup:
+        problem, rooted = self._prepare()
+        unsquared = UnsquaredProblem(problem.statistics, problem.reml, problem.constant, problem.pilot)
+        return Setup(unsquared, Unsquared(rooted.parameters, rooted.units))
+
+    def _estimate(
+        self, setup: Setup, record: FitRecord, options: FitOptions, request: CovarianceRequest
+    ) -> Estimate:
+        problem, parametrization = self._prepare()
+        record = boundary.settle(problem, parametrization, record)
+        held = boundary.on_boundary(parametrization, record.theta) if record.converged else []
+        record = replace(record, details={**record.details, "boundary": held})
+        return super()._estimate(setup, record, options, request)
+
+    def _covariance(self, estimate: Estimate, setup: Setup | None = None) -> Covariance:
+        covariance = super()._covariance(estimate, setup)
+        # The boundary is no flat direction in theta, so any that was found has another cause.
+        lost = dict.fromkeys(covariance.lost, "singular")
+        lost |= dict.fromkeys(estimate.record.details["boundary"], "boundary")
+        known = np.array([parameter.name not in lost for parameter in estimate.parameters])
+        others = [note for note in covariance.notes if note not in explain_lost(covariance.lost)]
+        louis = covariance
+        if estimate.request.cov_type != "louis":
+            louis = super()._covariance(replace(estimate, request=CovarianceRequest()), setup)
+        with np.errstate(all="ignore"):
+            missing = np.clip(1 - self._complete_variances(estimate.params) / np.diag(louis.matrix), 0, 1)
+        return replace(
+            covariance,
+            matrix=np.where(np.outer(known, known), covariance.matrix, np.nan),
+            notes=(*explain_lost(lost), *others),
+            lost=lost,
+            missing_information=np.where(known, missing, np.nan),
+            largest_missing_information=np.nan,
+        )
+
+    def _complete_variances(self, params: Array) -> Array:
+        """The variances that the estimates would have if the effects were observed."""
+        problem, parametrization = self._prepare()
+        _, effects, sigma = split(params, problem.p)
+        least_squares = Marginal(problem.statistics, np.zeros_like(effects), reml=False)
+        beta = ((sigma * parametrization.units.fixed @ least_squares.whitening) ** 2).sum(axis=1)
+        components = matrices.pack(np.outer(np.diag(effects), np.diag(effects)) + effects**2) / problem.size
+        return np.hstack([beta, components, sigma**2 / (2 * self.nobs)])
+
+    def _group_effects(self, theta: Array) -> GroupEffects:
+        assert self.data.grouping is not None
+        return GroupEffects.at(*self._prepare(), theta, self.data.grouping.labels)
+
+    def _facts(self) -> Facts:
+        assert self.data.grouping is not None
+        sizes = np.bincount(self.data.grouping.codes)
+        return [
+            *super()._facts(),
+            ("No. Groups", str(len(sizes))),
+            ("Rows per group", f"{sizes.min()} to {sizes.max()}" if np.ptp(sizes) else str(sizes[0])),
+            ("Estimator", "REML" if self._reml else "ML"),
+        ]
+
+    def _likelihood_of(self) -> dict[str, Any]:
+        if not self._reml:
+            return super()._likelihood_of()
+        return super()._likelihood_of() | {
+            "one is a REML fit and the other is not. Refit with reml=False.": True,
+            "they are REML fits with different fixed effects. Refit both with reml=False.": _fingerprint(
+                self.data.rows.matrices["exog"], self.endog
+            ),
+        }
+
+
+def _with_random_design(data: ModelData) -> ModelData:
+    """The data with a random intercept if they have no random terms."""
+    if "re_formula" in data.recipe.designs:
+        return data
+    designs = {
+        **data.recipe.designs,
+        "re_formula": replace(data.recipe.designs["exog"], names=("Intercept",)),
+    }
+    columns = {**data.rows.matrices, "re_formula": np.ones((1, len(data.rows)))}
+    return replace(
+        data, recipe=replace(data.recipe, designs=designs), rows=replace(data.rows, matrices=columns)
+    )
+
+
+def _fingerprint(design: Array, y: Array) -> int:
+    """A hash of the design beside the response, whatever the order of its rows and columns."""
+    rows = pd.util.hash_array(y + 0.0)
+    cells = [pd.util.hash_array(pd.util.hash_array(column + 0.0) + 3 * rows) for column in design]
+    for column in sorted(cells, key=np.sum):
+        rows = pd.util.hash_array(3 * rows + column)
+    return int(rows.sum())
