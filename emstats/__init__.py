@@ -23,3 +23,18 @@ __all__ = [
     "datasets",
     "select_components",
 ]
+
+
+def __getattr__(name: str) -> object:
+    import importlib
+
+    modules = {
+        "GaussianMixture": "multivariate",
+        "MultivariateNormal": "multivariate",
+        "RandomEffects": "random_effects",
+        "EMModel": "custom",
+        "GAM": "gam",
+    }
+    if name not in modules:
+        raise AttributeError(name)
+    return getattr(importlib.import_module(f"emstats.models.{modules[name]}.model"), name)

@@ -6,10 +6,10 @@ from emstats.engine.em import EMBatch, distance_to_limit
 from emstats.engine.newton import Metric, judge, measure, quasi_newton, try_step
 from emstats.engine.problem import Problem
 from emstats.engine.progress import Progress
-from emstats.engine.record import FitOptions, Run, rounding
+from emstats.engine.record import TOL, FitOptions, Run, rounding
 
 # From this many rows, passes are dear enough to be saved by reusing the information.
-LARGE = 20_000
+LARGE = 10_000
 # EM hands over to Newton once a cycle gains less than this.
 _HANDOVER = 1e-2
 
@@ -50,7 +50,8 @@ def accelerated_em(
 
 def _newton_finish(problem: Problem, run: Run, options: FitOptions, progress: Progress) -> None:
     """Newton steps for as long as they work. The run is left "running" if EM should take over."""
-    large, polished, setbacks = problem.n_rows >= LARGE, False, 0
+    large, setbacks = problem.n_rows >= LARGE, 0
+    polished = options.tol > TOL
     for _ in range(50):
         curvature, metric = measure(problem, run)
         progress.advance()
@@ -65,7 +66,7 @@ def _newton_finish(problem: Problem, run: Run, options: FitOptions, progress: Pr
             run.status = "maxiter"
             return
         score, fraction = try_step(problem, run, metric.step(run.theta, curvature.score), 1 if close else 8)
-        polished = close
+        polished = polished or close
         setbacks += fraction < 1
         if not close and (score is None or setbacks > 3):
             return

@@ -28,20 +28,22 @@ class EMBatch:
         """Positions of the runs that may take another step."""
         finite = np.isfinite(self.updates.sum(axis=1)).tolist()
         for run, can_step in zip(self.runs, finite, strict=True):
-            if run.status == "running" and len(run.history) >= self.maxiter:
+            if run.status != "running":
+                continue
+            if len(run.history) >= self.maxiter:
                 run.status = "maxiter"
-            elif run.status == "running" and not can_step:
+            elif not can_step:
                 run.status = "collapsed"
-        return np.flatnonzero([run.status == "running" for run in self.runs])
+        return np.array([at for at, run in enumerate(self.runs) if run.status == "running"], dtype=np.intp)
 
     def step(self) -> None:
         """One EM step each, halved until the objective does not fall."""
         pending = self.active()
         trials = self.updates[pending]
-        for halving in range(_HALVINGS):
-            if not pending.size:
-                return
+        for halving in range(_HALVINGS if pending.size else 0):
             values, accepted = self._attempt(pending, trials)
+            if accepted.all():
+                return
             if halving == 0:
                 for position, value in zip(pending[~accepted], values[~accepted], strict=True):
                     run = self.runs[position]
@@ -72,13 +74,17 @@ class EMBatch:
     def _attempt(self, positions: Array, trials: Array, speculative: bool = False) -> tuple[Array, Array]:
         values, updates = self.problem.em_step(trials)
         current = self.values[positions]
-        accepted = np.isfinite(values) & (values >= current - rounding(current))
+        accepted = (values >= current - rounding(current)) & (values < np.inf)
         if speculative:
-            accepted &= np.isfinite(updates).all(axis=1)
-        moved = positions[accepted]
-        self.thetas[moved], self.values[moved] = trials[accepted], values[accepted]
-        self.updates[moved] = updates[accepted]
-        for position, theta, value in zip(moved, trials[accepted], values[accepted].tolist(), strict=True):
+            accepted &= np.isfinite(updates.sum(axis=1))
+        kept = slice(None) if accepted.all() else accepted
+        moved = positions[kept]
+        self.thetas[moved], self.values[moved], self.updates[moved] = (
+            trials[kept],
+            values[kept],
+            updates[kept],
+        )
+        for position, theta, value in zip(moved.tolist(), trials[kept], values[kept].tolist(), strict=True):
             self.runs[position].move(theta, value)
         self.progress.advance()
         return values, accepted

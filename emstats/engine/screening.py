@@ -4,20 +4,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from emstats.engine.climb import accelerated_em
 from emstats.engine.em import EMBatch
 from emstats.engine.problem import Problem, Starts
 from emstats.engine.progress import Progress
-from emstats.engine.record import Run
+from emstats.engine.record import FitOptions, Run
 
 # Objectives this close count as the same maximum.
 SAME = 1e-3
-_SETTLED = 2e-5
+_SETTLED = 1e-4
+# A run is dropped when this many more cycles like its last would not bring it level with the best.
+_PACE = 30
 _CYCLES = 25
 # While more row-starts than this are running, the worse half is dropped every other cycle.
 _BUDGET = 12_000
 _FIRST_CUT = 3
 _FEWEST = 4
-_EXTRA_ROUNDS = 4
+_ROUNDS = 5
 
 
 def ranked(runs: Sequence[Run]) -> list[Run]:
@@ -42,20 +45,34 @@ def reject_flawed(problem: Problem, runs: Sequence[Run]) -> None:
             run.status = flaw or run.status
 
 
-def screen(problem: Problem, runs: Sequence[Run], maxiter: int, progress: Progress) -> None:
-    """Advance the runs until each has settled, failed or fallen behind."""
+def screen(
+    problem: Problem, runs: Sequence[Run], maxiter: int, progress: Progress, rivals: Sequence[Run] = ()
+) -> None:
+    """Advance the runs until each has settled, failed or fallen behind them and their `rivals`."""
     batch = EMBatch(problem, runs, maxiter, progress)
+    # Runs that are known to be acceptable, so that a spike on its way up outpaces nobody.
+    vetted = ranked(rivals)
     for cycle in range(1, _CYCLES + 1):
-        for run, gain in zip(runs, batch.cycle().tolist(), strict=True):
+        gains = batch.cycle().tolist()
+        best = vetted[0].value if vetted else -np.inf
+        for run, gain in zip(runs, gains, strict=True):
             if run.status == "stalled" or (run.status == "running" and gain < _SETTLED):
                 run.status = "settled"
+            elif run.status == "running" and abs(run.value - best) < SAME / 2 and gain < 100 * SAME:
+                run.status = "settled"
+            elif run.status == "running" and cycle >= _FIRST_CUT and run.value + _PACE * gain < best:
+                run.status = "screened out"
         running = [runs[position] for position in batch.active()]
         if not running:
             break
-        if cycle >= _FIRST_CUT and (cycle - _FIRST_CUT) % 2 == 0 and len(running) * problem.n_rows > _BUDGET:
-            reject_flawed(problem, running)
-            for run in ranked(running)[max(len(running) // 2, _FEWEST) :]:
-                run.status = "screened out"
+        if cycle < _FIRST_CUT:
+            continue
+        risen = [run for run in runs if run.status == "settled" and run.value > best + SAME]
+        crowded = (cycle - _FIRST_CUT) % 2 == 0 and len(running) * problem.n_rows > _BUDGET
+        reject_flawed(problem, risen + running if crowded else risen)
+        vetted = ranked([*vetted[:1], *risen])
+        for run in ranked(running)[max(len(running) // 2, _FEWEST) :] if crowded else []:
+            run.status = "screened out"
     reject_flawed(problem, runs)
 
 
@@ -73,20 +90,32 @@ class Screening:
         self.followers: dict[int, list[Run]] = {}
 
     def explore(self, n_starts: int | None) -> None:
-        """Fresh starts, then restarts from the best. By default these go on for as long as they gain."""
+        """Fresh starts, then restarts from the best. By default more follow while the best is in doubt."""
         count = self.problem.default_starts if n_starts is None else n_starts
         later = count // 3
         self._add(self.pilot.starts(count - later, self.rng))
-        for round_number in range(0 if later == 0 else 1 if n_starts else _EXTRA_ROUNDS):
-            if not ranked(self.contenders):
-                self._add(self.pilot.starts(later, self.rng))
-                continue
-            if self.pilot is not self.problem and round_number == 0:
-                self.resample(self.rows)
-            leaders = ranked(self.contenders) or self.runs
-            self._add(self.pilot.restarts(leaders[0].theta, later, self.rng))
-            if not ranked(self.contenders) or ranked(self.contenders)[0].value <= leaders[0].value + SAME:
+        if later and self.pilot is not self.problem and ranked(self.contenders):
+            self.resample(self.rows, guided=True)
+        for round_number in range(0 if later == 0 else 1 if n_starts else _ROUNDS):
+            leaders = distinct(self.contenders)
+            batches = [self.pilot.restarts(leaders[0].theta, later, self.rng)] if leaders else []
+            if round_number or not leaders:
+                batches.append(self.pilot.starts(later, self.rng))
+            self._add(*batches)
+            if leaders and not self._in_doubt(leaders[0].value):
                 break
+
+    def _in_doubt(self, previous_best: float) -> bool:
+        """Whether the best has just improved, or starts keep finding maxima that no other has found."""
+        values = np.array([run.value for run in ranked(self.contenders)])
+        # On a sample, differences this small are noise.
+        if values[0] > previous_best + (SAME if self.pilot is self.problem else 0.5):
+            return True
+        if self.pilot is not self.problem:
+            return False
+        settled = [run for run in self.contenders if run.status == "settled"]
+        alone = [(np.abs(values - run.value) <= SAME).sum() == 1 for run in settled]
+        return (values >= values[0] - SAME).sum() == 1 or sum(alone) > len(self.runs) / 5
 
     def leaders(self, most: int) -> list[Run]:
         """The distinct runs that might be the best on all the data."""
@@ -95,14 +124,24 @@ class Screening:
         margin = 10 + 1.5 * np.sqrt(self.pilot.n_rows)
         return [run for run in leaders[:most] if run.value > leaders[0].value - margin]
 
-    def resample(self, rows: int) -> None:
-        """Carry the leaders to a new sample, rich in the rows that the best of them fits badly."""
+    def resample(self, rows: int, guided: bool) -> None:
+        """Carry the leaders to a new sample: if `guided`, one rich in rows that the best fits badly."""
         leaders = self.leaders(_FEWEST + 1)
         for run in leaders:
             self.release(run)
         self.rows, self.contenders = rows, leaders
-        self.pilot = self.problem.sample(rows, self.rng, guide=leaders[0].theta)
-        screen(self.pilot, leaders, self.maxiter, self.progress)
+        self.pilot = self.problem.sample(rows, self.rng, leaders[0].theta if guided else None)
+        if guided or not self.pilot.newton_is_affordable:
+            screen(self.pilot, leaders, self.maxiter, self.progress)
+            return
+        # These are near their maxima, where Newton is quicker and shows which of them are the same.
+        for run in leaders:
+            run.status = "settled"
+            accelerated_em(
+                self.pilot, run, FitOptions(maxiter=min(self.maxiter, 30), tol=SAME / 10), self.progress
+            )
+            run.status = "settled" if run.status == "converged" else run.status
+        reject_flawed(self.pilot, leaders)
 
     def release(self, run: Run) -> None:
         """Prepare a run to go on elsewhere, where its objective is another."""
@@ -116,8 +155,10 @@ class Screening:
             self.followers.setdefault(id(leader), []).extend([run, *self.followers.pop(id(run), [])])
         self.contenders = [run for run in self.contenders if all(run is not other for other in met)]
 
-    def _add(self, starts: Starts) -> None:
-        runs = [Run(theta, -np.inf, kind) for theta, kind in zip(*starts, strict=True)]
-        screen(self.pilot, runs, self.maxiter, self.progress)
+    def _add(self, *batches: Starts) -> None:
+        runs = [Run(theta, -np.inf, kind) for starts in batches for theta, kind in zip(*starts, strict=True)]
+        # Only maxima can serve as rivals: a run that was cut short may have been on its way to a spike.
+        rivals = [run for run in self.contenders if run.status == "settled"]
+        screen(self.pilot, runs, self.maxiter, self.progress, rivals)
         self.runs += runs
         self.contenders += runs

@@ -8,7 +8,7 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.engine.climb import accelerated_em, plain_em, variational
-from emstats.engine.newton import Metric
+from emstats.engine.newton import Metric, measure
 from emstats.engine.optimizers import OPTIMIZERS
 from emstats.engine.problem import Problem
 from emstats.engine.progress import Progress
@@ -18,7 +18,7 @@ from emstats.engine.threads import single_threaded_blas
 from emstats.errors import FitError
 
 _CLIMBERS = {"em": accelerated_em, "plain_em": plain_em, "variational": variational, **OPTIMIZERS}
-_PILOT_ROWS = 1500
+_PILOT_ROWS = 1200
 _FINALISTS = 3
 _FAILURES = {
     "collapsed": "collapsed onto a few or tied rows",
@@ -52,7 +52,7 @@ def _search(problem: Problem, options: FitOptions, rng: np.random.Generator, pro
         screening = Screening(problem, rng, budget, progress, rows)
         screening.explore(options.n_starts)
         while screening.pilot is not problem and _needs_more_rows(screening):
-            screening.resample(10 * screening.rows)
+            screening.resample(10 * screening.rows, guided=False)
         finalists = _finish(screening, options, progress)
         if ranked(finalists) or screening.pilot is problem or rows > 100_000:
             return _record(problem, options, screening.runs, finalists, screening.followers)
@@ -60,11 +60,9 @@ def _search(problem: Problem, options: FitOptions, rng: np.random.Generator, pro
 
 
 def _needs_more_rows(screening: Screening) -> bool:
-    """Whether a larger sample would settle a close race, or save passes over very many rows."""
-    leaders, ratio = screening.leaders(2), screening.problem.n_rows / screening.rows
-    if not leaders or screening.rows > 500_000:
-        return False
-    return ratio > 300 or (ratio > 30 and (len(leaders) > 1 or leaders[0].status != "settled"))
+    """Whether to go by a larger sample, which thins the leaders and saves passes over all the rows."""
+    ratio = screening.problem.n_rows / screening.rows
+    return ratio > 30 and screening.rows < 100_000 and bool(ranked(screening.contenders))
 
 
 def _finish(screening: Screening, options: FitOptions, progress: Progress) -> list[Run]:
@@ -80,12 +78,13 @@ def _finish(screening: Screening, options: FitOptions, progress: Progress) -> li
             continue
         if len(finalists) >= 4 * _FINALISTS and ranked(finalists):
             break
+        guess = _sample_metric(problem, pilot, run) if options.method == "em" else None
         if pilot is problem and options.method == "em":
             screening.adopt_followers(run)
         else:
             screening.release(run)
         if options.method == "em":
-            accelerated_em(problem, run, options, progress, _sample_metric(problem, pilot, run))
+            accelerated_em(problem, run, options, progress, guess)
         else:
             _CLIMBERS[options.method](problem, run, options, progress)
         reject_flawed(problem, [run])
@@ -100,7 +99,7 @@ def _finish(screening: Screening, options: FitOptions, progress: Progress) -> li
 def _sample_metric(problem: Problem, pilot: Problem, run: Run) -> Metric | None:
     if pilot is problem or not problem.newton_is_affordable:
         return None
-    metric = Metric.at(pilot.curvature(run.theta))
+    metric = measure(pilot, run)[1]
     return Metric(metric.values * problem.size / pilot.size, metric.vectors)
 
 

@@ -143,7 +143,8 @@ class Family:
             return Outcome(lower, trials)
         if self.support != "real":
             lower = np.where((lower <= 0) & (lower != upper), -np.inf, lower)
-        y = np.where(np.isinf(lower), upper, np.where(np.isinf(upper), lower, (lower + upper) / 2))
+        start = np.where(np.isinf(lower), upper, lower)
+        y = (start + np.where(np.isinf(upper), start, upper)) / 2
         usable = np.isfinite(y) & ~impossible
         y = np.where(usable, y, np.median(y[usable]) if usable.any() else 1.0)
         # A count of at least `lower` is one above `lower - 1`.

@@ -1,8 +1,7 @@
 """What a model holds of its data: the recipe that reads a table, and the rows that it read."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -45,13 +44,14 @@ class Rows:
     kept: Array
     labelled: bool
     response: Response | None = None
+    grouping: Grouping | None = field(init=False, default=None)
+
+    def __post_init__(self) -> None:
+        if "groups" in self.per_row:
+            object.__setattr__(self, "grouping", Grouping.of(self.per_row["groups"]))
 
     def __len__(self) -> int:
         return len(self.index)
-
-    @cached_property
-    def grouping(self) -> Grouping | None:
-        return Grouping.of(self.per_row["groups"]) if "groups" in self.per_row else None
 
     def take(self, rows: Array) -> "Rows":
         """The rows at the given positions, as a table of their own."""
@@ -66,11 +66,13 @@ class Rows:
 
     def label(self, values: Array, columns: Any = None, name: str | None = None) -> Any:
         """Put values (rows first) on the caller's index if the caller gave a table."""
-        if not self.labelled:
-            return values
-        if values.ndim == 1:
-            return pd.Series(values, index=self.index, name=name)
-        return pd.DataFrame(values, index=self.index, columns=columns)
+        return _on_index(values, self.index, columns, name) if self.labelled else values
+
+
+def _on_index(values: Array, index: pd.Index, columns: Any, name: str | None) -> Any:
+    if values.ndim == 1:
+        return pd.Series(values, index=index, name=name)
+    return pd.DataFrame(values, index=index, columns=columns)
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,7 @@ class NewRows(Rows):
             filled = np.full((len(self.kept), *values.shape[1:]), np.nan)
             filled[self.kept] = values
             values = filled
-        return Rows.label(replace(self, index=self.full_index), values, columns, name)
+        return _on_index(values, self.full_index, columns, name) if self.labelled else values
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,12 @@ class ModelData:
     rows: Rows
     n_dropped: int = 0
     source: pd.DataFrame | None = None
+    name_parameters: Callable[[], list[str]] = list
+
+    @property
+    def param_names(self) -> list[str]:
+        """The model's parameters. This is where statsmodels' summary_col looks for them."""
+        return self.name_parameters()
 
     @property
     def response(self) -> Response:

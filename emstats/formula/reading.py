@@ -161,10 +161,17 @@ def find_gaps(columns: Columns, usage: Usage, per_row: Mapping[str, pd.Series]) 
 
 def clean_columns(columns: Columns, usage: Usage, kept: Array) -> dict[str, pd.Series]:
     """The kept rows of each column, in a plain type."""
-    return {
-        name: tables.clean_column(_kept(column, kept), name, name in usage.as_labels).rename(name)
-        for name, column in columns.items()
-    }
+    cleaned = {}
+    for name, column in columns.items():
+        try:
+            cleaned[name] = tables.clean_column(_kept(column, kept), name, name in usage.as_labels).rename(
+                name
+            )
+        except DataError:
+            # The entry that made the column text may be in a dropped row, and it is the one to name.
+            tables.clean_column(column, name, name in usage.as_labels)
+            raise
+    return cleaned
 
 
 def _kept(column: pd.Series, kept: Array) -> pd.Series:

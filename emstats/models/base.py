@@ -3,6 +3,7 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -57,6 +58,9 @@ class Model(ABC):
     def _likelihood(self) -> Setup:
         """The problem in whatever coordinates are cheapest, for evaluating given parameters."""
         return self._setup()
+
+    def _parameter_names(self) -> list[str]:
+        return self._likelihood().parametrization.names
 
     def _facts(self) -> Facts:
         """What the summary says of the model and its data."""
@@ -244,7 +248,14 @@ class FormulaModel(Model):
     _default_formulas: ClassVar[Mapping[str, str]] = {}
     _response_may_be_missing: ClassVar[bool] = False
 
-    data: ModelData
+    @property
+    def data(self) -> ModelData:
+        """What the model holds of its data."""
+        return replace(self._data, name_parameters=self._parameter_names)
+
+    @data.setter
+    def data(self, data: ModelData) -> None:
+        self._data = replace(data, name_parameters=list)
 
     @classmethod
     def from_formula(

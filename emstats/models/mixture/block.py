@@ -11,7 +11,7 @@ from emstats.engine.blocks import Blocks
 from emstats.formula.data import Rows
 
 # A block's working arrays then stay in the processor's cache.
-BLOCK_ROWS = 4096
+BLOCK_ROWS = 8192
 
 
 @dataclass(frozen=True)

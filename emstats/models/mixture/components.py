@@ -92,6 +92,10 @@ class Components(ABC):
     def collapsed(self, thetas: Array) -> Array:
         """Whether each start has a component with no spread left."""
 
+    def region(self, block: Block, rng: np.random.Generator) -> Array | None:
+        """A random set of rows with like covariates, in which two components might trade places."""
+        return None
+
     def permute(self, theta: Array, order: Array) -> Array:
         """The parameters with old component order[k] as component k."""
         permuted = theta.copy()

@@ -153,10 +153,11 @@ class Mixture:
         """(components, rows): a row of a group has the posterior of its group."""
         return block.spread(self.expect(block, theta[None]).posterior[0])
 
-    def shares(self, block: Block, theta: Array) -> Array:
-        """The weighted sum of the units' prior probabilities."""
-        prior = np.exp(self.membership.log_prior(block, self.split(theta[None])[1])[0])
-        return np.broadcast_to(prior, (len(prior), block.n_units)) @ block.unit_weights
+    def shares(self, block: Block, thetas: Array) -> Array:
+        """The weighted sum of the units' prior probabilities, for one start or for each."""
+        prior = np.exp(self.membership.log_prior(block, self.split(np.atleast_2d(thetas))[1]))
+        sums = np.broadcast_to(prior, (*prior.shape[:2], block.n_units)) @ block.unit_weights
+        return sums if thetas.ndim == 2 else sums[0]
 
     def entropy(self, block: Block, theta: Array) -> tuple[float, float]:
         """The entropy of the posterior, and minus the log posterior of the likeliest labels."""

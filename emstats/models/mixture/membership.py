@@ -17,10 +17,10 @@ _LONGEST_STEP = 5.0
 
 def solve_ridged(matrices: Array, vectors: Array) -> Array:
     """Solve a stack of positive semi-definite systems. What one does not determine comes out near 0."""
-    size = matrices.shape[-1]
-    diagonal = np.einsum("...ii->...i", matrices)
-    ridge = 1e-13 * diagonal + 1e-20 * diagonal.sum(axis=-1, keepdims=True) + 1e-200
-    return np.linalg.solve(matrices + ridge[..., None] * np.eye(size), vectors[..., None])[..., 0]
+    ridged = matrices.copy()
+    diagonal = np.einsum("...ii->...i", ridged)
+    diagonal += 1e-13 * diagonal + (1e-20 * diagonal.sum(axis=-1, keepdims=True) + 1e-200)
+    return np.linalg.solve(ridged, vectors[..., None])[..., 0]
 
 
 def shorten(steps: Array) -> Array:
@@ -56,7 +56,10 @@ class Membership:
 
     def log_prior(self, block: Block, thetas: Array) -> Array:
         """Log proportions, (starts, components, units), or with one unit if they are constant."""
-        odds = self.coefficients(thetas) @ self.design(block)
+        odds = self.coefficients(thetas)
+        if self.names is None:
+            return odds - np.logaddexp.reduce(odds, axis=1, keepdims=True)
+        odds = odds @ self.design(block)
         odds -= odds.max(axis=1, keepdims=True)
         return odds - np.log(np.exp(odds).sum(axis=1, keepdims=True))
 

@@ -83,6 +83,9 @@ class MixtureModel(FormulaModel):
         mixture, parametrization = self._natural()
         return Setup(MixtureProblem(mixture, self._blocks()), parametrization)
 
+    def _parameter_names(self) -> list[str]:
+        return self._natural()[1].names
+
     def _facts(self) -> Facts:
         groups = [("No. Groups", f"{self._n_units:.12g}")] if "groups" in self.data.recipe.row_options else []
         return [*super()._facts(), *groups, ("No. Components", str(self.n_components))]

@@ -51,7 +51,8 @@ def rearrangements(
 ) -> tuple[Array, list[str]]:
     """Starts that remove one component of a fit, leaving K - 1, and put it back somewhere else.
 
-    It takes a part of another component, or the units that the rest explain worst.
+    It takes a part of another component, or the units that the rest explain worst. Other starts let
+    two components trade places in a part of the covariates' range, as where lines cross.
     """
     joint = np.maximum(mixture.log_joint(block, theta[None])[2][0], -1e300)
     n_components = len(joint)
@@ -59,15 +60,22 @@ def rearrangements(
         block.to_units(mixture.components.residuals(block, mixture.split(theta)[0], rng)) / block.sizes
     )
     responsibilities, kinds = np.empty((count, *joint.shape)), []
-    # Removing the least needed component is the likeliest to pay, so it gets every other turn.
+    # Removing the least needed component is the likeliest to pay, so it gets most turns.
     total = np.logaddexp.reduce(joint, axis=0)
     rests = [np.logaddexp.reduce(np.delete(joint, k, axis=0), axis=0) for k in range(n_components)]
     weakest = int(np.argmin([block.total(np.minimum(total - rest, 1e12)) for rest in rests]))
     for start, shares in enumerate(responsibilities):
-        removed = weakest if start % 2 == 0 else int(rng.integers(n_components))
+        if start % 5 in (2, 4) and (region := mixture.components.region(block, rng)) is not None:
+            inside = block.to_units(region.astype(float)) > block.sizes / 2
+            pair = rng.permutation(n_components)[:2]
+            shares[:] = np.exp(joint - total)
+            shares[pair] = np.where(inside, shares[pair[::-1]], shares[pair])
+            kinds.append("swap")
+            continue
+        removed = weakest if start % 3 != 2 else int(rng.integers(n_components))
         shares[:] = np.exp(np.minimum(joint - rests[removed], 0.0))
         shares[removed] = 0
-        if start % 3 == 0:
+        if start % 5 == 0:
             own = np.take_along_axis(residuals, shares.argmax(axis=0)[None], axis=0)[0]
             fewest = int(np.ceil((mixture.components.free_rows + 1) / block.sizes.mean()))
             taken = _worst_fitted(rests[removed] / block.sizes, own, fewest, start == 0, rng)
@@ -75,10 +83,10 @@ def rearrangements(
             shares[removed, taken] = 1
         else:
             others = np.delete(np.arange(n_components), removed)
-            divided = int(others[(start // 3 + rng.integers(len(others))) % len(others)])
+            divided = int(others[(start // 2) % len(others)])
             taken = _part_of(residuals[divided], shares[divided], rng)
             shares[removed], shares[divided] = shares[divided] * taken, shares[divided] * ~taken
-        kinds.append("worst-fitted rows" if start % 3 == 0 else "split")
+        kinds.append("worst-fitted rows" if start % 5 == 0 else "split")
     return responsibilities, kinds
 
 

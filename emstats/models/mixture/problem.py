@@ -122,21 +122,20 @@ class MixtureProblem(Problem):
     def resample(self, rng: np.random.Generator) -> "MixtureProblem":
         return self._on(bootstrap_sample(self.blocks, rng))
 
-    def shares(self, theta: Array) -> Array:
-        """The mixing proportions, averaged over the units."""
+    def shares(self, thetas: Array) -> Array:
+        """The mixing proportions of one start or of each, averaged over the units."""
         if self.mixture.membership.names is None:
-            return scipy.special.softmax(np.concatenate([[0.0], self.mixture.split(theta)[1]]))
-        return self.blocks.reduce(self.mixture.shares, theta) / self.size
+            return self.mixture.shares(Block({}, 1), thetas)
+        return self.blocks.reduce(self.mixture.shares, thetas) / self.size
 
     def flaws(self, thetas: Array) -> list[str | None]:
-        components = self.mixture.components
-        collapsed = components.collapsed(self.mixture.split(thetas)[0])
-        suspect = np.repeat(~collapsed[:, None], self.n_components, axis=1)
-        # Chance cannot line up hundreds of rows, so large components are not worth a pass.
-        if self.row_weight > (many := 200 * (components.free_rows + 1)):
-            suspect &= np.array([self.shares(theta) for theta in thetas]) * self.row_weight < many
-        parts = zip(self._batches(thetas), self._batches(suspect), strict=True)
-        spurious = np.concatenate([is_spurious(self.mixture, self.blocks, *part) for part in parts])
+        collapsed = self.mixture.components.collapsed(self.mixture.split(thetas)[0])
+        spurious = np.concatenate(
+            [
+                is_spurious(self.mixture, self.blocks, part, self.shares(part), self.row_weight)
+                for part in self._batches(thetas)
+            ]
+        )
         return [
             "collapsed" if c else "spurious" if s else None for c, s in zip(collapsed, spurious, strict=True)
         ]

@@ -13,11 +13,13 @@ from emstats.models.mixture.likelihood import Mixture
 def _priority(block: Block, mixture: Mixture, guide: Array | None) -> Array:
     """A non-negative measure of how much each unit would be missed from a sample."""
     if guide is None:
-        return (block.to_units(mixture.components.unusualness(block)) / block.sizes) ** 2
+        values = block.to_units(mixture.components.unusualness(block))
+        return np.square(values if block.starts is None else values / block.sizes)
     # Rows that the guide explains badly, or by a rare component, have a low density.
-    misfit = -mixture.expect(block, guide[None]).log_likelihood[0] / block.sizes
-    misfit = np.nan_to_num(misfit, nan=0.0, posinf=1e300)
-    return np.clip(misfit - np.median(misfit), 0, 30) ** 3
+    fit = mixture.log_joint(block, guide[None])[2][0].max(axis=0)
+    fit = fit if block.starts is None else fit / block.sizes
+    misfit = np.fmin(np.fmax(np.median(fit[:: 1 + len(fit) // 500]) - fit, 0), 30)
+    return misfit * misfit * misfit
 
 
 def _prioritized(block: Block, mixture: Mixture, guide: Array | None) -> tuple[Block, Array]:
@@ -30,9 +32,10 @@ def _total_priority(pair: tuple[Block, Array]) -> float:
 
 def _draw(pair: tuple[Block, Array], per_weight: float, per_priority: float, seed: int) -> Block:
     block, priority = pair
-    chance = np.minimum(per_weight * block.unit_weights + per_priority * priority, 1.0)
+    weights = block.unit_weights
+    chance = np.minimum(per_weight * weights + per_priority * priority, 1.0)
     chosen = np.flatnonzero(np.random.default_rng([seed, block.key]).random(block.n_units) < chance)
-    return replace(block.take(chosen), weights=block.unit_weights[chosen] / chance[chosen])
+    return replace(block.take(chosen), weights=weights[chosen] / chance[chosen])
 
 
 def screening_sample(

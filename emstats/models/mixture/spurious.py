@@ -1,9 +1,14 @@
 """The rule that tells a spurious spike from a small real component.
 
-A component can pass exactly through `free_rows` rows, whatever they are, so those are no evidence
-for it. One that is more than twice as narrow as the widest is kept only if, with its best
-`free_rows` rows set aside, the log-likelihood that it adds exceeds the log of that ratio of widths.
-A spike owes its gain to its narrowness and fails; rows that no other component explains pass.
+A component can pass exactly through any `free_rows` rows, so those are no evidence for it, and the
+search was free to choose them. One that is over 8 times narrower than the widest is kept only if,
+with its best `free_rows` rows set aside, the log-likelihood that it adds exceeds
+
+    log(ratio of widths) + free_rows * log(1 / share).
+
+The second term is waived if the rows set aside lie so far out that the other components would not
+give one such row in the whole sample, for then there was no choice. A spike owes its gain to
+narrowness and choice, and fails. Rows that nothing else explains pass.
 """
 
 import numpy as np
@@ -13,7 +18,7 @@ from emstats.engine.blocks import Blocks
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.likelihood import Mixture
 
-_NARROW = np.log(2.0)
+_NARROW = np.log(8.0)
 
 
 def _others(log_values: Array) -> Array:
@@ -39,17 +44,25 @@ def _evidence(block: Block, mixture: Mixture, thetas: Array) -> tuple[Array, lis
     return gains @ weights, [np.take_along_axis(per_row, best, axis=-1)], [(weights * sizes)[best]]
 
 
-def is_spurious(mixture: Mixture, blocks: Blocks, thetas: Array, suspect: Array) -> Array:
-    """Whether each start has a spurious component among those marked `suspect` (starts, components)."""
-    narrowness = mixture.components.narrowness(mixture.split(thetas)[0])
-    suspect = suspect & (narrowness > _NARROW)
+def is_spurious(mixture: Mixture, blocks: Blocks, thetas: Array, shares: Array, n_rows: float) -> Array:
+    """Whether each start, whose mixing proportions are a row of `shares`, has a spurious component."""
+    narrowness, free_rows = (
+        mixture.components.narrowness(mixture.split(thetas)[0]),
+        mixture.components.free_rows,
+    )
+    # Chance cannot line up hundreds of rows, so large components are not worth a pass.
+    suspect = (narrowness > _NARROW) & (shares * n_rows < 200 * (free_rows + 1))
     spurious, examined = np.zeros(len(thetas), dtype=bool), suspect.any(axis=1)
     if examined.any():
         gain, gains, counts = blocks.reduce(_evidence, mixture, thetas[examined])
         gains, counts = np.concatenate(gains, axis=-1), np.concatenate(counts, axis=-1)
         order = np.argsort(-gains, axis=-1)
         gains, counts = np.take_along_axis(gains, order, -1), np.take_along_axis(counts, order, -1)
-        taken = np.clip(mixture.components.free_rows - (np.cumsum(counts, axis=-1) - counts), 0, counts)
+        taken = np.clip(free_rows - (np.cumsum(counts, axis=-1) - counts), 0, counts)
         free_gain = (np.where(taken > 0, gains, 0.0) * taken).sum(axis=-1)
-        spurious[examined] = (suspect[examined] & (gain - free_gain <= narrowness[examined])).any(axis=1)
+        narrowness, rarity = narrowness[examined], -np.log(shares[examined])
+        # A row's gain is the log of the ratio of widths, less the rarity, plus how far out it lies.
+        far_out = np.where(taken > 0, gains, np.inf).min(axis=-1) - narrowness + rarity > np.log(n_rows) + 1
+        price = narrowness + free_rows * rarity * ~far_out
+        spurious[examined] = (suspect[examined] & (gain - free_gain <= price)).any(axis=1)
     return spurious

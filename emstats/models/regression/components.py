@@ -92,6 +92,17 @@ class RegressionComponents(Components):
             residuals[group.members] = starts.working_response(block, group.family, self.layout)[0] - eta
         return residuals
 
+    def region(self, block: Block, rng: np.random.Generator) -> Array | None:
+        own = block.columns["design"][: len(self.layout.own)]
+        varying = block.cached(
+            "varying", lambda: np.flatnonzero(np.ptp(own, axis=1) > 1e-9 * np.abs(own).max(axis=1))
+        )
+        if not varying.size:
+            return None
+        column = own[rng.choice(varying)]
+        # A cut between two rows drawn at random often falls between the levels of a factor.
+        return (column > rng.choice(column, 2).mean()) == (rng.random() < 0.5)
+
     def unusualness(self, block: Block) -> Array:
         return block.columns["unusualness"]
 

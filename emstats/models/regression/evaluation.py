@@ -40,7 +40,9 @@ def project(block: Block, values: Array) -> Array:
 
 
 def _weighted_sum(weights: Array, values: Any) -> Array:
-    return np.einsum("...i,...i->...", weights, np.broadcast_to(values, weights.shape))
+    if np.shape(values) != weights.shape:
+        values = np.broadcast_to(values, weights.shape)
+    return (weights[..., None, :] @ values[..., None])[..., 0, 0]
 
 
 def outcome_of(block: Block, family: Family, layout: Layout) -> Outcome:

@@ -15,6 +15,7 @@ from emstats.limits import MAX_PARAMETERS
 from emstats.models.base import Setup
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.model import MixtureModel
+from emstats.models.penalized.model import Regularizable
 from emstats.models.regression import checks
 from emstats.models.regression.components import RegressionComponents
 from emstats.models.regression.coordinates import fitting_setup
@@ -25,7 +26,7 @@ from emstats.models.regression.results import MixtureRegressionResults
 from emstats.results.base import Facts
 
 
-class MixtureRegression(MixtureModel):
+class MixtureRegression(Regularizable, MixtureModel):
     """A finite mixture of regressions: each row, or group, follows one of K regressions.
 
     Usually built by `from_formula`, where `membership` and `shared` are formulas such as ``"~ z"``

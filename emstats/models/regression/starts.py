@@ -13,8 +13,8 @@ from emstats.models.regression.evaluation import outcome_of, project, weighted_g
 from emstats.models.regression.layout import FamilyGroup, Layout
 
 _KINDS = (
-    *("k-means", "residual quantiles", "lines", "lines", "random", "lines"),
-    *("k-means with covariates", "lines", "residual sizes", "residual quantiles", "lines", "k-means"),
+    *("k-means", "residual quantiles", "lines", "tight line", "random", "lines"),
+    *("k-means with covariates", "lines", "residual sizes", "residual quantiles", "tight line", "lines"),
 )
 
 
@@ -77,8 +77,10 @@ def initialize(layout: Layout, block: Block, weights: Array) -> Array:
             squares = own * (family.predictor(linked_response(block, family, layout))[0] - fitted) ** 2
             squares, mass = squares.sum(axis=-1), own.sum(axis=-1)
             common = squares.sum(axis=1, keepdims=True) / mass.sum(axis=1, keepdims=True)
-            # One row's worth of the common variance keeps a small component from starting as a spike.
-            variance = (squares + common) / (np.maximum(mass - len(layout.own), 0) + 1)
+            # A component with few spare rows borrows the common variance, so as not to start as a spike.
+            spare = np.maximum(mass - len(layout.own), 0)
+            borrowed = 1 / (1 + spare) ** 2
+            variance = (squares + borrowed * common) / (spare + borrowed)
             extras = family.start_extras(common + 0 * variance if layout.equal_scale else variance)
             for positions, extra in zip(group.extras, extras, strict=True):
                 thetas[:, positions] = extra
@@ -133,6 +135,8 @@ def _labels(kind: str, pooled: _Pooled, n_components: int, count: int, rng: np.r
         return rng.integers(n_components, size=(count, block.n_units))
     if kind == "lines":
         return _nearest_lines(pooled, n_components, count, rng)
+    if kind == "tight line":
+        return _tight_line(pooled, n_components, count, rng)
     residuals = block.to_units(np.abs(pooled.residuals) if kind == "residual sizes" else pooled.residuals)
     residuals = residuals / block.sizes
     if kind.startswith("k-means"):
@@ -147,15 +151,33 @@ def _labels(kind: str, pooled: _Pooled, n_components: int, count: int, rng: np.r
     return quantile_bands(residuals, weights, shares)
 
 
+def _distances_from_lines(pooled: _Pooled, chances: Array, rows: int, rng: np.random.Generator) -> Array:
+    """For each row of `chances`, a line through about `rows` rows drawn by them, and each unit's distance."""
+    block = pooled.block
+    chosen = np.zeros((len(chances), 1, block.n_units))
+    draws = draw_in_proportion(block.weighted(chances), rng, int(np.ceil(max(rows, 1) / block.sizes.mean())))
+    np.put_along_axis(chosen[:, 0], draws, 1.0, axis=1)
+    lines = pooled.fit(block.spread(chosen))[:, 0] @ block.columns["design"]
+    return block.to_units((pooled.response - lines) ** 2 * (pooled.weights > 0)) / block.sizes
+
+
 def _nearest_lines(pooled: _Pooled, n_components: int, count: int, rng: np.random.Generator) -> Array:
     """Assign units to the nearest of lines drawn through a few, each far from the lines before it."""
-    block = pooled.block
-    draws = int(np.ceil(max(2 * pooled.n_own - 2, 1) / block.sizes.mean()))
-    distances = np.empty((count, n_components, block.n_units))
+    distances = np.empty((count, n_components, pooled.block.n_units))
     for k in range(n_components):
-        far = distances[:, :k].min(axis=1) if k else np.ones((count, block.n_units))
-        chosen = np.zeros((count, 1, block.n_units))
-        np.put_along_axis(chosen[:, 0], draw_in_proportion(block.weighted(far), rng, draws), 1.0, axis=1)
-        lines = pooled.fit(block.spread(chosen))[:, 0] @ block.columns["design"]
-        distances[:, k] = block.to_units((pooled.response - lines) ** 2 * (pooled.weights > 0))
+        far = distances[:, :k].min(axis=1) if k else np.ones((count, pooled.block.n_units))
+        distances[:, k] = _distances_from_lines(pooled, far, 2 * pooled.n_own - 2, rng)
     return distances.argmin(axis=1)
+
+
+def _tight_line(pooled: _Pooled, n_components: int, count: int, rng: np.random.Generator) -> Array:
+    """One component takes the narrowest of several bands, since nearest lines give all the same width."""
+    n_units = pooled.block.n_units
+    tries = int(np.clip(6000 // n_units, 3, 20))
+    distances = _distances_from_lines(pooled, np.ones((count * tries, n_units)), pooled.n_own, rng)
+    labels = _nearest_lines(pooled, n_components - 1, count, rng)
+    for start, candidates in enumerate(distances.reshape(count, tries, n_units)):
+        size = int(rng.uniform(0.25, 0.8) * n_units / n_components)
+        widths = np.partition(candidates, size, axis=1)[:, size]
+        labels[start, candidates[widths.argmin()] <= widths.min()] = n_components - 1
+    return labels
