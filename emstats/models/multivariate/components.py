@@ -10,9 +10,9 @@ from emstats.models.mixture.components import Components, Evaluation
 from emstats.models.mixture.membership import solve_ridged
 from emstats.models.multivariate import starts
 from emstats.models.multivariate.axes import principal_axes, transposed
-from emstats.models.multivariate.evaluation import Moments, NormalEvaluation, patterns_of, whiten
+from emstats.models.multivariate.evaluation import Moments, NormalEvaluation, whiten
 from emstats.models.multivariate.normals import Frame, Normals
-from emstats.models.multivariate.quadratic import Polynomials, QuadraticEvaluation
+from emstats.models.multivariate.quadratic import Polynomials, QuadraticEvaluation, suits_polynomials
 from emstats.models.multivariate.structure import Structure
 
 # The least variance of a floored component in any direction, as a share of that of all the data.
@@ -21,8 +21,8 @@ FLOOR = 1e-8
 _VANISHED = 1e-20
 # ...or once the other responses leave only this share of one's variance unexplained.
 DETERMINED = 1e-13
-# Polynomials pay on blocks of this many rows, while a block's products still fit in the cache.
-_POLYNOMIAL_ROWS, _POLYNOMIAL_SIZE = 1000, 32
+# With more responses, a block's products no longer fit in the cache.
+_POLYNOMIAL_SIZE = 32
 _WIDEST = 3
 
 
@@ -58,14 +58,19 @@ class NormalComponents(Components):
         """The evaluation that has every row's residuals."""
         return whiten(self.normals(thetas), block, self.indices)
 
+    def polynomials(self, thetas: Array) -> Polynomials | None:
+        """The log-densities of complete rows as polynomials, if those are quicker and accurate."""
+        if not self.is_constant or self.size > _POLYNOMIAL_SIZE:
+            return None
+        opened = self._opened(thetas)
+        if Polynomials not in opened:
+            opened[Polynomials] = Polynomials(opened[Normals])
+        return opened[Polynomials] if opened[Polynomials].is_accurate else None
+
     def evaluate(self, block: Block, thetas: Array, purpose: str) -> Evaluation:
-        pays = block.n_rows >= _POLYNOMIAL_ROWS and self.size <= _POLYNOMIAL_SIZE
-        if pays and self.is_constant and purpose != "information" and not patterns_of(block, self.size):
-            opened = self._opened(thetas)
-            if Polynomials not in opened:
-                opened[Polynomials] = Polynomials(opened[Normals])
-            if opened[Polynomials].is_accurate:
-                return QuadraticEvaluation(opened[Polynomials], block, self.indices)
+        suits = purpose != "information" and suits_polynomials(block, self.size)
+        if suits and (polynomials := self.polynomials(thetas)):
+            return QuadraticEvaluation(polynomials, block, self.indices)
         return self.whiten(block, thetas)
 
     def _least_squares(self, normals: Normals, moments: Moments) -> tuple[Array, Array]:

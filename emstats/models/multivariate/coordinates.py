@@ -19,7 +19,9 @@ from emstats.models.multivariate.parameters import Layout, NormalParametrization
 from emstats.models.multivariate.problem import NormalMixture, NormalProblem
 
 # Up to this many parameters, one Louis pass costs no more than some tens of EM steps.
-_NEWTON_PARAMETERS = 400
+_NEWTON_PARAMETERS = 120
+# With more, Newton's method still pays while rows times parameters squared is below this.
+_NEWTON_WORK, _MOST_NEWTON_PARAMETERS = 1e9, 500
 
 
 def _weighted(block: Block, part: slice) -> Array:
@@ -110,7 +112,8 @@ def fitting_setup(layout: Layout, survey: checks.Survey, blocks: Blocks, floor: 
     frame = _frame(layout, survey, centred)
     components = NormalComponents(layout.structure, len(layout.terms), frame, is_constant, floor)
     # At a floor the score is not zero, which is what Newton's method would seek.
-    newton_is_affordable = layout.n_free <= _NEWTON_PARAMETERS and not floor
+    most = np.clip(np.sqrt(_NEWTON_WORK / survey.n_observed), _NEWTON_PARAMETERS, _MOST_NEWTON_PARAMETERS)
+    newton_is_affordable = bool(layout.n_free <= most and not floor)
     return Setup(
         NormalProblem(NormalMixture(components, layout.membership), centred, newton_is_affordable),
         NormalParametrization(layout, frame, centre @ basis.T, basis, membership_basis),

@@ -5,20 +5,30 @@ from dataclasses import dataclass
 import numpy as np
 
 from emstats._typing import Array
+from emstats.engine.blocks import add
 from emstats.engine.problem import Curvature, Starts
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.likelihood import Expectation, Mixture
 from emstats.models.mixture.problem import MixtureProblem
 from emstats.models.multivariate.components import NormalComponents
 from emstats.models.multivariate.evaluation import NormalEvaluation, patterns_of
+from emstats.models.multivariate.quadratic import QuadraticStep, suits_polynomials
 
 # Restarts that share one choice of the directions in which to split the components.
 _RESTARTS_PER_DIRECTION = 6
+_QUICK_ROWS = 1000
 
 
 @dataclass(frozen=True)
 class NormalMixture(Mixture):
     components: NormalComponents
+
+    def quick_statistics(self, block: Block, thetas: Array, step: QuadraticStep) -> tuple:
+        """The log-likelihood, then either the sums of the products or the ordinary statistics."""
+        if suits_polynomials(block, self.components.size) and (found := step.sums(block)):
+            return *found, None, None
+        value, *statistics = self.statistics(block, thetas)
+        return value, None, *statistics
 
     def curvature(self, block: Block, theta: Array) -> Curvature:
         curvature = super().curvature(block, theta)
@@ -53,6 +63,29 @@ class NormalMixture(Mixture):
 
 
 class NormalProblem(MixtureProblem):
+    mixture: NormalMixture
+
+    def em_step(self, thetas: Array) -> tuple[Array, Array]:
+        if (
+            self.n_rows < _QUICK_ROWS
+            or self.mixture.membership.names
+            or not self.mixture.components.is_constant
+        ):
+            return super().em_step(thetas)
+        values, updates = zip(*map(self._quick_step, self._batches(thetas)), strict=True)
+        return np.concatenate(values), np.concatenate(updates)
+
+    def _quick_step(self, thetas: Array) -> tuple[Array, Array]:
+        own, mixing = self.mixture.split(thetas)
+        if (polynomials := self.mixture.components.polynomials(own)) is None:
+            return super().em_step(thetas)
+        step = QuadraticStep(polynomials, self.mixture.membership.log_prior(Block({}, 1), mixing))
+        value, sums, *statistics = self.blocks.reduce(self.mixture.quick_statistics, thetas, step)
+        if sums is not None:
+            moments = polynomials.moments(sums)
+            statistics = add(tuple(statistics), (moments, moments.count))
+        return value, self.mixture.maximize(thetas, *statistics)
+
     def restarts(self, theta: Array, count: int, rng: np.random.Generator) -> Starts:
         sizes = [
             min(_RESTARTS_PER_DIRECTION, count - done) for done in range(0, count, _RESTARTS_PER_DIRECTION)

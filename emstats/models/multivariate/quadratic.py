@@ -14,12 +14,16 @@ from emstats._typing import Array
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.components import Evaluation
 from emstats.models.multivariate.axes import transposed
-from emstats.models.multivariate.evaluation import Moments, NormalEvaluation, score_of, whiten
+from emstats.models.multivariate.evaluation import Moments, NormalEvaluation, patterns_of, score_of, whiten
 from emstats.models.multivariate.normals import Normals
 
 # The terms of a polynomial may be this many times larger than its value. Over the rows of a block, that
 # leaves the log-likelihood as accurate as the engine takes it to be.
 _CANCELLATION = 5_000.0
+_FEWEST_ROWS = 1000
+# Below this, exp is slow and its products are subnormal.
+_LEAST_LOG = -500.0
+_LEAST_MASS = np.exp(_LEAST_LOG + 50)
 
 
 class Polynomials:
@@ -47,14 +51,52 @@ class Polynomials:
         size = len(values) - 1
         products = np.empty((len(self.first), values.shape[1]))
         products[self.n_products :] = values
-        values = products[self.n_products : -1]
         for lag, start in enumerate(range(0, self.n_products, size)):
-            np.multiply(values[: size - lag], values[lag:], out=products[start : start + size - lag])
-            if lag and start + size <= self.n_products:
-                np.multiply(
-                    values[size - lag :], values[:lag], out=products[start + size - lag : start + size]
-                )
+            wrap, end = start + size - lag, start + size
+            np.multiply(values[: size - lag], values[lag:size], out=products[start:wrap])
+            if lag and end <= self.n_products:
+                np.multiply(values[size - lag : size], values[:lag], out=products[wrap:end])
         return products
+
+    def moments(self, sums: Array) -> Moments:
+        """From the weighted sums of the products."""
+        normals, raw = self.normals, np.zeros((*self.centres.shape, self.centres.shape[-1]))
+        raw[..., self.first, self.second] = raw[..., self.second, self.first] = sums
+        half = normals.residual_map @ raw
+        if normals.structure.is_diagonal:
+            squares = (half * normals.residual_map).sum(axis=-1)
+        else:
+            squares = half @ transposed(normals.residual_map)
+        return Moments(sums[..., -1], raw[..., -1:, -1:], half[..., -1:], squares)
+
+
+class QuadraticStep:
+    """The E-step in the fewest operations, for constant proportions.
+
+    No density exceeds its peak, so one shift keeps all rows in range, and each component's constant
+    can wait until its sums are taken.
+    """
+
+    def __init__(self, polynomials: Polynomials, log_prior: Array) -> None:
+        logs = polynomials.constants + log_prior
+        self.polynomials, self.shift = polynomials, logs.max(axis=1)
+        self.heights = np.exp(logs - self.shift[:, None])
+
+    def sums(self, block: Block) -> tuple[Array, Array] | None:
+        """The log-likelihood and the products' sums, or None if a row is too far from every component."""
+        products = self.polynomials.products(block.columns["values"])
+        kernels = self.polynomials.coefficients @ products
+        np.exp(kernels.clip(_LEAST_LOG, 1.0, out=kernels), out=kernels)
+        mass = transposed(self.heights) @ kernels
+        if not mass.min() > _LEAST_MASS:
+            return None
+        kernels *= block.weighted(1 / mass)
+        sums = (products @ kernels[..., None])[..., 0] * self.heights
+        return block.total(np.log(mass[:, 0]) + self.shift), sums
+
+
+def suits_polynomials(block: Block, size: int) -> bool:
+    return block.n_rows >= _FEWEST_ROWS and not patterns_of(block, size)
 
 
 class QuadraticEvaluation(Evaluation):
@@ -69,18 +111,7 @@ class QuadraticEvaluation(Evaluation):
         self.log_density += polynomials.constants
 
     def statistics(self, weights: Array) -> Moments:
-        polynomials, normals = self.polynomials, self.polynomials.normals
-        sums = (weights.reshape(-1, weights.shape[-1]) @ self.products.T).reshape(*weights.shape[:2], -1)
-        raw = np.zeros((*polynomials.centres.shape, polynomials.centres.shape[-1]))
-        raw[..., polynomials.first, polynomials.second] = raw[..., polynomials.second, polynomials.first] = (
-            sums
-        )
-        half = normals.residual_map @ raw
-        if normals.structure.is_diagonal:
-            squares = (half * normals.residual_map).sum(axis=-1)
-        else:
-            squares = half @ transposed(normals.residual_map)
-        return Moments(sums[..., -1], raw[..., -1:, -1:], half[..., -1:], squares)
+        return self.polynomials.moments(weights @ self.products.T)
 
     def score(self, weights: Array) -> Array:
         return score_of(self.statistics(weights[None]), self.polynomials.normals, self.indices)
