@@ -31,7 +31,36 @@ def C(data: Any, contrast: Any = None, levels: Any = None) -> Any:
     return patsy.builtins.C(data, contrast, levels)
 
 
-BUILTINS: dict[str, Any] = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+class PatsyTransform:
+    """One of patsy's stateful transforms, such as bs, in a form that pickles: its name and what it learnt."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self.learnt = name, getattr(patsy.builtins, name).__patsy_stateful_transform__()
+
+    def __patsy_stateful_transform__(self) -> "PatsyTransform":
+        return PatsyTransform(self.name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PatsyTransform, (self.name,), vars(self.learnt)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self.learnt).update(state)
+
+    def memorize_chunk(self, *args: Any, **options: Any) -> None:
+        self.learnt.memorize_chunk(*args, **options)
+
+    def memorize_finish(self) -> None:
+        self.learnt.memorize_finish()
+
+    def transform(self, *args: Any, **options: Any) -> Any:
+        return self.learnt.transform(*args, **options)
+
+
+_PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+BUILTINS: dict[str, Any] = {
+    name: PatsyTransform(name) if hasattr(found, "__patsy_stateful_transform__") else found
+    for name, found in _PATSY.items()
+}
 BUILTINS.update(ORDINARY_CALLS, C=C, np=np, Surv=Surv, Interval=Interval, Tobit=Tobit)
 
 
@@ -131,7 +160,7 @@ def find_function(name: str, visible: Mapping[str, Any]) -> Any:
     """The caller's own function `name`, or None if it is one that every formula knows."""
     found = visible.get(name)
     # pandas' Interval is a likely import that must not hide ours.
-    if callable(found) and found not in (BUILTINS.get(name), patsy.builtins.C, pd.Interval):
+    if callable(found) and found not in (BUILTINS.get(name), _PATSY.get(name), patsy.builtins.C, pd.Interval):
         return found
     if name in BUILTINS or hasattr(builtins, name):
         return None
