@@ -112,8 +112,10 @@ class Shrinkage(Operator):
         bends = self._without_trend(bends)
         _, lengths, rotation = np.linalg.svd(_square_root(self.gram) @ bends, full_matrices=False)
         kept = lengths > 1e-13 * lengths[0]
-        self.directions = bends @ (rotation[kept].T / lengths[kept])
-        self.log_roughness = -2 * np.log(lengths[kept])
+        directions, lengths = bends @ (rotation[kept].T / lengths[kept]), lengths[kept]
+        # A curve that is huge but for cancelling at the data is known only to rounding.
+        seen = np.diag(self.gram) @ directions**2 < 1e11
+        self.directions, self.log_roughness = directions[:, seen], -2 * np.log(lengths[seen])
         self._df_is_given = df is not None
         self.set_df(_FIRST_DF if df is None else df)
 

@@ -10,14 +10,14 @@ from emstats._typing import Array
 from emstats.engine.blocks import Blocks
 from emstats.errors import DataError
 from emstats.inference.basis import invert_triangular, refuse_collinear, triangular_factor
-from emstats.models.gam.terms import Curve, Structure
+from emstats.models.gam.terms import Curve, Structure, combine
 from emstats.smoothers.base import Smoother
 from emstats.smoothers.splines import Shrinkage
 
 _MAX_SWEEPS = 300
 _MEMORY = 25
-# Medians move in jumps, so they are asked to settle only to this many squared standard errors.
-MEDIAN_TOL = 1e-4
+# Running medians beside other curves may wander for ever by this much, in squared standard errors.
+_WANDERING = 0.02
 
 
 class AdditiveDesign:
@@ -63,7 +63,7 @@ class AdditiveDesign:
             )
 
     def predictor(self, theta: Array) -> Array:
-        return sum(matrix @ theta[at] for matrix, at in zip(self.matrices, self.positions, strict=True))
+        return combine(zip(self.matrices, self.positions, strict=True), theta)
 
     def natural(self, theta: Array) -> Array:
         """The coefficients of `structure`, each curve's mean moved to the constant. Columns map alike."""
@@ -82,11 +82,11 @@ def _orthonormalize(columns: Array, names: Sequence[str]) -> Array:
     return factor / np.sqrt(columns.shape[1])
 
 
-def invert_gram(gram: Array) -> Array:
-    """The inverse, leaving alone the directions whose weight has vanished."""
+def whitening(gram: Array) -> Array:
+    """F, with F F' the inverse. Directions whose weight has vanished are left out."""
     values, vectors = np.linalg.eigh(gram)
     kept = values > 1e-15 * values.max(initial=0.0)
-    return (vectors[:, kept] / values[kept]) @ vectors[:, kept].T
+    return vectors[:, kept] / np.sqrt(values[kept])
 
 
 class Backfitting:
@@ -95,7 +95,7 @@ class Backfitting:
     def __init__(self, design: AdditiveDesign, weights: Array, dfs: Mapping[int, float]) -> None:
         self.design, self.weights = design, weights
         self.gram = (design.columns * weights) @ design.columns.T
-        self.inverse = invert_gram(self.gram)
+        self.whitening = whitening(self.gram)
         self.operators: list[Any] = [
             smoother.weighted(covariate, weights)
             for smoother, covariate in zip(design.smoothers, design.covariates, strict=True)
@@ -111,7 +111,7 @@ class Backfitting:
 
     def fit_lines(self, theta: Array, residual: Array) -> None:
         """Refit all linear parts together. Like `_fit_curve`, it updates both arguments in place."""
-        change = self.inverse @ (self.design.columns @ (self.weights * residual))
+        change = self.whitening @ (self.design.columns @ (self.weights * residual) @ self.whitening)
         theta[self.design.positions[0]] += change
         residual -= change @ self.design.columns
 
@@ -140,7 +140,7 @@ class Backfitting:
         """Sweep in place until the curves stop moving. Returns whether they did, and the sweeps taken."""
         self.fit_lines(theta, residual)
         if not all(smoother.is_linear for smoother in self.design.smoothers):
-            return self._solve_damped(theta, residual, max(tol, MEDIAN_TOL))
+            return self._solve_damped(theta, residual, tol)
         lengths = np.sqrt(np.concatenate([np.diag(self.gram), *(np.diag(o.gram) for o in self.operators)]))
         points: list[Array] = []
         moves: list[Array] = []
@@ -165,14 +165,11 @@ class Backfitting:
         return False, _MAX_SWEEPS
 
     def _solve_damped(self, theta: Array, residual: Array, tol: float) -> tuple[bool, int]:
-        """Whole steps can send medians round in a cycle, which shorter ones break."""
-        share, least, stuck = 1.0, np.inf, 0
+        """Whole steps can send medians round in a cycle. Shorter ones shrink it, but may never end it."""
         for sweep in range(1, _MAX_SWEEPS + 1):
+            share = min(1.0, max(8 / sweep, 0.2))
             moved = sum(self._fit_curve(j, theta, residual, share) for j in range(len(self.operators)))
             self.fit_lines(theta, residual)
-            if moved <= tol:
+            if moved <= tol + (_WANDERING if sweep > 20 else 1e-7):
                 return True, sweep
-            least, stuck = min(least, moved), 0 if moved < 0.9 * least else stuck + 1
-            if stuck > 3 / share:
-                share, stuck = max(share / 2, 0.125), 0
         return False, _MAX_SWEEPS

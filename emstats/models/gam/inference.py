@@ -1,7 +1,7 @@
 """Standard errors and tests, from the linear map that takes the working response to the fit."""
 
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import combinations_with_replacement, pairwise
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from emstats.engine.threads import parallel_map
 from emstats.errors import FitError
 from emstats.inference.bootstrap import replicate_seeds
 from emstats.inference.estimators import CovarianceRequest
-from emstats.models.gam.backfitting import AdditiveDesign, Backfitting, invert_gram
+from emstats.models.gam.backfitting import AdditiveDesign, Backfitting, whitening
 from emstats.models.gam.likelihood import FLAT, Likelihood, has_dispersion
 from emstats.models.gam.scoring import State, local_scoring
 from emstats.smoothers.base import cross_product
@@ -32,13 +32,16 @@ class Test:
 
 
 class LinearizedFit:
-    """The fit at its final weights as a linear function of `sums`, the weighted sums of the working response.
+    """The fit at its final weights as a linear function of the weighted sums of the working response.
 
     Its coordinates are the linear ones, each curve's leading directions, then the log extras. Every
     block solves a = gain (sums - cross a), where `cross` holds the products between different blocks.
+    `response` is the derivative of the coordinates in the sums, and `variance` that of the sums.
     """
 
-    def __init__(self, design: AdditiveDesign, likelihood: Likelihood, state: State) -> None:
+    def __init__(
+        self, design: AdditiveDesign, likelihood: Likelihood, state: State, request: CovarianceRequest
+    ) -> None:
         self.design, self.likelihood, self.state = design, likelihood, state
         self.weights, self.residual = likelihood.working(state.eta, state.extras)
         self.backfitting = Backfitting(design, self.weights, state.dfs)
@@ -49,29 +52,33 @@ class LinearizedFit:
         if has_dispersion(likelihood.family):
             self.inflation = float(self.weights @ self.residual**2) / self.df_resid
         self.parts = [operator.linearization() for operator in self.backfitting.operators]
-        self.directions = [np.eye(len(design.columns)), *(part.directions for part in self.parts)]
+        self.directions = [self.backfitting.whitening, *(part.directions for part in self.parts)]
         ends = np.cumsum([0, *(matrix.shape[1] for matrix in self.directions), len(state.extras)])
         *self.blocks, self.extras = (slice(*pair) for pair in pairwise(ends))
         self.size = int(ends[-1])
 
-        self.information = self._products(self.weights)
         own = likelihood.extras_curvature(state.eta, state.extras)[1]
         self.on_boundary = ~(np.diag(own) > FLAT)
         own = np.where(self.on_boundary | self.on_boundary[:, None], 0.0, own)
-        self.information[self.extras, self.extras] = own
-        if likelihood.family.name not in _ORTHOGONAL:
-            second = likelihood.terms(state.eta, state.extras, 2).second
-            self._set_extras(self.information, [-second[0, j + 1] for j in range(len(own))])
-        self.cross = self.information.copy()
-        for block in (*self.blocks, self.extras):
-            self.cross[block, block] = 0
-        gains = [self.backfitting.inverse, *(part.gain for part in self.parts), invert_gram(own)]
+        second, family = likelihood.terms(state.eta, state.extras, 2).second, likelihood.family
+        mixed = [] if family.name in _ORTHOGONAL else [-second[0, j + 1] for j in range(len(own))]
+        self.information = observed = self._products(self.weights, mixed, own)
+        if request.cov_type == "louis":
+            scale = np.where(np.arange(self.size) < self.extras.start, np.sqrt(self.inflation), 1.0)
+            self.variance = self.information * np.outer(scale, scale)
+        else:
+            # A sandwich does not trust the family's variance, on which the expected information rests.
+            observed = self._products(-likelihood.counts * second[0, 0], mixed, own)
+            self.variance = self._score_products(request)
+        blocks = (*self.blocks, self.extras)
+        self.cross = observed - scipy.linalg.block_diag(*(self.information[at, at] for at in blocks))
+        root = whitening(own)
+        gain = scipy.linalg.block_diag(np.eye(ends[1]), *(part.gain for part in self.parts), root @ root.T)
         # In these units the blocks are alike in size, whatever the units of the response.
-        self.units = 1 / np.sqrt(np.maximum(np.diag(self.information), 1e-300))
-        self.units[np.diag(self.information) <= 0] = 1.0
-        gain = scipy.linalg.block_diag(*gains)
-        system = (np.eye(self.size) + gain @ self.cross) * self.units / self.units[:, None]
-        self.spread = np.linalg.inv(system) * self.units[:, None] / self.units
+        diagonal = np.diag(self.information)
+        units = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
+        system = (np.eye(self.size) + gain @ self.cross) * units / units[:, None]
+        self.spread = np.linalg.inv(system) * units[:, None] / units
         self.response = self.spread @ gain
 
     def _sums(self, values: Any) -> Array:
@@ -80,53 +87,36 @@ class LinearizedFit:
         dense = [p.toarray() if scipy.sparse.issparse(p) else p for p in products]
         return np.concatenate([d.T @ p for d, p in zip(self.directions, dense, strict=True)])
 
-    def _products(self, weights: Array) -> Array:
-        result, matrices = np.zeros((self.size, self.size)), self.design.matrices
-        linear = self._sums(matrices[0] * weights[:, None])
-        result[: len(linear), self.blocks[0]], result[self.blocks[0], : len(linear)] = linear, linear.T
-        for j in range(1, len(matrices)):
-            for k in range(j, len(matrices)):
-                block = (
-                    self.directions[j].T
-                    @ cross_product(matrices[j], weights, matrices[k])
-                    @ self.directions[k]
-                )
-                result[self.blocks[j], self.blocks[k]], result[self.blocks[k], self.blocks[j]] = (
-                    block,
-                    block.T,
-                )
-        return result
+    def _products(self, weights: Array, mixed: Any, own: Array) -> Array:
+        """The directions' weighted products, bordered by their sums of `mixed` and the extras' `own`."""
+        upper, matrices = np.zeros((self.size, self.size)), self.design.matrices
+        end, directions = self.extras.start, self.directions
+        upper[self.blocks[0], :end] = self._sums(matrices[0] @ directions[0] * weights[:, None]).T
+        for j, k in combinations_with_replacement(range(1, len(matrices)), 2):
+            product = cross_product(matrices[j], weights, matrices[k])
+            upper[self.blocks[j], self.blocks[k]] = directions[j].T @ product @ directions[k]
+        for j, values in enumerate(mixed, end):
+            upper[:end, j] = self._sums(self.likelihood.counts * values)
+        upper[self.extras, self.extras] = own
+        return np.triu(upper) + np.triu(upper, 1).T
 
-    def _set_extras(self, matrix: Array, per_row: list[Array]) -> None:
-        for j, values in enumerate(per_row, self.extras.start):
-            sums = self._sums(self.likelihood.counts * values)
-            matrix[j, : len(sums)] = matrix[: len(sums), j] = sums
-
-    def variance_of_sums(self, request: CovarianceRequest) -> Array:
-        """From the model, or from the scores of rows or clusters."""
-        if request.cov_type == "louis":
-            scale = np.ones(self.size)
-            scale[: self.extras.start] = np.sqrt(self.inflation)
-            return self.information * np.outer(scale, scale)
+    def _score_products(self, request: CovarianceRequest) -> Array:
+        """The variance of the sums, from the scores of rows or clusters."""
         counts = self.likelihood.counts
         scores = np.array(self.likelihood.terms(self.state.eta, self.state.extras, 1).first)
+        score, others = scores[0], scores[1:]
         if request.clusters is None:
-            variance = self._products(counts * scores[0] ** 2)
-            self._set_extras(variance, list(scores[0] * scores[1:]))
-            variance[self.extras, self.extras] = (scores[1:] * counts) @ scores[1:].T
-            return variance
+            return self._products(counts * score**2, score * others, (others * counts) @ others.T)
         clusters = np.unique(request.clusters, return_inverse=True)[1]
-        by_cluster = scipy.sparse.csr_array((counts * scores[0], clusters, np.arange(len(counts) + 1)))
-        sums = np.vstack(
-            [self._sums(by_cluster), *(np.bincount(clusters, counts * row) for row in scores[1:])]
-        )
+        by_cluster = scipy.sparse.csr_array((counts * score, clusters, np.arange(len(counts) + 1)))
+        sums = np.vstack([self._sums(by_cluster), *(np.bincount(clusters, counts * row) for row in others)])
         count = sums.shape[1]
         correction = count / (count - 1) * (self.nobs - 1) / self.df_resid if request.use_correction else 1.0
         return correction * sums @ sums.T
 
-    def factor(self, variance_of_sums: Array) -> Array:
+    def factor(self) -> Array:
         """F, with F F' the covariance of theta and the log extras, smoothing bias included."""
-        covariance = self.response @ variance_of_sums @ self.response.T
+        covariance = self.response @ self.variance @ self.response.T
         for block, part in zip(self.blocks[1:], self.parts, strict=True):
             covariance += self.inflation * self.spread[:, block] @ part.bias @ self.spread[:, block].T
         scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
@@ -136,12 +126,12 @@ class LinearizedFit:
         blocks = [d @ root[block] for d, block in zip(self.directions, self.blocks, strict=True)]
         return np.vstack([*blocks, root[self.extras]])
 
-    def tests(self, variance_of_sums: Array) -> list[tuple[Test, Test]]:
+    def tests(self) -> list[tuple[Test, Test]]:
         """For each curve, the test that the term is zero and the test that it is a straight line."""
         structure, results = self.design.structure, []
         residual_sums = self._sums(self.weights * self.residual)
         for number, curve in enumerate(structure.curves.values()):
-            if not curve.smoother.is_linear:
+            if not curve.smoother.is_linear or self.state.is_exact:
                 results.append((Test(), Test()))
                 continue
             block, part = self.blocks[number + 1], self.parts[number]
@@ -150,10 +140,12 @@ class LinearizedFit:
                 self.state.theta[curve.positions] @ self.backfitting.operators[number].gram @ part.directions
             )
             # The slope and the sums of the partial residual, and how they depend on the working response.
-            observed = np.append(slope @ self.state.theta[self.blocks[0]], residual_sums[block] + own)
+            observed = np.append(
+                slope @ self.state.theta[self.design.positions[0]], residual_sums[block] + own
+            )
             partial = np.eye(self.size)[block] - self.cross[block] @ self.response
-            dependence = np.vstack([slope @ self.response[self.blocks[0]], partial])
-            variance, gram = dependence @ variance_of_sums @ dependence.T, self.information[block, block]
+            dependence = np.vstack([slope @ self.directions[0] @ self.response[self.blocks[0]], partial])
+            variance, gram = dependence @ self.variance @ dependence.T, self.information[block, block]
             # The fall in the weighted sum of squares that each probe brings.
             forms = [(probe + probe.T - probe.T @ gram @ probe) / self.inflation for probe in part.probes]
             whole, bend = (

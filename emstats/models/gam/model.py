@@ -12,7 +12,7 @@ from emstats.engine.record import FitOptions
 from emstats.engine.threads import single_threaded_blas
 from emstats.errors import DataError, checked_options, warn
 from emstats.families.registry import resolve_family
-from emstats.formula.data import ModelData, Rows
+from emstats.formula.data import ModelData
 from emstats.formula.reading import Formulas, read_formula
 from emstats.formula.smooth import GAM_CALLS
 from emstats.formula.variables import Namespace
@@ -22,7 +22,7 @@ from emstats.limits import MAX_PARAMETERS
 from emstats.models.base import FormulaModel, Setup
 from emstats.models.gam.assembly import assemble
 from emstats.models.gam.backfitting import AdditiveDesign, Backfitting
-from emstats.models.gam.likelihood import Likelihood
+from emstats.models.gam.likelihood import Likelihood, total_offset
 from emstats.models.gam.results import GAMResults
 from emstats.models.gam.scoring import first_state, local_scoring, state_at
 from emstats.models.gam.terms import read_smoothers
@@ -127,10 +127,6 @@ class GAM(FormulaModel):
     def _response_columns(self) -> dict[str, Array]:
         return checks.response_columns([self.family], self.data.rows)
 
-    @staticmethod
-    def _offset(rows: Rows) -> Array:
-        return rows.per_row.get("offset", np.zeros(len(rows))) + np.log(rows.per_row.get("exposure", 1.0))
-
     @property
     def _probability_of(self) -> str:
         return "all" if self.family.support == "count" else "none"
@@ -155,7 +151,10 @@ class GAM(FormulaModel):
             request = replace(request, clusters=request.clusters[used])
         y, trials = columns["lower"][used], columns["trials"][used] if "trials" in columns else 1.0
         likelihood = Likelihood(
-            self.family, self.family.observe(y, y, trials), counts[used], self._offset(rows)[used]
+            self.family,
+            self.family.observe(y, y, trials),
+            counts[used],
+            np.broadcast_to(total_offset(rows.per_row), len(rows))[used],
         )
         self._check_size(len(self.exog_names))
         with single_threaded_blas(), np.errstate(all="ignore"):

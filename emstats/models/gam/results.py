@@ -14,20 +14,20 @@ from emstats.formula.data import Rows
 from emstats.formula.tables import as_numbers
 from emstats.inference.covariance import Covariance
 from emstats.models.gam.assembly import AdditiveFit
-from emstats.models.gam.likelihood import has_dispersion
+from emstats.models.gam.likelihood import has_dispersion, total_offset
+from emstats.models.gam.margins import AdditiveMargins
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.membership import Membership
 from emstats.models.regression.components import RegressionComponents
 from emstats.models.regression.layout import Layout
 from emstats.models.regression.predictive import Predictive
 from emstats.results.base import Estimate, Facts, Results
+from emstats.results.effects import MarginalEffects
 from emstats.results.hypotheses import normal_quantile
 from emstats.results.prediction import PredictionResults
 
 if TYPE_CHECKING:
     from emstats.results.report import Table
-
-_CHUNK = 4096
 
 
 class GAMResults(Results):
@@ -87,20 +87,6 @@ class GAMResults(Results):
             raise DataError("offset and exposure belong to new rows: pass those as the first argument.")
         return self.model.data.rows
 
-    def _values(self, pieces: list[tuple[Any, Any]]) -> Array:
-        return sum(matrix @ self._additive.coefficients[at] for matrix, at in pieces)
-
-    def _errors(self, pieces: list[tuple[Any, Any]]) -> Array:
-        """The standard errors of `_values`, NaN in the rows that use a coefficient without one."""
-        lost = np.isnan(self._additive.factor).any(axis=1)
-        factor, errors = np.nan_to_num(self._additive.factor), np.empty(pieces[0][0].shape[0])
-        for start in range(0, len(errors), _CHUNK):
-            rows = slice(start, min(start + _CHUNK, len(errors)))
-            errors[rows] = np.linalg.norm(sum(matrix[rows] @ factor[at] for matrix, at in pieces), axis=1)
-        return np.where(
-            sum(abs(matrix) @ lost[at].astype(float) for matrix, at in pieces) > 0, np.nan, errors
-        )
-
     @property
     def _log_extras(self) -> list[Array]:
         return list(np.log(self._estimate.params[self._kinds == "positive"]))
@@ -141,11 +127,12 @@ class GAMResults(Results):
             rows = self._rows(exog, given, options=())
             design, terms = rows.matrices["exog"], structure.terms
             parts = [
-                self._values(structure.term_pieces(term, design[term.columns])) for term in terms.values()
+                self._additive.values(structure.term_pieces(term, design[term.columns]))
+                for term in terms.values()
             ]
             return rows.label(np.reshape(parts, (len(terms), len(rows))).T, list(terms))
         rows = self._rows(exog, given)
-        eta = self._values(structure.pieces(rows.matrices["exog"])) + self.model._offset(rows)
+        eta = self._additive.values(structure.pieces(rows.matrices["exog"])) + total_offset(rows.per_row)
         return rows.label(eta if which == "linear" else self._mean(eta)[0])
 
     def get_prediction(
@@ -167,7 +154,10 @@ class GAMResults(Results):
         """
         rows, family = self._rows(exog, {"offset": offset, "exposure": exposure}), self.model.family
         pieces = self._additive.structure.pieces(rows.matrices["exog"])
-        eta, errors = self._values(pieces) + self.model._offset(rows), self._errors(pieces)
+        eta, errors = (
+            self._additive.values(pieces) + total_offset(rows.per_row),
+            self._additive.errors(pieces),
+        )
         mean, slope = self._mean(eta)
         quantile = None if family.name == "binomial" else partial(self._quantile, eta, errors)
         return PredictionResults(rows, mean, np.abs(slope) * errors, family.link, quantile)
@@ -219,11 +209,41 @@ class GAMResults(Results):
                 raise DataError("at must hold finite numbers. Drop the missing or infinite ones.")
             columns: Any = found.grid_columns if at is None else x[None]
             pieces = structure.term_pieces(found, columns)
-            effect, se = self._values(pieces), self._errors(pieces)
+            effect, se = self._additive.values(pieces), self._additive.errors(pieces)
             frames.append(pd.DataFrame({"term": name, "x": x, "effect": effect, "se": se}))
         empty = pd.DataFrame(columns=["term", "x", "effect", "se"])
         table = pd.concat(frames, ignore_index=True) if frames else empty
         return table.assign(lower=table.effect - reach * table.se, upper=table.effect + reach * table.se)
+
+    def get_margeff(
+        self, at: str = "overall", method: str = "dydx", *, dummy: bool = False
+    ) -> MarginalEffects:
+        """Marginal effects on the mean of each design column, and of each smooth term's covariate.
+
+        Parameters
+        ----------
+        at, method, dummy
+            As in statsmodels, and in `MixtureRegressionResults.get_margeff`.
+
+        Returns
+        -------
+        MarginalEffects
+        """
+        check_choice("at", at, ["overall", "mean", "median", "zero"])
+        check_choice("method", method, ["dydx", "eyex", "dyex", "eydx"])
+        margins = AdditiveMargins(self.model.data, self._additive, self._mean, at)
+        effects = {
+            name: margins.average(name, j, method, dummy)
+            for name, (_, j) in margins.columns(["exog"]).items()
+        }
+        if not effects:
+            raise DataError("The model has no covariates, so there are no marginal effects.")
+        table = np.array(list(effects.values()))
+        facts = {"Dep. Variable": self.model.endog_names, "Method": method, "At": at}
+        note = "A smooth term's effect is that of its covariate. Each column moves alone."
+        return MarginalEffects(
+            pd.Series(table[:, 0], list(effects)), table[:, 1:] @ table[:, 1:].T, facts, [note]
+        )
 
     def _fit_facts(self) -> Facts:
         facts = [("Deviance", f"{self.deviance:.6g}"), ("Df Residuals", f"{round(self.df_resid, 2):.12g}")]

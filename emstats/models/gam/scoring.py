@@ -8,7 +8,7 @@ from emstats._typing import Array
 from emstats.engine.progress import Progress
 from emstats.engine.record import FitOptions, rounding
 from emstats.errors import FitError
-from emstats.models.gam.backfitting import MEDIAN_TOL, AdditiveDesign, Backfitting, invert_gram
+from emstats.models.gam.backfitting import AdditiveDesign, Backfitting, whitening
 from emstats.models.gam.likelihood import Likelihood
 
 # Each choice of df changes the weights on which the next is based, which can go round in a cycle.
@@ -30,6 +30,8 @@ class State:
     sweeps: int = 0
     # The last step of theta. It is long after convergence only on the way to an infinite estimate.
     step: Array | None = None
+    # Whether the residuals are no more than rounding error.
+    is_exact: bool = False
 
 
 def first_state(design: AdditiveDesign, likelihood: Likelihood) -> State:
@@ -38,10 +40,10 @@ def first_state(design: AdditiveDesign, likelihood: Likelihood) -> State:
     weights, residual = likelihood.working(near, extras)
     columns, counts, family = design.columns, likelihood.counts, likelihood.family
     level = family.link(np.average(family.start_mean(likelihood.outcome), weights=counts))
+    root = whitening((columns * weights) @ columns.T)
     lines = [
         design.constant * (level - np.average(likelihood.offset, weights=counts)),
-        invert_gram((columns * weights) @ columns.T)
-        @ (columns @ (weights * (near + residual - likelihood.offset))),
+        root @ (columns @ (weights * (near + residual - likelihood.offset)) @ root),
     ]
     values = [likelihood.value(line @ columns + likelihood.offset, extras) for line in lines]
     return state_at(design, likelihood, lines[int(np.argmax(np.nan_to_num(values, nan=-np.inf)))], extras)
@@ -81,10 +83,13 @@ def local_scoring(
                 state.dfs = {number: backfitting.operators[number].df for number in choosing}
             noise = float(weights @ (16 * np.finfo(float).eps * state.eta) ** 2)
             settled, sweeps = backfitting.solve(theta, left, options.tol / 1000 + noise / 10)
+            state.is_exact = weights @ left**2 < 100 * noise
             state.step, state.sweeps = theta - state.theta, state.sweeps + sweeps
             change = design.predictor(state.step)
             length = float(weights @ change**2)
-            finished = length <= max(options.tol, 0 if is_linear else 10 * MEDIAN_TOL) + noise
+            # With medians the weights never change, so later rounds only repeat their wandering.
+            slack = 0.0 if is_linear else 1.0 if iteration > 2 else 1e-4
+            finished = length <= options.tol + noise + slack
             share = (
                 1.0 if finished else _share(likelihood, state, change, weights @ (residual * change), length)
             )

@@ -2,7 +2,7 @@
 
 import ast
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -60,6 +60,11 @@ def _smoothers_in(design: Design) -> dict[int, Smoother]:
 def _is_call_of(expression: str, alias: str) -> bool:
     node = ast.parse(expression.strip(), mode="eval").body
     return isinstance(node, ast.Call) and ast.unparse(node.func) == f"{alias}.transform"
+
+
+def combine(pieces: Iterable[tuple[Any, Any]], coefficients: Array) -> Array:
+    """The sum of each matrix times the coefficients at its positions."""
+    return np.asarray(sum(matrix @ coefficients[at] for matrix, at in pieces))
 
 
 @dataclass(frozen=True)

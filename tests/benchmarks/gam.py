@@ -1,0 +1,75 @@
+"""GAM against R's gam for speed, then the size of its tests and the coverage of its intervals."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import emstats as em
+from tests.benchmarks.harness import best_time, run_r, show
+
+R_SCRIPT = """
+suppressMessages(library(gam))
+times <- c()
+for (i in 1:3) times[i] <- system.time(fit <- gam(y ~ s(a, 4) + s(b, 4) + s(c, 4), binomial, d))[["elapsed"]]
+report(min(times), deviance(fit))
+"""
+
+
+def covariates(rng, n, correlation):
+    common = np.sqrt(correlation) * rng.normal(size=(n, 1))
+    values = expit(1.7 * (common + np.sqrt(1 - correlation) * rng.normal(size=(n, 4))))
+    return pd.DataFrame(values, columns=list("abcd"))
+
+
+def speed(correlation, n=100_000):
+    rng = np.random.default_rng(0)
+    frame = covariates(rng, n, correlation)
+    frame["y"] = rng.binomial(1, expit(np.sin(6 * frame.a) + 2 * frame.b**2 - frame.c))
+    formula = "y ~ s(a, df=4) + s(b, df=4) + s(c, df=4)"
+    seconds, res = best_time(lambda: em.GAM.from_formula(formula, frame, family="binomial").fit(), 3)
+    peer_seconds, peer_deviance = run_r(R_SCRIPT, frame)
+    return {
+        "correlation": correlation,
+        "emstats s": seconds,
+        "R gam s": peer_seconds,
+        "times faster": peer_seconds / seconds,
+        "deviance": res.deviance,
+        "R deviance": peer_deviance,
+    }
+
+
+def calibration(family, term, reps, n=400):
+    """The effect of a is a wave, that of b a line, and c has none; d is a linear term."""
+    names = [term.format(name) for name in "abc"]
+    outcomes = []
+    for seed in range(reps):
+        rng = np.random.default_rng(seed)
+        frame = covariates(rng, n, 0.5)
+        wave = np.sin(5 * frame.a)
+        eta = wave + frame.b - frame.d
+        frame["y"] = rng.normal(eta) if family == "gaussian" else rng.binomial(1, expit(eta))
+        res = em.GAM.from_formula(f"y ~ {' + '.join(names)} + d", frame, family=family).fit()
+        tests, band = res.smooth_tests, res.partial_effects(names[0], at=frame.a)
+        truth, (lower, upper) = (wave - wave.mean()).to_numpy(), res.conf_int().loc["d"]
+        outcomes.append(
+            {
+                "size, zero": tests.pvalue.iloc[2] < 0.05,
+                "size, linear": tests.nonlinear_pvalue.iloc[1] < 0.05,
+                "power, linear": tests.nonlinear_pvalue.iloc[0] < 0.05,
+                "band covers": ((band.lower < truth) & (truth < band.upper)).mean(),
+                "coefficient covers": lower < -1 < upper,
+                "converged": res.converged,
+            }
+        )
+    return {"family": family, "term": term.format("x"), **pd.DataFrame(outcomes).mean().round(3)}
+
+
+def main(reps=300):
+    show("100,000 rows, three splines, binomial", [speed(correlation) for correlation in (0.0, 0.8)])
+    terms = ("s({}, df=4)", "s({})", "lo({})")
+    rows = [calibration(family, term, reps) for family in ("gaussian", "binomial") for term in terms]
+    show(f"5% tests and 95% intervals: {reps} samples of 400 rows", rows)
+
+
+if __name__ == "__main__":
+    main()
