@@ -1,7 +1,6 @@
 """Read a model's data from arrays, with the same checks and mask as from a formula."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -121,8 +120,7 @@ def read_arrays(
     response = _read_response(endog, response_table, kept, index, recipe)
     matrices = {name: _checked(matrix, names[name], kept, index) for name, matrix in matrices.items()}
     rows = Rows(matrices, reading.clean_row_options(per_row, kept, index), index, kept, labelled, response)
-    recipe = replace(recipe, response_label=response.label, response_levels=response.levels)
-    return ModelData(recipe, rows, int((~kept).sum()))
+    return reading.model_data(recipe, rows, int((~kept).sum()))
 
 
 def _new_matrix(values: Any, design: Design, role: str) -> Array:

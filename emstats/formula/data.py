@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from emstats._typing import Array
+from emstats.engine.blocks import Blocks
 from emstats.errors import DataError
 from emstats.formula.design import Design, Factor
 from emstats.formula.grouping import Grouping
@@ -52,6 +53,28 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.index)
+
+    @property
+    def total_weight(self) -> float:
+        """The number of rows, each counted by its frequency weight."""
+        return float(self.per_row["freq_weights"].sum()) if "freq_weights" in self.per_row else len(self)
+
+    @property
+    def n_groups(self) -> int:
+        """The number of groups that have any weight."""
+        if self.grouping is None:
+            return 0
+        return int(np.count_nonzero(np.bincount(self.grouping.codes, self.per_row.get("freq_weights"))))
+
+    def fingerprint(self, by_name: bool) -> int:
+        """A hash of the weighted responses that adds up over rows. `by_name` sorts their columns first."""
+        assert self.response is not None
+        values = self.response.values[np.argsort(self.response.names)] if by_name else self.response.values
+        # An exact value is the same response as a range with equal ends.
+        values = values[[0, 0]] if len(values) == 1 else values
+        hashes = pd.util.hash_pandas_object(pd.DataFrame(values.T + 0.0), index=False).to_numpy()
+        weights = np.round(self.per_row.get("freq_weights", np.ones(1)) * 2**20).astype(np.uint64)
+        return int((hashes * weights).sum())
 
     def take(self, rows: Array) -> "Rows":
         """The rows at the given positions, as a table of their own."""
@@ -106,36 +129,57 @@ class ModelData:
 
     @property
     def response(self) -> Response:
-        assert self.rows.response is not None
-        return self.rows.response
+        """The response of `example`, so its values are all there only if the rows are."""
+        assert self.example.response is not None
+        return self.example.response
 
     @property
     def grouping(self) -> Grouping | None:
         return self.rows.grouping
 
     @property
+    def example(self) -> Rows:
+        """Rows that show what the arrays look like: here, all of them."""
+        return self.rows
+
+    @property
     def nobs(self) -> float:
         """The number of rows, each counted by its frequency weight."""
-        weights = self.rows.per_row.get("freq_weights")
-        total = len(self.rows) if weights is None else float(weights.sum())
-        return int(total) if total == int(total) else total
+        return _whole(self.rows.total_weight)
+
+    @property
+    def n_groups(self) -> int:
+        return self.rows.n_groups
+
+    def require_rows(self, what: str) -> None:
+        """Refuse `what` by name if the rows are not in memory."""
+
+    def gather(self, function: Callable[..., Any], *args: Any) -> list[Any]:
+        """``function(rows, *args)`` for each piece in which the rows are held. No group is divided."""
+        return [function(self.rows, *args)]
+
+    def blocks(self, split: Callable[[Rows, int], list[Any]]) -> Blocks:
+        """The blocks that ``split(rows, first key)`` makes of each piece."""
+        return Blocks(split(self.rows, 0))
 
     def fingerprint(self) -> int:
         """A hash of the responses with their weights, whatever the order of rows and columns."""
-        values = self.response.values
-        if self.response.form is None:
-            values = (
-                values[np.argsort(self.response.names)] if self.recipe.response_may_be_missing else values
-            )
-        elif (values[0] == values[1]).all():
-            values = values[:1]
-        hashes = pd.util.hash_pandas_object(pd.DataFrame(values.T + 0.0), index=False).to_numpy()
-        if (weights := self.rows.per_row.get("freq_weights")) is not None:
-            return int((hashes * np.round(weights * 2**20).astype(np.uint64)).sum())
-        return int((hashes * np.uint64(2**20)).sum())
+        return sum(self.gather(Rows.fingerprint, self.recipe.response_may_be_missing)) % 2**64
+
+    def without_rows(self, reason: str = "needs the rows of the fit, which are not here.") -> "DetachedData":
+        """What remains without any row. `reason` ends the message for whatever then asks for them."""
+        return DetachedData(
+            self.recipe,
+            AbsentRows(reason),
+            self.n_dropped,
+            prototype=self.example.take(np.arange(0)),
+            total_weight=self.nobs,
+            total_groups=self.n_groups,
+        )
 
     def labels(self, values: Any, role: str) -> Array:
         """A column or an array of labels, given after the model was built, on the rows in use."""
+        self.require_rows(role)
         index, kept = self.rows.index, self.rows.kept
         if isinstance(values, str) or len(values) != len(index):
             if isinstance(values, str) and self.source is None:
@@ -147,3 +191,47 @@ class ModelData:
         labels = column.to_numpy()
         refuse_rows(is_missing(column), index, role, labels, "fill it in, or drop the row from the data.")
         return labels
+
+
+def _whole(total: float) -> float:
+    return int(total) if total == int(total) else total
+
+
+class AbsentRows(Rows):
+    """Stands for rows that are not in memory, so that no use of them can go unnoticed."""
+
+    def __init__(self, reason: str) -> None:
+        object.__setattr__(self, "reason", reason)
+
+    def __getattribute__(self, name: str) -> Any:
+        if name in Rows.__dataclass_fields__:
+            raise DataError(f"This {self.reason}")
+        return super().__getattribute__(name)
+
+    def __repr__(self) -> str:
+        return "AbsentRows()"
+
+
+@dataclass(frozen=True, kw_only=True)
+class DetachedData(ModelData):
+    """The data of a model whose rows are elsewhere. `prototype` shows their form, and may be empty."""
+
+    rows: AbsentRows = field(kw_only=False)
+    prototype: Rows
+    total_weight: float
+    total_groups: int
+
+    @property
+    def example(self) -> Rows:
+        return self.prototype
+
+    @property
+    def nobs(self) -> float:
+        return _whole(self.total_weight)
+
+    @property
+    def n_groups(self) -> int:
+        return self.total_groups
+
+    def require_rows(self, what: str) -> None:
+        raise DataError(f"{what} {self.rows.reason}")

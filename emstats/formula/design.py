@@ -4,8 +4,9 @@ patsy decides the coding. Its own record of that does not pickle and builds row-
 the decisions are copied out and the columns are multiplied together here.
 """
 
+import contextlib
 import itertools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -36,13 +37,12 @@ class Factor:
         """Fit the stateful transforms of one expression, without deciding how it is coded."""
         if code.isidentifier():
             return cls(code, code)
-        factor = patsy.EvalFactor(code)
-        state: dict[str, Any] = {}
-        for which_pass in range(factor.memorize_passes_needed(state, _environment(namespace))):
+        memory = Memory(code, namespace)
+        while memory.wants_data:
             for chunk in chunks():
-                factor.memorize_chunk(state, which_pass, chunk)
-            factor.memorize_finish(state, which_pass)
-        return cls(code, state["eval_code"], state["transforms"])
+                memory.read(chunk)
+            memory.finish_pass()
+        return memory.factor
 
     def evaluate(self, columns: Columns, namespace: Namespace) -> Any:
         if self.expression in columns and self.expression.isidentifier():
@@ -84,6 +84,66 @@ class Factor:
         return numbers
 
 
+class Memory:
+    """The stateful transforms of one expression while they learn, pass by pass, from chunks of rows."""
+
+    def __init__(self, code: str, namespace: Namespace) -> None:
+        self.code, self.namespace, self.passes_done = code, namespace, 0
+        self.state: dict[str, Any] = {}
+        self.passes = patsy.EvalFactor(code).memorize_passes_needed(self.state, _environment(namespace))
+        # It does not pickle, and the state may have to travel.
+        del self.state["eval_env"]
+
+    @property
+    def wants_data(self) -> bool:
+        return bool(self.passes_done < self.passes)
+
+    def read(self, chunk: Columns) -> None:
+        state = {**self.state, "eval_env": _environment(self.namespace)}
+        with _explained():
+            patsy.EvalFactor(self.code).memorize_chunk(state, self.passes_done, chunk)
+
+    def finish_pass(self) -> None:
+        with _explained():
+            patsy.EvalFactor(self.code).memorize_finish(self.state, self.passes_done)
+        self.passes_done += 1
+
+    @property
+    def factor(self) -> Factor:
+        return Factor(self.code, self.state["eval_code"], self.state["transforms"])
+
+
+class _Learnt(patsy.EvalFactor):
+    """Hands patsy a factor whose transforms have nothing more to learn."""
+
+    def __init__(self, factor: Factor) -> None:
+        super().__init__(factor.code)
+        self.learnt = factor
+
+    def memorize_passes_needed(self, state: dict[str, Any], eval_env: Any) -> int:
+        state.update(eval_code=self.learnt.expression, transforms=self.learnt.transforms, eval_env=eval_env)
+        return 0
+
+
+def with_learnt(terms: Sequence[Any], factors: Mapping[str, Factor]) -> list[Any]:
+    """The terms, with the given factors in place of those of the same code."""
+    return [patsy.Term([_Learnt(factors[factor.code]) for factor in term.factors]) for term in terms]
+
+
+@contextlib.contextmanager
+def _explained() -> Iterator[None]:
+    """Turn a failure inside patsy into a DataError."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except DataError:
+        raise
+    except (patsy.PatsyError, ValueError) as error:
+        if isinstance(error.__cause__, DataError):
+            raise error.__cause__ from None
+        raise DataError(f"The formula could not be computed: {error}") from error
+
+
 @dataclass(frozen=True)
 class Product:
     """Adjacent columns of a design: a product of factors, each with its contrast if categorical."""
@@ -114,15 +174,10 @@ class Design:
     ) -> "Design":
         """Learn levels, transforms and contrasts of `terms`, coded to complement the terms `beside`."""
         _refuse_wide_products(terms, chunks)
-        try:
-            with np.errstate(all="ignore"):
-                (info,) = patsy.design_matrix_builders(
-                    [[*beside, *terms]], chunks, _environment(namespace), patsy.NAAction(NA_types=[])
-                )
-        except patsy.PatsyError as error:
-            if isinstance(error.__cause__, DataError):
-                raise error.__cause__ from None
-            raise DataError(f"The formula could not be computed: {error}") from error
+        with _explained():
+            (info,) = patsy.design_matrix_builders(
+                [[*beside, *terms]], chunks, _environment(namespace), patsy.NAAction(NA_types=[])
+            )
         used = list(dict.fromkeys(factor for term in terms for factor in term.factors))
         position = {factor: number for number, factor in enumerate(used)}
         wanted = set(terms)
@@ -158,8 +213,10 @@ class Design:
 
     def build(self, columns: Columns, namespace: Namespace, index: pd.Index) -> Array:
         """The design matrix, laid out (columns, rows)."""
-        values = [factor.encode(columns, namespace, index) for factor in self.factors]
         matrix = np.empty((len(self.names), len(index)))
+        if not len(index):
+            return matrix
+        values = [factor.encode(columns, namespace, index) for factor in self.factors]
         rows = iter(matrix)
         for product in self.products:
             coded = [

@@ -13,8 +13,9 @@ from emstats._typing import Array
 from emstats.errors import DataError, check_choice
 from emstats.formula import tables
 from emstats.formula.data import ModelData, NewRows, Recipe, Rows
-from emstats.formula.design import Columns, Design, Factor
+from emstats.formula.design import Columns, Design, Factor, with_learnt
 from emstats.formula.response import Response
+from emstats.formula.smooth import ORDINARY_CALLS
 from emstats.formula.variables import BUILTINS, Namespace, Usage, find_function
 
 # Options whose terms join the main design, so that they are coded beside it and get no intercept.
@@ -50,19 +51,33 @@ class Formulas:
         codes = [factor.code for terms in self.terms.values() for term in terms for factor in term.factors]
         return _usage(codes, self.response, self.response_may_be_missing)
 
-    def learn(self, chunks: Any, namespace: Namespace, n_rows: int, row_options: Mapping[str, Any]) -> Recipe:
-        """Learn levels and transforms from `chunks()`, which yields the cleaned columns in pieces."""
+    @property
+    def codes(self) -> list[str]:
+        """Every expression, once."""
+        right = [factor.code for terms in self.terms.values() for term in terms for factor in term.factors]
+        return list(dict.fromkeys([*self.response, *right]))
+
+    def learn(
+        self,
+        chunks: Any,
+        namespace: Namespace,
+        n_rows: int,
+        row_options: Mapping[str, Any],
+        learnt: Mapping[str, Factor] | None = None,
+    ) -> Recipe:
+        """Learn levels, and transforms unless they are `learnt`, from the cleaned columns in `chunks()`."""
+        terms = {name: with_learnt(own, learnt) if learnt else own for name, own in self.terms.items()}
         designs = {
-            name: Design.learn(
-                terms, chunks, namespace, n_rows, self.terms["exog"] if name in _EXTENDS_MAIN else ()
-            )
-            for name, terms in self.terms.items()
+            name: Design.learn(own, chunks, namespace, n_rows, terms["exog"] if name in _EXTENDS_MAIN else ())
+            for name, own in terms.items()
         }
         return Recipe(
             designs,
             {option: value if isinstance(value, str) else None for option, value in row_options.items()},
             self.text,
-            tuple(Factor.learn(code, chunks, namespace) for code in self.response),
+            tuple(
+                learnt[code] if learnt else Factor.learn(code, chunks, namespace) for code in self.response
+            ),
             " + ".join(self.response),
             response_may_be_missing=self.response_may_be_missing,
             namespace=namespace,
@@ -109,7 +124,7 @@ def resolve(
             columns[name] = tables.row_values(frame, found, name)
         elif found is not None:
             namespace[name] = found
-        elif name not in BUILTINS and not hasattr(builtins, name):
+        elif name in ORDINARY_CALLS or (name not in BUILTINS and not hasattr(builtins, name)):
             raise tables.missing_column(frame, name, "The formula")
         if name in usage.whole_terms and name not in columns and np.shape(found)[:1] != (len(frame),):
             raise tables.missing_column(frame, name, "The formula")
@@ -133,8 +148,8 @@ def select_rows(frame: pd.DataFrame, subset: Any) -> Array:
     return np.array(frame.index.isin(subset))
 
 
-def complete_rows(gaps: Mapping[str, Array], chosen: Array, index: pd.Index, missing: str) -> Array:
-    """The `chosen` rows with no gap in any column, or an error if gaps are not allowed or nothing is left."""
+def without_gaps(gaps: Mapping[str, Array], chosen: Array, index: pd.Index, missing: str) -> Array:
+    """The `chosen` rows with no gap in any column, or an error if gaps are not allowed."""
     check_choice("missing", missing, ["drop", "raise", "none"])
     kept = chosen.copy()
     for name, gap in gaps.items():
@@ -142,6 +157,12 @@ def complete_rows(gaps: Mapping[str, Array], chosen: Array, index: pd.Index, mis
             remedy = "a missing value. Fill it in, or pass missing='drop'."
             tables.refuse_rows(gap & chosen, index, name, np.broadcast_to(np.nan, len(gap)), remedy)
         kept &= ~gap
+    return kept
+
+
+def complete_rows(gaps: Mapping[str, Array], chosen: Array, index: pd.Index, missing: str) -> Array:
+    """As `without_gaps`, with an error if nothing is left."""
+    kept = without_gaps(gaps, chosen, index, missing)
     if not chosen.any():
         raise DataError("There are no rows to fit: the data are empty, or subset selects none.")
     if not kept.any():
@@ -159,8 +180,8 @@ def find_gaps(columns: Columns, usage: Usage, per_row: Mapping[str, pd.Series]) 
     return {name: tables.is_missing(column) for name, column in {**needed, **per_row}.items()}
 
 
-def clean_columns(columns: Columns, usage: Usage, kept: Array) -> dict[str, pd.Series]:
-    """The kept rows of each column, in a plain type."""
+def clean_columns(columns: Columns, usage: Usage, kept: Array, index: pd.Index) -> dict[str, pd.Series]:
+    """The kept rows of each column, which have the labels `index`, in a plain type."""
     cleaned = {}
     for name, column in columns.items():
         try:
@@ -171,6 +192,9 @@ def clean_columns(columns: Columns, usage: Usage, kept: Array) -> dict[str, pd.S
             # The entry that made the column text may be in a dropped row, and it is the one to name.
             tables.clean_column(column, name, name in usage.as_labels)
             raise
+        if name in usage.inside_calls & usage.must_be_present and cleaned[name].dtype.kind == "f":
+            # Before a transform spreads an infinity over every row.
+            tables.refuse_nonfinite(cleaned[name].to_numpy(), index, name)
     return cleaned
 
 
@@ -200,8 +224,6 @@ def clean_row_options(per_row: Mapping[str, pd.Series], kept: Array, index: pd.I
             tables.refuse_rows(values <= 0, index, name, values, "exposure must be positive. Drop the row.")
         if option == "freq_weights":
             tables.refuse_rows(values < 0, index, name, values, "freq_weights cannot be negative. Mend it.")
-            if len(values) and not values.any():
-                raise DataError(f"There are no rows to fit: the freq_weights in {name!r} are all zero.")
     return cleaned
 
 
@@ -211,6 +233,26 @@ def build_response(recipe: Recipe, columns: Columns, index: pd.Index) -> Respons
     return Response.read(
         recipe.response_label, parts, index, recipe.response_may_be_missing, recipe.response_levels
     )
+
+
+def build_rows(
+    recipe: Recipe, columns: Columns, per_row: Mapping[str, pd.Series], kept: Array, index: pd.Index
+) -> Rows:
+    """Apply a recipe to the cleaned columns of the kept rows."""
+    response = build_response(recipe, columns, index)
+    matrices = {
+        name: design.build(columns, recipe.namespace, index) for name, design in recipe.designs.items()
+    }
+    return Rows(matrices, clean_row_options(per_row, kept, index), index, kept, True, response)
+
+
+def model_data(recipe: Recipe, rows: Rows, n_dropped: int, source: pd.DataFrame | None = None) -> ModelData:
+    """A model's data, with what the response turned out to be written into the recipe."""
+    assert rows.response is not None
+    if not rows.total_weight:
+        raise DataError("There are no rows to fit: the freq_weights are all zero.")
+    recipe = replace(recipe, response_label=rows.response.label, response_levels=rows.response.levels)
+    return ModelData(recipe, rows, n_dropped, source)
 
 
 def read_formula(
@@ -229,17 +271,10 @@ def read_formula(
     gaps = find_gaps(raw, usage, {str(column.name): column for column in per_row.values()})
     kept = complete_rows(gaps, chosen, frame.index, missing)
     index = frame.index if kept.all() else frame.index[kept]
-    columns = clean_columns(raw, usage, kept)
-    for name in usage.inside_calls & usage.must_be_present & set(columns):
-        if columns[name].dtype.kind == "f":
-            # Before a transform spreads an infinity over every row.
-            tables.refuse_nonfinite(columns[name].to_numpy(), index, name)
+    columns = clean_columns(raw, usage, kept, index)
     recipe = formulas.learn(lambda: [columns], namespace, len(index), row_options)
-    response = build_response(recipe, columns, index)
-    matrices = {name: design.build(columns, namespace, index) for name, design in recipe.designs.items()}
-    rows = Rows(matrices, clean_row_options(per_row, kept, index), index, kept, True, response)
-    recipe = replace(recipe, response_levels=response.levels)
-    return ModelData(recipe, rows, int(chosen.sum() - kept.sum()), frame.copy(deep=False))
+    rows = build_rows(recipe, columns, per_row, kept, index)
+    return model_data(recipe, rows, int(chosen.sum() - kept.sum()), frame.copy(deep=False))
 
 
 def read_new_table(
@@ -256,7 +291,8 @@ def read_new_table(
     raw, _ = resolve(usage, frame, recipe.namespace)
     per_row = read_row_options(frame, row_options)
     kept = ~np.any([np.zeros(len(frame), dtype=bool), *find_gaps(raw, usage, per_row).values()], axis=0)
-    index, columns = frame.index[kept], clean_columns(raw, usage, kept)
+    index = frame.index[kept]
+    columns = clean_columns(raw, usage, kept, index)
     matrices = {name: recipe.designs[name].build(columns, recipe.namespace, index) for name in designs}
     response = build_response(recipe, columns, index) if with_response else None
     return NewRows(

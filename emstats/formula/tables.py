@@ -20,6 +20,8 @@ def as_frame(data: Any) -> pd.DataFrame:
     """View a pandas or polars frame, a mapping of columns or a record array as a pandas frame."""
     if isinstance(data, pd.DataFrame):
         return data
+    if hasattr(data, "__dask_graph__"):
+        raise DataError("This cannot run on a Dask DataFrame. Pass data.compute(), or a sample of it.")
     if isinstance(data, pd.Series):
         return data.to_frame().T.infer_objects()
     if type(data).__module__.startswith("polars"):
@@ -156,7 +158,7 @@ def _kind_of_objects(values: Array) -> str:
 def _as_levels(column: pd.Series, name: str, as_labels: bool) -> pd.Series:
     values = list(column.dropna().unique())
     if not as_labels:
-        _refuse_misread_text(values, name, len(column))
+        refuse_misread_text(values, name, len(column))
     try:
         levels = sorted(values)
     except TypeError:
@@ -164,7 +166,8 @@ def _as_levels(column: pd.Series, name: str, as_labels: bool) -> pd.Series:
     return pd.Series(pd.Categorical(column, categories=pd.Index(levels, dtype=object)))
 
 
-def _refuse_misread_text(values: list[Any], name: str, n_rows: int) -> None:
+def refuse_misread_text(values: list[Any], name: str, n_rows: int) -> None:
+    """Refuse the distinct `values` of a text column if they are unlikely to be meant as levels."""
     as_levels = f"If the values are categories, write C({name if name.isidentifier() else f'Q({name!r})'})."
     texts = [str(value) for value in values[:5000]]
     numeric = [text for text in texts if _NUMBER_AS_TEXT.fullmatch(text)]

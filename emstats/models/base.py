@@ -1,5 +1,6 @@
 """What every model shares: fitting, and the log-likelihood with its derivatives."""
 
+import copy
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -16,7 +17,7 @@ from emstats.engine.search import maximize
 from emstats.engine.threads import single_threaded_blas
 from emstats.errors import DataError, check_option_names, checked_options, warn
 from emstats.formula.arrays import read_arrays
-from emstats.formula.data import ModelData
+from emstats.formula.data import DetachedData, ModelData
 from emstats.formula.reading import Formulas, read_formula
 from emstats.formula.variables import capture
 from emstats.inference.covariance import Covariance
@@ -39,12 +40,15 @@ class Model(ABC):
     _results_class: ClassVar[type[Results]] = Results
     # Whether standard errors wait for their first use.
     _defers_covariance: ClassVar[bool] = False
-    _in_memory = True
 
     @property
     @abstractmethod
     def nobs(self) -> float:
         """The number of rows used, each counted by its frequency weight."""
+
+    @property
+    def _in_memory(self) -> bool:
+        return True
 
     @property
     def k_constant(self) -> int:
@@ -275,7 +279,8 @@ class FormulaModel(Model):
         formula : str
             In patsy's language, such as ``"y ~ x1 + C(g)"``.
         data : pandas.DataFrame, polars.DataFrame or dict
-            The columns that the formula and the options name.
+            The columns that the formula and the options name. Mixtures and censored regressions
+            also take a Dask DataFrame.
         subset : array_like, optional
             A boolean mask or index labels: the rows to use.
         missing : {"drop", "raise"}
@@ -320,6 +325,16 @@ class FormulaModel(Model):
         return self.data.nobs
 
     @property
+    def _in_memory(self) -> bool:
+        return not isinstance(self._data, DetachedData)
+
+    def _on(self, data: ModelData) -> Self:
+        """This model, as it was learnt, holding other data of the same form."""
+        model = copy.copy(self)
+        model.data = data
+        return model
+
+    @property
     def formula(self) -> str | None:
         """The formula, if the model was built from one."""
         return self.data.recipe.formula
@@ -327,12 +342,14 @@ class FormulaModel(Model):
     @property
     def endog(self) -> Array:
         """The response of the rows used. A censored one has two columns, its lower and upper bounds."""
+        self.data.require_rows("endog")
         values = self.data.response.values
         return _read_only(values[0] if len(values) == 1 else values.T)
 
     @property
     def exog(self) -> Array:
         """The design matrix of the rows used."""
+        self.data.require_rows("exog")
         return _read_only(self.data.rows.matrices["exog"].T)
 
     @property
@@ -349,7 +366,7 @@ class FormulaModel(Model):
     def k_constant(self) -> int:
         if {"Intercept", "const"} & set(self.exog_names):
             return 1
-        sample = self.data.rows.matrices["exog"][:, :10_000].T
+        sample = self.data.example.matrices["exog"][:, :10_000].T
         residual = 1 - sample @ np.linalg.lstsq(sample, np.ones(len(sample)), rcond=None)[0]
         return int(np.abs(residual).max(initial=0.0) < 1e-8)
 

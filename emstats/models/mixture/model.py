@@ -12,6 +12,7 @@ from emstats._typing import Array
 from emstats.engine.blocks import Blocks
 from emstats.errors import DataError, check_count
 from emstats.formula.data import ModelData, Rows
+from emstats.formula.reading import Formulas, read_formula
 from emstats.formula.response import Response
 from emstats.limits import MAX_COMPONENTS
 from emstats.models.base import FormulaModel, Setup
@@ -19,6 +20,7 @@ from emstats.models.mixture.block import Block, block_of
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.membership import Membership, membership_for
 from emstats.models.mixture.problem import MixtureProblem
+from emstats.partitioned import is_dask
 from emstats.results.base import Facts
 
 
@@ -39,6 +41,14 @@ class MixtureModel(FormulaModel):
     def _draw_response(self, params: Array, rows: Rows, rng: np.random.Generator) -> Response:
         """A response for `rows` from the model at `params`, recorded as the real one was."""
 
+    @staticmethod
+    def _read_table(formulas: Formulas, data: Any, *args: Any) -> ModelData:  # type: ignore[override]
+        if not is_dask(data):
+            return read_formula(formulas, data, *args)
+        from emstats.partitioned.reading import read_partitioned
+
+        return read_partitioned(formulas, data, *args)
+
     def _set_components(self, n_components: Any) -> None:
         self.n_components = check_count("n_components", n_components, most=MAX_COMPONENTS)
 
@@ -50,9 +60,7 @@ class MixtureModel(FormulaModel):
 
     def _with_rows(self, rows: Rows) -> Self:
         """The same model of other rows."""
-        model = copy.copy(self)
-        model.data = ModelData(self.data.recipe, rows)
-        return model
+        return self._on(ModelData(self.data.recipe, rows))
 
     def _variants(self, options: dict[str, Any]) -> dict[Any, Self]:
         """The models to try for each K in a search, by label. It removes the `options` that list them."""
@@ -66,18 +74,21 @@ class MixtureModel(FormulaModel):
     @property
     def _n_units(self) -> float:
         """The n of the information criteria: groups if there are any, otherwise rows."""
-        grouping, weights = self.data.grouping, self.data.rows.per_row.get("freq_weights")
-        if grouping is None:
-            return self.nobs
-        return len(grouping) if weights is None else int((np.bincount(grouping.codes, weights) > 0).sum())
+        return self.data.n_groups or self.nobs
 
     def _block(self, rows: Rows) -> Block:
         design = self.data.recipe.designs.get("membership")
         return block_of(rows, self._columns(rows), () if design is None else design.names)
 
+    def _split(self, rows: Rows, key: int = 0) -> list[Block]:
+        return replace(self._block(rows), key=key).split()
+
     def _blocks(self, rows: Rows | None = None) -> Blocks:
         """The given rows, or the model's own, in blocks."""
-        return Blocks(self._block(self.data.rows if rows is None else rows).split())
+        if rows is not None:
+            return Blocks(self._split(rows))
+        # The function may travel to the rows, and must not take them along.
+        return self.data.blocks((self if self._in_memory else self._on(self.data.without_rows()))._split)
 
     def _likelihood(self) -> Setup:
         mixture, parametrization = self._natural()
@@ -107,6 +118,7 @@ class MixtureModel(FormulaModel):
 
     def _repeated_rows(self) -> Array | None:
         """The position of each row as often as its frequency weight says, if there are weights."""
+        self.data.require_rows("bootstrap_lrt")
         if (weights := self.data.rows.per_row.get("freq_weights")) is None:
             return None
         if (weights != np.round(weights)).any():

@@ -1,8 +1,9 @@
 """What the results of all mixtures share: shares, posteriors, entropy and the variational bound."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,10 @@ import pandas as pd
 from emstats._typing import Array
 from emstats.errors import DataError
 from emstats.formula.arrays import has_response, read_new
-from emstats.formula.data import Rows
+from emstats.formula.data import ModelData, Rows
 from emstats.models.mixture.block import in_table_order
 from emstats.models.mixture.likelihood import Mixture
+from emstats.partitioned.outputs import lazy_on_dask
 from emstats.results.base import Facts, Results
 
 
@@ -38,6 +40,14 @@ class MixtureResults(Results):
     @property
     def n_components(self) -> int:
         return self.model.n_components
+
+    def _on(self, data: ModelData) -> Self:
+        """This fit, holding other data of the same form."""
+        results = copy.copy(self)
+        for name in ("posterior", "labels", "fittedvalues", "resid"):
+            vars(results).pop(name, None)
+        results.model = self.model._on(data)
+        return results
 
     @property
     def _sample_size(self) -> float:
@@ -65,10 +75,12 @@ class MixtureResults(Results):
         return in_table_order(rows, self.model._blocks(rows), mixture.row_posterior, theta)
 
     @cached_property
+    @lazy_on_dask(by_group=True)
     def posterior(self) -> Any:
         return self.model.data.rows.label(self._posterior(self.model.data.rows).T)
 
     @cached_property
+    @lazy_on_dask(by_group=True)
     def labels(self) -> Any:
         return self.model.data.rows.label(np.asarray(self.posterior).argmax(axis=1), name="component")
 
@@ -103,6 +115,7 @@ class MixtureResults(Results):
     ) -> Rows:
         """The model's own rows, or new ones read as they were."""
         if exog is None and all(value is None for value in given.values()):
+            self.model.data.require_rows("Without new rows as its first argument, this method")
             return self.model.data.rows
         recipe = self.model.data.recipe
         if exog is None and recipe.formula is not None:
@@ -110,6 +123,7 @@ class MixtureResults(Results):
         options = ["offset", "exposure", *(["groups"] if grouped else [])]
         return read_new(recipe, exog, list(recipe.designs), options, given, with_response)
 
+    @lazy_on_dask(by_group=True)
     def predict_proba(self, exog: Any = None, *, prior: bool | None = None, **given: Any) -> Any:
         """The probability of each component for each row.
 
@@ -170,6 +184,7 @@ class MixtureResults(Results):
         return self._variational(self._fitted[0].divergence, r)
 
     def _variational(self, function: Callable[..., float], r: Any) -> float:
+        self.model.data.require_rows("The variational bound")
         rows, shares = self.model.data.rows, np.array(r, dtype=float)
         if shares.shape != (len(rows), self.n_components):
             raise DataError(

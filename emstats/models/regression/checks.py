@@ -1,7 +1,7 @@
 """Refuse options that do not go together, and responses that the families cannot have produced."""
 
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -111,28 +111,50 @@ def _binomial_columns(response: Response, rows: Rows) -> dict[str, Array]:
     return {"lower": response.values[0], "trials": response.values.sum(axis=0)}
 
 
-def check_informative(families: Sequence[Family], columns: dict[str, Array], rows: Rows) -> None:
-    """Refuse a response from which nothing can be estimated."""
+class ResponseSurvey(NamedTuple):
+    """The ranges of a checked response over some rows, and the weight of each kind of censoring."""
+
+    first_row: list[Any]
+    ends: list[tuple[float, float, float, float]]
+    failures: float
+    censoring: dict[str, float]
+
+
+def survey_response(rows: Rows, families: Sequence[Family]) -> ResponseSurvey:
+    """Check the response of some rows. The surveys of several add up."""
     assert rows.response is not None
-    name, family = rows.response.label, next(family for family in families if family.has_predictor)
+    columns = response_columns(families, rows)
     used = rows.per_row["freq_weights"] > 0 if "freq_weights" in rows.per_row else slice(None)
     lower, upper = columns["lower"][used], columns.get("upper", columns["lower"])[used]
-    open_below = (lower == -np.inf) if family.support == "real" else (lower <= 0)
-    if "upper" in columns and ((upper == np.inf).all() or open_below.all()):
+    ends = [(lower.min(), lower.max(), upper.min(), upper.max())] if len(lower) else []
+    failures = (columns["trials"][used] - lower).sum() if "trials" in columns else np.nan
+    support = next(family.support for family in families if family.has_predictor)
+    censoring = _censoring_counts(rows, support) if rows.response.form else {}
+    return ResponseSurvey(rows.index[:1].tolist(), ends, failures, censoring)
+
+
+def check_informative(survey: ResponseSurvey, name: str, support: str, has_offset: bool) -> None:
+    """Refuse a response from which nothing can be estimated."""
+    (least_lower, _, least_upper, _), (_, most_lower, _, most_upper) = (
+        np.min(survey.ends, 0),
+        np.max(survey.ends, 0),
+    )
+    open_below = most_lower == -np.inf if support == "real" else most_lower <= 0
+    if survey.censoring and (least_upper == np.inf or open_below):
         raise DataError(
-            f"Every row of {name!r}, from row {rows.index[:1].tolist()[0]!r} on, is censored on the "
-            f"{'right' if (upper == np.inf).all() else 'left'}, so the likelihood has no maximum. "
+            f"Every row of {name!r}, from row {survey.first_row[0]!r} on, is censored on the "
+            f"{'right' if least_upper == np.inf else 'left'}, so the likelihood has no maximum. "
             "Check the event flag or the limits."
         )
-    if "trials" in columns:
-        constant = not lower.any() or (lower == columns["trials"][used]).all()
-    else:
-        constant = lower.min() == lower.max() and upper.min() == upper.max()
-        constant = constant and not (lower[0] > 0 and {"offset", "exposure"} & set(rows.per_row))
-    if constant:
-        raise DataError(
-            f"The response {name!r} is constant (it is {lower[0]:g} in the first row). Check the data."
+    if np.isnan(survey.failures):
+        constant = (
+            least_lower == most_lower and least_upper == most_upper and not (most_lower > 0 and has_offset)
         )
+    else:
+        constant = most_lower == 0 or survey.failures == 0
+    if constant:
+        value = "all successes" if survey.failures == 0 else f"{most_lower:g} in every row"
+        raise DataError(f"The response {name!r} is constant: it is {value}. Check the data.")
 
 
 def most_trials(block: Block) -> float:
@@ -140,7 +162,7 @@ def most_trials(block: Block) -> float:
     return float(block.to_units(block.columns.get("trials", np.ones(block.n_rows))).max(initial=0))
 
 
-def censoring_counts(rows: Rows, support: str) -> dict[str, float]:
+def _censoring_counts(rows: Rows, support: str) -> dict[str, float]:
     """The weight of the rows of each kind of censoring that occurs, and of the exact ones."""
     assert rows.response is not None
     lower, upper = rows.response.values

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from emstats._typing import Array
+from emstats.engine.blocks import total
 from emstats.errors import DataError, checked_options
 from emstats.families import Family
 from emstats.formula.data import Rows
@@ -118,8 +119,10 @@ class MixtureRegression(Regularizable, MixtureModel):
         return "weibull" if self.data.response.form == "Surv" else "gaussian"
 
     def _check_response(self) -> None:
-        rows = self.data.rows
-        checks.check_informative(self.families, checks.response_columns(self.families, rows), rows)
+        survey = total(self.data.gather(checks.survey_response, self.families))
+        has_offset = bool({"offset", "exposure"} & set(self.data.recipe.row_options))
+        checks.check_informative(survey, self.endog_names, self._regression_family.support, has_offset)
+        self._censoring: dict[str, float] = survey.censoring
 
     @property
     def _layout(self) -> Layout:
@@ -137,9 +140,7 @@ class MixtureRegression(Regularizable, MixtureModel):
 
     @property
     def _probability_of(self) -> str:
-        if self.data.response.form and (self.data.response.values[0] != self.data.response.values[1]).all():
-            return "all"
-        if self._regression_family.support == "count":
+        if self._regression_family.support == "count" or self._censoring.get("Uncensored") == 0:
             return "all"
         return "none" if all(family.has_predictor for family in self.families) else "zeros"
 
@@ -210,13 +211,12 @@ class MixtureRegression(Regularizable, MixtureModel):
         fitted = dict.fromkeys(family.link.name for family in self.families if family.has_predictor)
         names = [family.name for family in self.families]
         family = ", ".join(names if len(set(names)) > 1 else names[:1])
-        return [*super()._facts(), ("Family", family), ("Link", ", ".join(fitted)), *self._censoring_facts()]
-
-    def _censoring_facts(self) -> Facts:
-        if self.data.response.form is None:
-            return []
-        counts = checks.censoring_counts(self.data.rows, self._regression_family.support)
-        return [(kind, f"{count:.12g}") for kind, count in counts.items()]
+        return [
+            *super()._facts(),
+            ("Family", family),
+            ("Link", ", ".join(fitted)),
+            *((kind, f"{count:.12g}") for kind, count in self._censoring.items()),
+        ]
 
     def _predictive(self, fitted: tuple[Mixture, Array], rows: Rows, trials: Any = None) -> Predictive:
         if trials is None:

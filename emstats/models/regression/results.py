@@ -16,6 +16,7 @@ from emstats.inference.covariance import delta_errors, delta_variance
 from emstats.models.mixture.results import MixtureResults
 from emstats.models.regression.margins import Margins, Target
 from emstats.models.regression.predictive import Predictive
+from emstats.partitioned.outputs import lazy_on_dask
 from emstats.results.effects import MarginalEffects
 from emstats.results.prediction import PredictionResults
 
@@ -42,10 +43,12 @@ class MixtureRegressionResults(MixtureResults):
         return pd.DataFrame(table, index=[*layout.own, *layout.shared])
 
     @cached_property
+    @lazy_on_dask()
     def fittedvalues(self) -> Any:
         return self.predict()
 
     @cached_property
+    @lazy_on_dask()
     def resid(self) -> Any:
         rows = self._rows(None, {})
         columns = self.model._columns(rows)
@@ -70,6 +73,7 @@ class MixtureRegressionResults(MixtureResults):
             raise DataError("The distribution of a binomial count depends on its trials: pass trials=.")
         return self._predictive(rows, trials)
 
+    @lazy_on_dask()
     def predict(
         self, exog: Any = None, *, which: str = "mean", at: Any = None, trials: Any = None, **given: Any
     ) -> Any:
@@ -185,7 +189,7 @@ class MixtureRegressionResults(MixtureResults):
         """
         check_choice("at", at, ["overall", "mean", "median", "zero"])
         check_choice("method", method, ["dydx", "eyex", "dyex", "eydx"])
-        self._rows(None, {})
+        self.model.data.require_rows("get_margeff")
         data, (mixture, theta) = self.model.data, self._fitted
         margins = Margins(data, partial(Predictive, self.model._layout, mixture, theta), at)
         roles = [role for role in data.recipe.designs if role != "membership" or mixture.membership.names]
@@ -247,7 +251,8 @@ class MixtureRegressionResults(MixtureResults):
         -------
         pandas.Series or numpy.ndarray
         """
-        rows = self._rows(None, {})
+        self.model.data.require_rows("quantile_residuals")
+        rows = self.model.data.rows
         columns, predictive = self.model._columns(rows), self._predictive(rows)
         lower, upper = columns["lower"], columns.get("upper", columns["lower"])
         closed = (lower == upper) | (self.model._layout.groups[0].family.support == "count")

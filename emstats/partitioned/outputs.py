@@ -1,0 +1,58 @@
+"""Per-row results that stay lazy when the rows are a Dask DataFrame."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, cast
+
+from emstats.errors import DataError, Function
+from emstats.formula.data import ModelData, Rows
+from emstats.partitioned import is_dask
+
+# Options whose answer is random, or is not one table.
+_NOT_LAZY = ("draws", "return_std")
+
+
+class _OnPartition:
+    """Calls a method of a fit, which holds no rows, on one partition."""
+
+    def __init__(self, results: Any, name: str, options: dict[str, Any]) -> None:
+        self.results, self.name, self.options = results._on(results.model.data.without_rows()), name, options
+
+    def own_rows(self, rows: Rows) -> Any:
+        found = getattr(self.results._on(ModelData(self.results.model.data.recipe, rows)), self.name)
+        return found(**self.options) if callable(found) else found
+
+    def new_rows(self, frame: Any) -> Any:
+        return getattr(self.results, self.name)(frame, **self.options)
+
+
+def lazy_on_dask(by_group: bool = False) -> Callable[[Function], Function]:
+    """Make a results method, whose first argument if any is new rows, run partition by partition.
+
+    `by_group` says that a row's answer depends on the rest of its group.
+    """
+
+    def decorate(method: Function) -> Function:
+        @functools.wraps(method)
+        def dispatch(self: Any, *args: Any, **options: Any) -> Any:
+            exog = args[0] if args else options.get("exog")
+            own = exog is None and hasattr(self.model.data, "map_rows")
+            if len(args) > 1 or not (own or is_dask(exog)):
+                return method(self, *args, **options)
+            options.pop("exog", None)
+            for name, value in options.items():
+                is_array = name not in ("at", "which", "prior") and not isinstance(value, str | int | None)
+                if is_array or (name in _NOT_LAZY and value):
+                    raise DataError(f"{name}= is not available for a Dask DataFrame. Pass rows in memory.")
+            task = _OnPartition(self, method.__name__, options)
+            if own:
+                return self.model.data.map_rows(task.own_rows, by_group)
+            if by_group and "groups" in self.model.data.recipe.row_options and not options.get("prior"):
+                raise DataError(
+                    f"With groups, {method.__name__} takes new rows in memory, not a Dask DataFrame."
+                )
+            return exog.map_partitions(task.new_rows, meta=task.new_rows(exog._meta))
+
+        return cast(Function, dispatch)
+
+    return decorate
