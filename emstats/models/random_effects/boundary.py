@@ -47,7 +47,7 @@ def settle(problem: RandomEffectsProblem, parametrization: Rooted, record: FitRe
     return replace(record, theta=theta, value=value, history=history, curvature=None)
 
 
-def on_boundary(parametrization: Rooted, theta: Array) -> list[str]:
+def on_boundary(problem: RandomEffectsProblem, parametrization: Rooted, theta: Array) -> list[str]:
     """The variances that are zero, and the covariances that could not move both ways."""
     spreads, axes = np.linalg.eigh(split(theta, parametrization.p)[1])
     factor = parametrization.effects_factor(theta) @ axes[:, np.abs(spreads) > _ZERO]
@@ -59,5 +59,6 @@ def on_boundary(parametrization: Rooted, theta: Array) -> list[str]:
         null = np.linalg.svd(unit)[0][:, factor.shape[1] :]
         involved = varying[np.linalg.norm(null, axis=1) > 1e-8]
         held[np.ix_(involved, involved)] = ~np.eye(len(involved), dtype=bool)
-    names = parametrization.names[parametrization.p : -1]
-    return [name for name, is_held in zip(names, matrices.pack(held), strict=True) if is_held]
+    # Where the effects can fit every row, sigma can vanish too. Its log can only approach that.
+    flags = [*matrices.pack(held), problem.statistics.within_df == 0 and theta[-1] < np.log(1e-3)]
+    return [name for name, flag in zip(parametrization.names[problem.p :], flags, strict=True) if flag]

@@ -7,12 +7,12 @@ from emstats.errors import DataError, list_names
 from emstats.formula.data import ModelData
 from emstats.inference.basis import invert_triangular, refuse_collinear
 from emstats.models.random_effects import matrices
-from emstats.models.random_effects.likelihood import Marginal
+from emstats.models.random_effects.likelihood import Marginal, Point
 from emstats.models.random_effects.parameters import Units
 from emstats.models.random_effects.problem import RandomEffectsProblem
 from emstats.models.random_effects.statistics import GroupStatistics, triangle
 
-_PILOT_STEPS = 3
+_PILOT_STEPS = 200
 # Residuals this small beside the response are rounding error.
 _EXACT = 1e-14
 
@@ -43,11 +43,8 @@ def prepare(data: ModelData, reml: bool) -> tuple[RandomEffectsProblem, Units]:
             "sigma is 0 and the likelihood has no maximum. Fit a regression to one row per group instead."
         )
 
-    root = np.eye(len(z)) / noise
-    for _ in range(_PILOT_STEPS):
-        root = Marginal(statistics, root, reml).profiled().expanded_root()
-    pilot = Marginal(statistics, root, reml).profiled()
-    sigma = float(np.exp(pilot.log_sigma))
+    pilot = _pilot(statistics, np.eye(len(z)) / noise, reml)
+    root, sigma = pilot.marginal.root, float(np.exp(pilot.log_sigma))
     sampling = matrices.square_root(np.linalg.inv(statistics.grams.mean(axis=2)))
     random = triangle(np.hstack([root, sampling])).T
     inverse = invert_triangular(random.T).T
@@ -67,6 +64,17 @@ def prepare(data: ModelData, reml: bool) -> tuple[RandomEffectsProblem, Units]:
     # A start on the boundary could not leave it.
     start = matrices.square_root(start @ start + 1e-4 * np.eye(len(z)))
     return RandomEffectsProblem(statistics.in_basis(random, basis), reml, float(constant), start), units
+
+
+def _pilot(statistics: GroupStatistics, root: Array, reml: bool) -> Point:
+    """EM from a Gamma that is too large, until each of its directions has about the right size."""
+    point = Marginal(statistics, root, reml).profiled()
+    for _ in range(_PILOT_STEPS):
+        following = Marginal(statistics, point.expanded_root(), reml).profiled()
+        if not following.value - point.value > 2e-3 * len(statistics.sizes):
+            break
+        point = following
+    return point
 
 
 def _orthonormal(data: ModelData, role: str, where: str) -> tuple[Array, Array]:

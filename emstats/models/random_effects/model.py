@@ -12,6 +12,7 @@ from emstats._typing import Array
 from emstats.engine.record import MAXITER, TOL, FitOptions, FitRecord
 from emstats.errors import DataError, checked_options
 from emstats.formula.data import ModelData
+from emstats.formula.reading import Formulas, read_formula
 from emstats.inference.covariance import Covariance, explain_lost
 from emstats.inference.estimators import CovarianceRequest
 from emstats.limits import MAX_PARAMETERS
@@ -86,6 +87,21 @@ class RandomEffects(FormulaModel):
             self._read_arrays(endog, exog, missing, groups=groups, re_formula=re_formula)
         )
         self._check_data()
+
+    @staticmethod
+    def _read_table(
+        formulas: Formulas, data: Any, visible: Any, row_options: Any, *selection: Any
+    ) -> ModelData:  # type: ignore[override]
+        grouped_by = row_options.get("groups")
+        for code in (
+            factor.code for terms in formulas.terms.values() for term in terms for factor in term.factors
+        ):
+            _, bar, right = code.rpartition("|")
+            if bar and (grouped_by is None or (isinstance(grouped_by, str) and grouped_by == right.strip())):
+                raise DataError(
+                    f"{code!r} is lme4's notation. Write (x | g) as the options groups='g', re_formula='~ x'."
+                )
+        return read_formula(formulas, data, visible, row_options, *selection)
 
     @property
     def _random_names(self) -> list[str]:
@@ -185,7 +201,7 @@ class RandomEffects(FormulaModel):
     ) -> Estimate:
         problem, parametrization = self._prepare()
         record = boundary.settle(problem, parametrization, record)
-        held = boundary.on_boundary(parametrization, record.theta) if record.converged else []
+        held = boundary.on_boundary(problem, parametrization, record.theta) if record.converged else []
         record = replace(record, details={**record.details, "boundary": held})
         return super()._estimate(setup, record, options, request)
 

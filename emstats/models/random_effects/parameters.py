@@ -96,14 +96,14 @@ class Rooted(Unsquared):
 
     def _squared(self, theta: Array) -> Array:
         beta, root, log_sigma = split(theta, self.p)
-        return join(beta, root @ root, log_sigma)
+        return join(beta, root @ root * np.exp(-2 * log_sigma), log_sigma)
 
     def effects_factor(self, theta: Array) -> Array:
         """F with F F' the covariance of the effects. A row that is only rounding error is made zero."""
-        (_, root, log_sigma), random = split(theta, self.p), self.units.random
+        root, random = split(theta, self.p)[1], self.units.random
         factor = random @ root
         factor[np.abs(factor).max(axis=1) <= 1e-14 * np.abs(random).sum(axis=1) * np.abs(root).max()] = 0
-        return self.units.scale * np.exp(log_sigma) * factor
+        return self.units.scale * factor
 
     def to_params(self, theta: Array) -> Array:
         params, factor = super().to_params(self._squared(theta)), self.effects_factor(theta)
@@ -112,7 +112,7 @@ class Rooted(Unsquared):
 
     def to_theta(self, params: Array) -> Array:
         beta, gamma, log_sigma = split(super().to_theta(params), self.p)
-        return join(beta, matrices.square_root(gamma), log_sigma)
+        return join(beta, matrices.square_root(gamma) * np.exp(log_sigma), log_sigma)
 
     def jacobian(self, theta: Array) -> Array:
         return super().jacobian(self._squared(theta)) @ squaring_jacobian(theta, self.p)

@@ -1,6 +1,6 @@
 """The random-effects likelihood as the engine sees it.
 
-theta is (beta, S, log sigma), where S is the symmetric root of Gamma. A singular Gamma is then an
+theta is (beta, S, log sigma), where S is the symmetric root of sigma^2 Gamma. A singular one is then an
 ordinary maximum in theta, to which Newton's method converges as fast as to any other. A Cholesky
 factor would not do: it has a flat direction wherever a leading variance is zero.
 """
@@ -26,17 +26,23 @@ def join(beta: Array, matrix: Array, last: float) -> Array:
     return np.hstack([beta, matrices.pack(matrix), last])
 
 
+def _theta(point: Point, root: Array) -> Array:
+    """The point's beta and sigma with another root of Gamma."""
+    return join(point.beta, root * np.exp(point.log_sigma), point.log_sigma)
+
+
 def squaring_jacobian(theta: Array, p: int) -> Array:
     """d (beta, Gamma, log sigma) / d theta."""
-    root, jacobian = split(theta, p)[1], np.eye(len(theta))
+    (_, root, log_sigma), jacobian = split(theta, p), np.eye(len(theta))
     basis = matrices.symmetric_basis(len(root))
-    jacobian[p:-1, p:-1] = matrices.pack(basis @ root + root @ basis).T
+    changes = np.vstack([basis @ root + root @ basis, [-2 * root @ root]])
+    jacobian[p:-1, p:] = matrices.pack(changes).T * np.exp(-2 * log_sigma)
     return jacobian
 
 
 @dataclass(frozen=True)
 class RandomEffectsProblem(Problem):
-    """`constant` restores the units of the data to the log-likelihood. `pilot` is a rough S."""
+    """`constant` restores the units of the data to the log-likelihood. `pilot` is a rough root of Gamma."""
 
     statistics: GroupStatistics
     reml: bool
@@ -56,7 +62,7 @@ class RandomEffectsProblem(Problem):
 
     def at(self, theta: Array) -> Point:
         beta, root, log_sigma = split(theta, self.p)
-        return Point(Marginal(self.statistics, root, self.reml), beta, log_sigma)
+        return Point(Marginal(self.statistics, root * np.exp(-log_sigma), self.reml), beta, log_sigma)
 
     def _jacobian(self, theta: Array) -> Array:
         return squaring_jacobian(theta, self.p)
@@ -65,7 +71,11 @@ class RandomEffectsProblem(Problem):
         """An information matrix carried over to theta, given the gradient in Gamma."""
         jacobian, inner = self._jacobian(theta), slice(self.p, -1)
         carried = jacobian.T @ information @ jacobian
-        carried[inner, inner] -= 2 * matrices.trace_products(np.eye(len(gradient)), gradient)
+        carried[inner, inner] -= (
+            2 * matrices.trace_products(np.eye(len(gradient)), gradient) * np.exp(-2 * theta[-1])
+        )
+        carried[-1] += 2 * matrices.along_basis(gradient) @ jacobian[inner]
+        carried[:, -1] = carried[-1]
         return carried
 
     def objective(self, thetas: Array) -> Array:
@@ -76,7 +86,7 @@ class RandomEffectsProblem(Problem):
         for row, theta in enumerate(thetas):
             point = self.at(theta)
             best = point.marginal.profiled()
-            values[row], updates[row] = point.value, join(best.beta, best.expanded_root(), best.log_sigma)
+            values[row], updates[row] = point.value, _theta(best, best.expanded_root())
         return values + self.constant, updates
 
     def score(self, theta: Array) -> tuple[float, Array]:
@@ -111,8 +121,7 @@ class RandomEffectsProblem(Problem):
         return Starts(np.array([self._start(matrices.symmetrized(f)) for f in factors]), ["random"] * count)
 
     def _start(self, root: Array) -> Array:
-        best = Marginal(self.statistics, root, self.reml).profiled()
-        return join(best.beta, root, best.log_sigma)
+        return _theta(Marginal(self.statistics, root, self.reml).profiled(), root)
 
     def canonical(self, theta: Array) -> Array:
         beta, root, log_sigma = split(theta, self.p)
@@ -132,7 +141,7 @@ class UnsquaredProblem(RandomEffectsProblem):
 
     def at(self, theta: Array) -> Point:
         beta, gamma, log_sigma = split(theta, self.p)
-        return super().at(join(beta, matrices.square_root(gamma), log_sigma))
+        return super().at(join(beta, matrices.square_root(gamma) * np.exp(log_sigma), log_sigma))
 
     def _jacobian(self, theta: Array) -> Array:
         return np.eye(len(theta))
