@@ -1,0 +1,250 @@
+"""The public base class for a user's own EM."""
+
+import functools
+import numbers
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emstats._typing import Array
+from emstats.engine.record import FitOptions, FitRecord
+from emstats.engine.screening import SAME
+from emstats.engine.search import maximize
+from emstats.engine.threads import single_threaded_blas
+from emstats.errors import DataError, FitError
+from emstats.formula.tables import is_missing, row_values
+from emstats.inference.covariance import Covariance, explain_lost
+from emstats.inference.estimators import CovarianceRequest
+from emstats.models.base import Model, Setup
+from emstats.models.custom.problem import CustomProblem, DescentError
+from emstats.models.custom.results import EMResults
+from emstats.models.custom.space import Space
+from emstats.results.base import Estimate, Facts
+
+
+def _reading_params(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Let a method written for an array be called like any model's, with a Series or a mapping too."""
+
+    @functools.wraps(method)
+    def reading(self: "EMModel", params: Any, *args: Any, **kwargs: Any) -> Any:
+        return method(
+            self, params if isinstance(params, np.ndarray) else self._space.read(params), *args, **kwargs
+        )
+
+    return reading
+
+
+class EMModel(Model):
+    """A base class for your own EM, which adds starts, acceleration, checks, errors and a summary.
+
+    Set `start_params` and `nobs`, on the class or in your constructor, and write `e_step`, `m_step`
+    (or `q`) and `loglike`. The other methods are optional. Each receives `params` as an array in
+    the order of `start_params`, and `expected` as `e_step` returned it. None may change the model.
+
+    Attributes
+    ----------
+    start_params : dict
+        The name and the starting value of each free parameter. Of shares that sum to 1, leave one out.
+    nobs : int
+        The number of observations, for BIC.
+    bounds : dict, optional
+        ``(lower, upper)`` by name, with None for an open end. At any other impossible parameters,
+        `loglike` must be NaN or minus infinity, or raise a ValueError.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import emstats as em
+    >>> class Lifetimes(em.EMModel):
+    ...     "Five exponential times that total 12, of which two are censored."
+    ...     start_params, bounds, nobs = {"mean": 1.0}, {"mean": (0, None)}, 5
+    ...     def e_step(self, params):
+    ...         return 12 + 2 * params[0]
+    ...     def m_step(self, total):
+    ...         return total / 5
+    ...     def loglike(self, params):
+    ...         return -3 * np.log(params[0]) - 12 / params[0]
+    >>> round(float(Lifetimes().fit().params["mean"]), 6)
+    4.0
+    """
+
+    _title = "EM"
+    _results_class = EMResults
+
+    start_params: Any = None
+    nobs: Any = None
+    bounds: Any = None
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name in ("loglike", "loglikeobs", "e_step"):
+            if isinstance(method := vars(cls).get(name), type(_reading_params)):
+                setattr(cls, name, _reading_params(method))
+
+    def e_step(self, params: Array) -> Any:
+        """Whatever the M-step needs to know of the missing data, given the data and `params`."""
+        raise NotImplementedError
+
+    def m_step(self, expected: Any) -> Any:
+        """The parameters that maximise Q, or at least raise it, in order or by name."""
+        raise NotImplementedError
+
+    def q(self, params: Array, expected: Any) -> float:
+        """In place of `m_step`: the expected complete-data log-likelihood, to be climbed numerically."""
+        raise NotImplementedError
+
+    def loglike(self, params: Any) -> float:
+        """The log-likelihood of the observed data. By default, the sum of `loglikeobs`."""
+        return float(np.sum(self.loglikeobs(params)))
+
+    def loglikeobs(self, params: Array) -> Any:
+        """The `nobs` independent terms of `loglike`, for cov_type "opg", "HC0" or "cluster", and scoring."""
+        raise NotImplementedError
+
+    def complete_score(self, params: Array, expected: Any) -> Any:
+        """The gradient of Q. With `complete_information`, it gives standard errors by Louis' identity."""
+        raise NotImplementedError
+
+    def complete_information(self, params: Array, expected: Any) -> Any:
+        """Minus the Hessian of Q."""
+        raise NotImplementedError
+
+    def score_variance(self, params: Array, expected: Any) -> Any:
+        """The covariance of the complete-data score given the data. By default it is found numerically."""
+        raise NotImplementedError
+
+    def random_start(self, rng: np.random.Generator) -> Any:
+        """One random start. By default, the further starts are perturbations of `start_params`."""
+        raise NotImplementedError
+
+    def resample(self, rng: np.random.Generator) -> "EMModel":
+        """The same model of data drawn anew, for cov_type="bootstrap"."""
+        raise NotImplementedError
+
+    def _has(self, method: str) -> bool:
+        found = getattr(self, method)
+        return callable(found) and getattr(found, "__func__", found) is not getattr(EMModel, method)
+
+    def _require(self, method: str, reason: str) -> None:
+        if not self._has(method):
+            raise DataError(f"{reason}: give {type(self).__name__} the method {method}.")
+
+    @property
+    def _space(self) -> Space:
+        names = list(self.start_params.keys()) if hasattr(self.start_params, "keys") else []
+        if not names or not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+            raise DataError(
+                f"{type(self).__name__} needs the attribute start_params: a dict with the name and the "
+                "starting value of each parameter, such as {'rate': 1.0}."
+            )
+        if not isinstance(self.bounds, Mapping | None):
+            raise DataError("bounds must be a dict by name, such as {'rate': (0, None)}.")
+        return Space.of(names, self.bounds or {})
+
+    def _problem(self, start_params: Any = None) -> CustomProblem:
+        space = self._space
+        if not isinstance(self.nobs, numbers.Real) or not 0 < float(self.nobs) < np.inf:
+            raise DataError(f"{type(self).__name__} needs the attribute nobs: the number of observations.")
+        self._require("e_step", "EM needs an E-step")
+        if not self._has("q"):
+            self._require("m_step", "EM needs an M-step, or else the function q to climb")
+        if not self._has("loglikeobs"):
+            self._require("loglike", "The fit needs the log-likelihood of the observed data")
+        if any(map(self._has, ("complete_score", "complete_information", "score_variance"))):
+            for method in ("complete_score", "complete_information"):
+                self._require(method, "Louis' identity needs the complete-data score and information")
+        start = space.read_start(self.start_params if start_params is None else start_params)
+        problem = CustomProblem(self, space, start)
+        problem.try_out(start)
+        return problem
+
+    def _likelihood(self) -> Setup:
+        problem = self._problem()
+        return Setup(problem, problem.space)
+
+    def _setup(self) -> Setup:
+        problem = self._problem().calibrated()
+        return Setup(problem, problem.space)
+
+    def _fit(self, options: FitOptions, request: CovarianceRequest, start_params: Any = None) -> Any:
+        with single_threaded_blas(), np.errstate(all="ignore"):
+            problem = self._problem(start_params).calibrated()
+            record = _climb(problem, options)
+            if start_params is None and options.n_starts != 1:
+                record = _search_further(problem, options, record)
+            # Whether the information is singular is judged in the units that hold at the estimate.
+            problem = replace(problem, start=record.theta).calibrated()
+            record = replace(record, theta=problem.start, curvature=None)
+            if self._has("complete_score"):
+                problem.check_derivatives(record.theta)
+            setup = Setup(problem, problem.space)
+            estimate = self._estimate(setup, record, options, request)
+            return self._results_class(self, estimate, self._covariance(estimate, setup))
+
+    def _covariance(self, estimate: Estimate, setup: Setup | None = None) -> Covariance:
+        setup = setup or self._setup()
+        covariance = super()._covariance(estimate, setup)
+        missing = covariance.missing_information if self._has("complete_score") else None
+        covariance = replace(covariance, missing_information=missing)
+        if not covariance.lost:
+            return covariance
+        # The map from theta flattens the likelihood in a parameter that runs into its bound.
+        space, theta = self._space, estimate.record.theta
+        flat = np.diag(setup.problem.curvature(theta).observed) < 1e-4
+        at_bound = dict(zip(space.names, space.bounded & flat & (np.abs(theta) > 5), strict=True))
+        lost = {name: "boundary" if at_bound[name] else "singular" for name in covariance.lost}
+        others = [note for note in covariance.notes if note not in explain_lost(covariance.lost)]
+        return replace(covariance, lost=lost, notes=(*explain_lost(lost), *others))
+
+    def _unit_clusters(self, groups: Any) -> Array:
+        self._problem()
+        if isinstance(groups, str):
+            raise DataError("cov_kwds['groups'] names a column, but an EMModel has no table. Pass an array.")
+        labels = row_values(
+            pd.DataFrame(index=range(int(self.nobs))), np.asarray(groups), "cov_kwds['groups']"
+        )
+        if is_missing(labels).any():
+            raise DataError("cov_kwds['groups'] has a missing value. Fill it in.")
+        return super()._unit_clusters(labels)
+
+    def _facts(self) -> Facts:
+        step = "closed form" if self._has("m_step") else "numerical"
+        return [("Model", type(self).__name__), *super()._facts(), ("M-step", step)]
+
+    def _likelihood_of(self) -> dict[str, Any]:
+        return {"one is an EMModel, whose data and constants cannot be checked against the other's.": True}
+
+
+def _climb(problem: CustomProblem, options: FitOptions) -> FitRecord:
+    """The fit from the user's own start, with each EM step checked."""
+    try:
+        record = maximize(problem, options, problem.start)
+    except DescentError:
+        raise
+    except FitError as error:
+        raise FitError(problem.explain_failure(options.maxiter)) from error
+    if options.method == "em" and record.converged:
+        problem.check_step(record.theta, len(record.history) + 1)
+    return record
+
+
+def _search_further(problem: CustomProblem, options: FitOptions, own: FitRecord) -> FitRecord:
+    """The best of many starts if it is a clearly higher maximum. Otherwise the user's labels are kept.
+
+    A start of ours may lie where the user's steps were never meant to work, so it cannot raise.
+    """
+    try:
+        found = maximize(replace(problem, strict=False), options)
+        if found.converged and (
+            found.value > own.value + SAME or (not own.converged and found.value > own.value)
+        ):
+            problem.check_step(found.theta, len(found.history) + 1)
+            return found
+    except FitError:
+        return own
+    best = [abs(value - own.value) <= SAME for value in found.starts["llf"]]
+    details = {**own.details, "n_starts": len(best), "n_best": sum(best)}
+    return replace(own, starts={**found.starts, "best": best}, details=details)

@@ -1,0 +1,60 @@
+"""The results of a user's own EM."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emstats.errors import check_level
+from emstats.inference.covariance import Covariance
+from emstats.results.base import Estimate, Results
+from emstats.results.hypotheses import normal_quantile
+
+
+class EMResults(Results):
+    """A fitted `EMModel`. See `Results` for the attributes.
+
+    `cov_type` is "numerical" where the default errors come from differences of the log-likelihood.
+    """
+
+    def __init__(self, model: Any, estimate: Estimate, covariance: Covariance | None = None) -> None:
+        super().__init__(model, estimate, covariance)
+        self._space, self._is_numerical = model._space, not model._has("complete_score")
+        self._differences_e_step = not (self._is_numerical or model._has("score_variance"))
+        if self.cov_type == "louis" and self._is_numerical:
+            self.cov_type = "numerical"
+
+    @property
+    def _n_location_params(self) -> float:
+        return self.k_params
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald intervals, on the log or logit scale for a parameter with bounds, so as to stay within them.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The lower and upper limits, in columns 0 and 1.
+        """
+        theta = self._space.to_theta(self._estimate.params)
+        reach = normal_quantile(check_level(alpha)) * self.bse.to_numpy() / self._space.slope(theta)
+        limits = [self._space.to_params(theta + sign * reach) for sign in (-1, 1)]
+        return pd.DataFrame(np.transpose(limits), index=self._names)
+
+    def _notes(self) -> list[str]:
+        notes = super()._notes()
+        if self.cov_type == "bootstrap":
+            return notes
+        if self._is_numerical or self.cov_type != "louis":
+            notes.append("Standard errors are numerical: they use differences of the log-likelihood.")
+        elif self._differences_e_step:
+            notes.append(
+                "Standard errors are by Louis' identity, with the variance of the complete-data score "
+                "found numerically, as its derivative through the E-step."
+            )
+        return notes
