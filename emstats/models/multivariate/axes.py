@@ -34,7 +34,7 @@ def cholesky(matrices: Array) -> Array:
 
 def principal_axes(matrices: Array) -> tuple[Array, Array]:
     """Eigenvalues, largest first, and eigenvectors as rows. A matrix that is not finite has NaN values."""
-    finite = np.isfinite(matrices).all(axis=(-1, -2), keepdims=True)
+    finite = np.asarray(np.isfinite(matrices).all(axis=(-1, -2), keepdims=True))
     values, vectors = np.linalg.eigh(np.where(finite, matrices, 0.0))
     return np.where(finite[..., 0], values[..., ::-1], np.nan), transposed(vectors)[..., ::-1, :]
 

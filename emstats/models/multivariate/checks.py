@@ -43,6 +43,11 @@ class Survey:
         return cls(nobs, n_observed, n_empty, together, seen, *ends, terms / (nobs or 1.0))
 
     @property
+    def ranges(self) -> Array:
+        """Of each response; 1 for a constant one."""
+        return np.where(self.highest > self.lowest, self.highest - self.lowest, 1.0)
+
+    @property
     def has_gaps(self) -> bool:
         return bool(self.n_empty or (self.together < self.n_observed).any())
 

@@ -15,8 +15,6 @@ from emstats.models.multivariate.normals import Frame, Normals
 from emstats.models.multivariate.quadratic import Polynomials, QuadraticEvaluation, suits_polynomials
 from emstats.models.multivariate.structure import Structure
 
-# The least variance of a floored component in any direction, as a share of that of all the data.
-FLOOR = 1e-8
 # A component has collapsed once its variance is this share of the data's...
 _VANISHED = 1e-20
 # ...or once the other responses leave only this share of one's variance unexplained.
@@ -29,15 +27,15 @@ _WIDEST = 3
 class NormalComponents(Components):
     """Normals whose means are linear in `n_terms` terms, which are a column of ones if `is_constant`."""
 
-    def __init__(
-        self, structure: Structure, n_terms: int, frame: Frame, is_constant: bool = False, floor: float = 0.0
-    ) -> None:
-        self.structure, self.frame, self.is_constant, self.floor = structure, frame, is_constant, floor
+    def __init__(self, structure: Structure, n_terms: int, frame: Frame, is_constant: bool = False) -> None:
+        self.structure, self.frame, self.is_constant = structure, frame, is_constant
         self.n_components, self.size = structure.n_components, structure.size
         means = np.arange(self.n_components * self.size * n_terms).reshape(self.n_components, -1)
         self.n_params = means.size + structure.n_params
         self.indices = list(np.hstack([means, means.size + structure.positions]))
-        self.kinds, self.free_rows = [None] * self.n_components, structure.free_rows(n_terms)
+        self.kinds, self._free_rows = [None] * self.n_components, structure.free_rows(n_terms)
+        # Under a floor a lone far row may have a component, so `narrowness` prices the free rows instead.
+        self.free_rows = 0 if frame.floor else self._free_rows
         self.advice = "Use fewer components, or a simpler structure such as covariance='tied' or 'spherical'."
         self._last: dict[Any, Any] = {}
 
@@ -60,7 +58,8 @@ class NormalComponents(Components):
 
     def polynomials(self, thetas: Array) -> Polynomials | None:
         """The log-densities of complete rows as polynomials, if those are quicker and accurate."""
-        if not self.is_constant or self.size > _POLYNOMIAL_SIZE:
+        most = _POLYNOMIAL_SIZE * (6 if self.structure.is_diagonal else 1)
+        if not self.is_constant or self.frame.floor or self.size > most:
             return None
         opened = self._opened(thetas)
         if Polynomials not in opened:
@@ -83,35 +82,18 @@ class NormalComponents(Components):
         root = normals.frame_root
         return normals.coefficients + root @ shifts, root @ (zz - shifts @ transposed(zx)) @ transposed(root)
 
-    def _shortfall(self, scatters: Array, counts: Array, floor: float) -> Array:
-        """What must be added to the scatters to lift their variance in every direction to the floor."""
-        spread, least = self.frame.spread, floor * counts[..., None]
-        if self.structure.is_diagonal:
-            return np.maximum(least * spread - scatters, 0.0)
-        units = np.sqrt(np.outer(spread, spread))
-        values, axes = principal_axes(scatters / units)
-        return transposed(axes) @ (np.maximum(least - values, 0.0)[..., None] * axes) * units
-
     def maximize(self, thetas: Array, statistics: Moments) -> Array:
         normals = self.normals(thetas)
         coefficients, scatters = self._least_squares(normals, statistics)
-        if self.floor:
-            scatters = scatters + self._shortfall(scatters, statistics.count, self.floor)
-        vectors = self.structure.maximize(scatters, statistics.count, normals.vectors)
+        vectors = self.structure.maximize(scatters, statistics.total, normals.vectors)
         updates = np.concatenate([coefficients.reshape(len(thetas), -1), vectors], axis=1)
         return np.where(self.collapsed(updates)[:, None], np.nan, updates)
 
-    def at_floor(self, theta: Array, statistics: Moments) -> dict[int, int]:
-        """For each component that the floor holds up, the response that has least spread left in it."""
-        normals = self.normals(theta[None])
-        shortfall = self._shortfall(self._least_squares(normals, statistics)[1], statistics.count, self.floor)
-        tightness = (normals.whitening[0] ** 2).sum(axis=1) * self.frame.deviations**2
-        # A component can be singular and yet be held up by what it shares with the others.
-        return {
-            k: int(tightness[k].argmax())
-            for k in range(self.n_components)
-            if shortfall[0, k].any() and tightness[k].max() > 1e3
-        }
+    def at_floor(self, theta: Array) -> list[int]:
+        """The components that the floor holds up."""
+        # Where the volumes are equal, a flat component is scaled up and is not wholly the floor's.
+        least = 1e-5 if self.structure.volume + self.structure.shape == "EV" else 1e-2
+        return np.flatnonzero(self.normals(theta[None]).floor_share[0] > least).tolist()
 
     def initialize(self, block: Block, weights: Array) -> Array:
         log_spread = np.tile(np.log(self.frame.spread), (self.n_components, 1))
@@ -120,13 +102,13 @@ class NormalComponents(Components):
         evaluation = self.whiten(block, np.tile(origin, (len(weights), 1)))
         moments = evaluation.statistics(weights)
         coefficients, scatters = self._least_squares(evaluation.normals, moments)
-        counts, total = moments.count, moments.count.sum(axis=1).mean()
+        counts, total = moments.total, moments.total.sum(axis=1).mean()
         if self.n_components > 1:
             # One row's worth of the pooled scatter lets a component start from a few rows, or from none.
             row = total / block.n_units
             scatters, counts = scatters + scatters.sum(axis=1, keepdims=True) * row / total, counts + row
-        scatters = scatters + self._shortfall(scatters, counts, FLOOR if self.floor else 1e-12)
-        vectors = self.structure.maximize(scatters, counts)
+        least = 1e-14 * (self.frame.spread if self.structure.is_diagonal else np.diag(self.frame.spread))
+        vectors = self.structure.maximize(scatters + np.multiply.outer(counts, least), counts)
         return np.concatenate([coefficients.reshape(len(weights), -1), vectors], axis=1)
 
     def _standardized(self, block: Block) -> Array:
@@ -164,7 +146,8 @@ class NormalComponents(Components):
         else:
             relative = normals.frame_whitening[:, :, None] @ normals.frame_root[widest][:, None]
             logs = np.log(np.maximum(principal_axes(relative @ transposed(relative))[0], 1.0))
-        return np.maximum(logs, 0.0).sum(axis=-1).max(axis=-1) / 2
+        narrowness = np.maximum(logs, 0.0).sum(axis=-1).max(axis=-1) / 2
+        return narrowness * (1 + self._free_rows - self.free_rows)
 
     def collapsed(self, thetas: Array) -> Array:
         normals = self.normals(thetas)

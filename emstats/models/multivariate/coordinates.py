@@ -94,8 +94,19 @@ def _frame(layout: Layout, survey: checks.Survey, centred: Blocks) -> Frame:
     return Frame(axes.T * common, axes / common, (values / common) ** 2)
 
 
-def fitting_setup(layout: Layout, survey: checks.Survey, blocks: Blocks, floor: float = 0.0) -> Setup:
-    """The problem on the centred blocks, and the way back to the data's own units."""
+def _reframed(frame: Frame, root: Array) -> Frame:
+    """The frame in which root root' is the identity. `spread` is then the diagonal of the data's own."""
+    inverse = invert_triangular(root.T).T
+    return replace(frame, matrix=root, inverse=inverse, spread=((inverse @ frame.matrix) ** 2).sum(axis=1))
+
+
+def fitting_setup(
+    layout: Layout, survey: checks.Survey, blocks: Blocks, floor: float = 0.0, root: Array | None = None
+) -> Setup:
+    """The problem on the centred blocks, and the way back to the data's own units.
+
+    A lower triangular `root` replaces the pooled one as the frame, for structures that allow it.
+    """
     size, total, is_constant = (
         len(layout.responses),
         survey.nobs + survey.n_empty,
@@ -109,11 +120,11 @@ def fitting_setup(layout: Layout, survey: checks.Survey, blocks: Blocks, floor: 
     centre = _pooled_regression(layout, blocks, basis)
     membership_basis = layout.membership.basis(blocks, total)
     centred = blocks.map(_centred, basis, centre, membership_basis)
-    frame = _frame(layout, survey, centred)
-    components = NormalComponents(layout.structure, len(layout.terms), frame, is_constant, floor)
-    # At a floor the score is not zero, which is what Newton's method would seek.
+    frame = replace(_frame(layout, survey, centred), floor=floor)
+    frame = frame if root is None else _reframed(frame, root)
+    components = NormalComponents(layout.structure, len(layout.terms), frame, is_constant)
     most = np.clip(np.sqrt(_NEWTON_WORK / survey.n_observed), _NEWTON_PARAMETERS, _MOST_NEWTON_PARAMETERS)
-    newton_is_affordable = bool(layout.n_free <= most and not floor)
+    newton_is_affordable = bool(layout.n_free <= most)
     return Setup(
         NormalProblem(NormalMixture(components, layout.membership), centred, newton_is_affordable),
         NormalParametrization(layout, frame, centre @ basis.T, basis, membership_basis),

@@ -25,7 +25,7 @@ class Moments(NamedTuple):
     Under a diagonal structure `zz` is the diagonal alone.
     """
 
-    count: Array
+    total: Array
     xx: Array
     zx: Array
     zz: Array
@@ -71,7 +71,10 @@ class NormalEvaluation(Evaluation):
     def _deviations(self) -> Array:
         """From each component's mean, with zeros in the gaps."""
         responses = self.values[: self.size]
-        deviations = responses - self.normals.means @ self.design
+        means = self.normals.means
+        # A matrix product over one term is several times slower than the plain one.
+        deviations = means * self.design if len(self.design) == 1 else means @ self.design
+        np.subtract(responses, deviations, out=deviations)
         if self.groups:
             np.copyto(deviations, 0.0, where=np.isnan(responses))
         return deviations
@@ -89,7 +92,10 @@ class NormalEvaluation(Evaluation):
     def statistics(self, weights: Array) -> Moments:
         weighted = self.whitened * weights[:, :, None]
         xx = (self.design * weights[:, :, None]) @ self.design.T
-        return Moments(weights.sum(axis=-1), xx, weighted @ self.design.T, self._squares(weights, weighted))
+        count, zz = weights.sum(axis=-1), self._squares(weights, weighted)
+        if self.normals.frame.floor:
+            zz += (count.T * self.normals.whitened_floor.T).T
+        return Moments(count, xx, weighted @ self.design.T, zz)
 
     def score(self, weights: Array) -> Array:
         return score_of(self.statistics(weights[None]), self.normals, self.indices)
@@ -136,7 +142,8 @@ class DiagonalEvaluation(NormalEvaluation):
 
     def row_scores(self, k: int) -> Array:
         whitened = self.whitened[0, k]
-        spreads = self.normals.structure.scale_map.T @ (whitened**2 + self.missing - 1) / 2
+        excess = whitened**2 + self.missing + (self.normals.whitened_floor[0, k, :, None] - 1)
+        spreads = self.normals.structure.scale_map.T @ excess / 2
         return np.concatenate([self._mean_scores(whitened / self.normals.scales[0, k, :, None]), spreads])
 
     def _blocks(self, k: int, xx: Array, zx: Array, zz: Array) -> tuple[Array, Array, Array]:
@@ -190,7 +197,7 @@ class GeneralEvaluation(NormalEvaluation):
     def row_scores(self, k: int) -> Array:
         whitened, (first, second) = self.whitened[0, k], lower_triangle(self.size)
         products = whitened[first] * whitened[second]
-        products[first == second] -= 1
+        products += (self.normals.whitened_floor[0, k] - np.eye(self.size))[first, second, None]
         for group, hidden in zip(self.groups, self._hidden(k), strict=True):
             products[:, group.rows] += hidden[:, first, second][group.pattern_of_row].T
         slopes = self.normals.tangents[k].slopes[:, first, second] / (1 + (first == second))
@@ -229,7 +236,7 @@ class GeneralEvaluation(NormalEvaluation):
         n_means = size * len(self.design)
         means = np.einsum("ai,abxy,bj->ixjy", whitening, joint[:, :, size:, size:], whitening, optimize=True)
         cross = np.einsum("ai,abcx,mbc->ixm", whitening, joint[:, :, :size, size:], slopes, optimize=True)
-        half = np.tensordot(slopes, joint[:, :, :size, :size], [(1, 2), (3, 0)])
+        half = np.tensordot(slopes, joint[:, :, :size, :size], ((1, 2), (3, 0)))
         return means.reshape(n_means, n_means), cross.reshape(n_means, -1), traces(half, slopes)
 
     def conditional_moments(self) -> tuple[Array, Array]:

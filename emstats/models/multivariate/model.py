@@ -3,25 +3,28 @@
 import copy
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any, Self
+from functools import partial
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from emstats._typing import Array
 from emstats.engine.record import FitOptions, FitRecord
-from emstats.errors import DataError, FitError, checked_options, list_names, warn
+from emstats.engine.threads import single_threaded_blas
+from emstats.errors import DataError, checked_options, list_names, warn
 from emstats.formula.data import Rows
 from emstats.formula.response import Response
 from emstats.inference.covariance import Covariance
 from emstats.inference.estimators import CovarianceRequest
 from emstats.models.base import Setup
 from emstats.models.mixture.model import MixtureModel
-from emstats.models.multivariate import checks
-from emstats.models.multivariate.components import FLOOR, NormalComponents
+from emstats.models.multivariate import checks, floor
+from emstats.models.multivariate.axes import Triangular, cholesky, diagonals
+from emstats.models.multivariate.components import NormalComponents
 from emstats.models.multivariate.coordinates import fitting_setup
 from emstats.models.multivariate.normals import Frame
 from emstats.models.multivariate.parameters import Layout, NormalParametrization
-from emstats.models.multivariate.problem import NormalMixture, NormalProblem
+from emstats.models.multivariate.problem import NormalMixture
 from emstats.models.multivariate.results import GaussianMixtureResults
 from emstats.models.multivariate.structure import ALIASES, CODES, code_of
 from emstats.results.base import Estimate, Facts, Results
@@ -66,11 +69,10 @@ class GaussianMixture(MixtureModel):
 
     _title = "Gaussian Mixture"
     _results_class = GaussianMixtureResults
-    _formula_options: tuple[str, ...] = ("membership",)  # type: ignore[misc]
+    _formula_options: ClassVar[tuple[str, ...]] = ("membership",)
     _row_options = ("freq_weights",)
     _response_may_be_missing = True
     _defers_covariance = True
-    _floor = 0.0
 
     @checked_options
     def __init__(
@@ -113,9 +115,10 @@ class GaussianMixture(MixtureModel):
         model._survey = checks.Survey.of(model._blocks(), len(self._responses))
         return model
 
-    def _with(self, **attributes: Any) -> Self:
+    def _with_covariance(self, covariance: str) -> Self:
+        code_of(covariance)
         model = copy.copy(self)
-        vars(model).update(attributes)
+        model.covariance = covariance
         return model
 
     def _variants(self, options: dict[str, Any]) -> dict[Any, Self]:
@@ -124,7 +127,7 @@ class GaussianMixture(MixtureModel):
             return {None: self}
         if isinstance(listed, str) or not isinstance(listed, Iterable):
             listed = CODES if listed == "all" else [listed]
-        variants = {name: self._with(covariance=name) for name in listed if code_of(name)}
+        variants = {name: self._with_covariance(name) for name in listed}
         if not variants:
             raise DataError("covariance is empty. List the structures to try, or pass 'all'.")
         return variants
@@ -138,7 +141,7 @@ class GaussianMixture(MixtureModel):
         components = NormalComponents(layout.structure, len(layout.terms), frame)
         return NormalMixture(components, layout.membership), NormalParametrization(layout, frame)
 
-    def _setup(self) -> Setup:
+    def _setup(self, floored: bool = False, root: Array | None = None) -> Setup:
         layout = self._layout
         checks.check_rows(layout, self._survey, self.covariance)
         if layout.n_own > MAX_REPORTED:
@@ -146,36 +149,29 @@ class GaussianMixture(MixtureModel):
                 f"The model has {layout.n_own:,} means and covariances, past the limit of {MAX_REPORTED:,}. "
                 "Use fewer responses or components, or a structure that is the same in all, such as 'EEI'."
             )
-        return fitting_setup(layout, self._survey, self._blocks(), self._floor)
+        return fitting_setup(layout, self._survey, self._blocks(), floor.FLOOR * floored, root)
 
     def _fit(self, options: FitOptions, request: CovarianceRequest, start_params: Any = None) -> Any:
-        """A floor is the last resort, since a spike held up by it would beat every proper maximum."""
+        """The floor is a last resort, since a spike held up by it would beat every proper maximum."""
         if request.cov_type == "bootstrap" and (refusal := self._too_large_for("bootstrap")):
             raise DataError(refusal)
-        try:
-            return super()._fit(options, request, start_params)
-        except FitError as error:
-            if self._floor or "collapsed" not in str(error):
-                raise
-            try:
-                results = self._with(_floor=FLOOR)._fit(options, request, start_params)
-            except FitError:
-                raise error from None
-        results.model = self
-        return results
+        with single_threaded_blas():
+            setup = self._setup()
+            start = None if start_params is None else setup.parametrization.read_start(start_params)
+            setup, record = floor.search(setup, partial(self._setup, True), options, start)
+            estimate = self._estimate(setup, record, options, request)
+            is_due = request.cov_type == "bootstrap"
+            return self._results_class(self, estimate, self._covariance(estimate, setup) if is_due else None)
 
     def _estimate(
         self, setup: Setup, record: FitRecord, options: FitOptions, request: CovarianceRequest
     ) -> Estimate:
-        problem, held = setup.problem, {}
-        assert isinstance(problem, NormalProblem) and isinstance(problem.mixture, NormalMixture)
-        if self._floor:
-            statistics = problem.blocks.reduce(problem.mixture.statistics, record.theta[None])[1]
-            held = problem.mixture.components.at_floor(problem.mixture.split(record.theta)[0], statistics)
-        at_floor = {k: self._responses[j] for k, j in held.items()}
-        record = replace(record, details={**record.details, "at_floor": at_floor})
         estimate = super()._estimate(setup, record, options, request)
-        return replace(estimate, notes=(*estimate.notes, _floor_note(at_floor))) if at_floor else estimate
+        llf = self.loglike(estimate.params) if record.details["floored"] else estimate.llf
+        return replace(estimate, llf=llf, notes=(*estimate.notes, *self._floor_notes(estimate)))
+
+    def _floor_notes(self, estimate: Estimate) -> list[str]:
+        return floor.notes(estimate.record, self._layout, estimate.params, self._survey.ranges)
 
     def _too_large_for(self, cov_type: str) -> str | None:
         """Why standard errors of this type will not be computed, if they will not."""
@@ -197,7 +193,27 @@ class GaussianMixture(MixtureModel):
     def _covariance(self, estimate: Estimate, setup: Setup | None = None) -> Covariance:
         if refusal := self._too_large_for(estimate.request.cov_type):
             raise DataError(refusal)
-        return super()._covariance(estimate, setup)
+        record, layout = estimate.record, self._layout
+        root = None if setup or record.details["floored"] else self._own_root(estimate.params)
+        with single_threaded_blas():
+            setup = setup or self._setup(record.details["floored"], root)
+        if root is not None:
+            record = replace(record, theta=setup.parametrization.to_theta(estimate.params), curvature=None)
+        covariance = super()._covariance(replace(estimate, record=record), setup)
+        return floor.without_floored(covariance, layout, record.details["at_floor"])
+
+    def _own_root(self, params: Array) -> Array | None:
+        """The root of a typical component's covariance, if that is far from the shape of all the data's.
+
+        Between clusters very far apart, the pooled frame would make a covariance look undetermined.
+        """
+        if not isinstance(self._layout.structure.axes, Triangular):
+            return None
+        matrices = self._layout.covariances(params)
+        variances = diagonals(matrices) / self._survey.ranges**2
+        if variances.min() > 1e-6:
+            return None
+        return cholesky((matrices / variances.mean(axis=1)[:, None, None]).mean(axis=0) * variances.mean())
 
     def _cautions(self) -> list[tuple[str, str]]:
         message = checks.never_together(self._layout, self._survey)
@@ -205,8 +221,8 @@ class GaussianMixture(MixtureModel):
 
     def _warn(self, results: Results) -> None:
         super()._warn(results)
-        if at_floor := results.mle_retvals["at_floor"]:
-            warn("ConvergenceWarning", _floor_note(at_floor))
+        if results.mle_retvals["at_floor"]:
+            warn("ConvergenceWarning", self._floor_notes(results._estimate)[0])
 
     def _facts(self) -> Facts:
         survey, code = self._survey, code_of(self.covariance)
@@ -237,15 +253,6 @@ class GaussianMixture(MixtureModel):
         assert rows.response is not None
         values = self._draw(params, rows, self._draw_labels(params, rows, rng), rng)
         return replace(rows.response, values=np.where(np.isnan(rows.response.values), np.nan, values))
-
-
-def _floor_note(at_floor: Mapping[int, str]) -> str:
-    places = list_names(f"component {k} (most in {name!r})" for k, name in at_floor.items())
-    return (
-        f"The variance floor, {FLOOR:g} of the data's own, binds in {places}: the rows there are tied or lie "
-        "in a plane, and no start found a maximum without that. The log-likelihood depends on the floor, so "
-        "do not trust criteria or standard errors. Use fewer components or responses, or covariance='tied'."
-    )
 
 
 class MultivariateNormal(GaussianMixture):

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from emstats._typing import Array
-from emstats.models.multivariate.axes import diagonals
+from emstats.models.multivariate.axes import diagonals, transposed
 from emstats.models.multivariate.structure import Structure, Tangent
 
 
@@ -16,11 +16,15 @@ class Frame:
 
     The covariance of all the data is diagonal there, with the variances `spread`. Only a matrix that
     maps the structure onto itself will do, so that the model is the same as in the data's own units.
+
+    With a `floor`, each row's log-density is averaged over noise with that share of the data's
+    covariance. This adds as much to every M-step's covariance, and EM still climbs one smooth objective.
     """
 
     matrix: Array
     inverse: Array
     spread: Array
+    floor: float = 0.0
 
     @classmethod
     def identity(cls, size: int) -> "Frame":
@@ -56,6 +60,8 @@ class Normals:
         self.scales = np.exp(self.log_variances / 2)
         constant = structure.size * np.log(2 * np.pi) / 2 + frame.log_determinant
         self.log_peak = -self.log_variances.sum(axis=-1, keepdims=True) / 2 - constant
+        if frame.floor:
+            self.log_peak -= self.floor_share[..., None] / 2
 
     @cached_property
     def _axes(self) -> Array:
@@ -70,6 +76,20 @@ class Normals:
     def frame_root(self) -> Array:
         """The inverse of `frame_whitening`."""
         return self.structure.axes.inverse(self._axes) * self.scales[..., None, :]
+
+    @cached_property
+    def whitened_floor(self) -> Array:
+        """The floor's covariance where each component's is the identity; only its diagonal if that is all."""
+        floor = self.frame.floor * self.frame.spread
+        if self.structure.is_diagonal:
+            return floor / self.scales**2
+        return (self.frame_whitening * floor) @ transposed(self.frame_whitening)
+
+    @property
+    def floor_share(self) -> Array:
+        """The share of each component's variance that is the floor's, summed over its axes."""
+        floor = self.whitened_floor
+        return (floor if self.structure.is_diagonal else diagonals(floor)).sum(axis=-1)
 
     @cached_property
     def whitening(self) -> Array:

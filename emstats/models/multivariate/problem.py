@@ -83,7 +83,7 @@ class NormalProblem(MixtureProblem):
         value, sums, *statistics = self.blocks.reduce(self.mixture.quick_statistics, thetas, step)
         if sums is not None:
             moments = polynomials.moments(sums)
-            statistics = add(tuple(statistics), (moments, moments.count))
+            statistics = add(tuple(statistics), (moments, moments.total))
         return value, self.mixture.maximize(thetas, *statistics)
 
     def restarts(self, theta: Array, count: int, rng: np.random.Generator) -> Starts:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -14,12 +14,15 @@ from emstats.errors import DataError, check_choice, check_count
 from emstats.formula import tables
 from emstats.formula.arrays import has_response
 from emstats.formula.data import Rows
-from emstats.inference.covariance import Covariance
+from emstats.inference.covariance import Covariance, delta_errors, delta_variance
 from emstats.models.mixture.block import Block, in_table_order
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.results import MixtureResults
 from emstats.models.multivariate import imputation
-from emstats.models.multivariate.components import FLOOR
+from emstats.models.multivariate.predictive import Predictive
+from emstats.models.regression.margins import Margins
+from emstats.results.effects import MarginalEffects
+from emstats.results.prediction import PredictionResults
 
 if TYPE_CHECKING:
     from emstats.results.report import Report, Table
@@ -139,6 +142,76 @@ class GaussianMixtureResults(MixtureResults):
         logs = self._per_row(rows, _log_density, *self._fitted)
         return rows.label(logs if which == "logpdf" else np.exp(logs), name=which)
 
+    def _predictive(self, response: str | None, matrices: Mapping[str, Array]) -> Predictive:
+        if response is None and len(self._responses) > 1:
+            raise DataError(f"Name one response, as in response={self._responses[0]!r}.")
+        j = self._responses.index(check_choice("response", response or self._responses[0], self._responses))
+        params = self._estimate.params
+        rows = Rows(matrices, {}, pd.RangeIndex(matrices["exog"].shape[1]), np.ones(0, dtype=bool), False)
+        return Predictive(self.model._layout, params, j, matrices, self.model._prior(params, rows))
+
+    def get_prediction(
+        self, exog: Any = None, *, response: str | None = None, component: int | None = None, **given: Any
+    ) -> PredictionResults:
+        """One response's mean given the covariates, with its confidence interval and a prediction interval.
+
+        Parameters
+        ----------
+        exog, **given
+            As for `predict`.
+        response : str
+            Its name, if there are several.
+        component : int, optional
+            Predict for this component instead of the mixture.
+
+        Returns
+        -------
+        PredictionResults
+        """
+        rows = self._rows(exog, given)
+        predictive = self._predictive(response, rows.matrices)
+        if component is not None:
+            predictive = predictive.within(check_count("component", component, 0, self.n_components - 1))
+        (mean, gradients), used = predictive.mean(), predictive.positions
+        errors = delta_errors(gradients.T, self._covariance.matrix[np.ix_(used, used)])
+        return PredictionResults(rows, mean, errors, quantile=predictive.quantile)
+
+    def get_margeff(
+        self, at: str = "overall", method: str = "dydx", *, dummy: bool = False, response: str | None = None
+    ) -> MarginalEffects:
+        """Marginal effects of each design column on one response's mean, through `membership` as well.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero"}
+            Average the effect over the rows, or take it at these values of the columns.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            The derivative, the elasticity, or a semi-elasticity.
+        dummy : bool
+            Whether a 0/1 column's effect is the change from its base level instead of a derivative.
+        response : str
+            Its name, if there are several.
+
+        Returns
+        -------
+        MarginalEffects
+        """
+        check_choice("at", at, ["overall", "mean", "median", "zero"])
+        check_choice("method", method, ["dydx", "eyex", "dyex", "eydx"])
+        self._rows(None, {})
+        distribution: Any = lambda matrices, _: self._predictive(response, matrices)  # noqa: E731
+        margins, target = Margins(self.model.data, distribution, at), cast(Any, Predictive.mean)
+        columns = margins.columns(["exog", *(["membership"] if self.model._membership.names else [])])
+        if not columns:
+            raise DataError("The model has no covariates, so there are no marginal effects.")
+        table = np.array(
+            [margins.effect(name, *place, target, method, dummy) for name, place in columns.items()]
+        )
+        used = distribution(margins.matrices, None).positions
+        covariance = delta_variance(table[:, 1:], self._covariance.matrix[np.ix_(used, used)])
+        facts = {"Dep. Variable": response or self._responses[0], "Method": method, "At": at}
+        return MarginalEffects(pd.Series(table[:, 0], index=list(columns)), covariance, facts, [])
+
     def impute(
         self,
         exog: Any = None,
@@ -176,7 +249,7 @@ class GaussianMixtureResults(MixtureResults):
             raise DataError("return_std goes with conditional means, not with draws. Drop one of them.")
         count, rng, old = check_count("draws", draws), generator(rng), self._estimate.options
         self._rows(None, {})
-        setup = self.model._with(_floor=FLOOR if self.mle_retvals["at_floor"] else 0.0)._setup()
+        setup = self.model._setup(self.mle_retvals["floored"])
         options = FitOptions(rng=rng, n_jobs=old.n_jobs, progress=old.progress)
         mixture, parametrization = self.model._natural()
         completions = [

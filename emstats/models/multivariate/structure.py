@@ -41,7 +41,7 @@ class Structure:
     def __init__(self, code: str, size: int, n_components: int) -> None:
         code = code if n_components > 1 else code.replace("V", "E")
         self.code, self.size, self.n_components = code if size > 1 else code[0] + "II", size, n_components
-        self.volume, self.shape, self.orientation = self.code
+        self.volume, self.shape, self.orientation = tuple(self.code)
         self.is_diagonal, self.is_tied = self.orientation == "I", "V" not in self.code
         self.axes = (
             Axes if self.is_diagonal else Triangular if self.shape == self.orientation else Rotation
@@ -137,14 +137,18 @@ class Structure:
             sizes, counts = sizes.sum(axis=1, keepdims=True), counts.sum(axis=1, keepdims=True)
         return np.log(sizes / counts)
 
-    def free_rows(self, n_terms: int) -> int:
+    def _exact_rows(self, n_terms: int) -> int:
         """How many rows one component can close in on, whatever they are, with `n_terms` in its mean."""
         return n_terms + (self.size - 1 if self.shape == "V" and not self.is_diagonal else 0)
+
+    def free_rows(self, n_terms: int) -> int:
+        """The rows that are no evidence for a component. Any two nearly tie in one of many responses."""
+        return self._exact_rows(n_terms) + (self.code[1:] == "VI" and self.size > 2)
 
     def rows_needed(self, n_terms: int) -> int:
         """The fewest rows with which no variance need be zero."""
         pooled = self.n_components * n_terms + (1 if self.is_diagonal else self.size)
-        return pooled if self.is_tied else max(pooled, self.n_components * (self.free_rows(n_terms) + 1))
+        return pooled if self.is_tied else max(pooled, self.n_components * (self._exact_rows(n_terms) + 1))
 
 
 def _centred(values: Array) -> Array:
@@ -185,4 +189,4 @@ class Tangent:
 
 def traces(left: Array, right: Array) -> Array:
     """trace(left[i] @ right[j]) for all i and j."""
-    return np.tensordot(left, right, [(1, 2), (2, 1)])
+    return np.tensordot(left, right, ((1, 2), (2, 1)))
