@@ -77,7 +77,7 @@ def study(title, samples, n, p, penalties, unpenalised):
 def main(samples=200):
     warnings.simplefilter("ignore")
     simulate(np.random.default_rng(0))[0].fit_regularized()
-    study("Selection", samples, 500, 10, ["scad", "mcp", "adaptive_lasso", "lasso"], unpenalised=True)
+    study("Selection", samples, 500, 10, ["scad", "lasso"], unpenalised=True)
     study("More columns than rows", max(samples // 10, 1), 200, 300, ["scad", "lasso"], unpenalised=False)
 
 

@@ -23,12 +23,16 @@ _LONGEST_STEP = 3.0
 
 @dataclass(frozen=True)
 class Settings:
-    """`tol` bounds the KKT violation. A `warm` start is the solution of a neighbouring problem."""
+    """`tol` bounds the KKT violation. A `warm` start is the solution of a neighbouring problem.
+
+    A `sparse` run is given up once it is saturated.
+    """
 
     method: str
     maxiter: int
     tol: float
     warm: bool = False
+    sparse: bool = False
 
 
 def climb(objective: Objective, start: Array, settings: Settings, kind: str = "given") -> Run:
@@ -100,6 +104,9 @@ def _ascend(objective: Objective, run: Run, settings: Settings) -> None:
             near, renew = True, not settings.warm
         state, previous, fresh, wait = moved, violation, False, wait - 1
         run.move(state.theta, state.value)
+        if settings.sparse and objective.penalty.selects and objective.is_saturated(state.theta):
+            run.status = "saturated"
+            break
     if run.status == "running":
         exhausted = len(run.history) >= settings.maxiter
         enough = settings.tol if exhausted else max(settings.tol, _STALLED_TOL)

@@ -20,6 +20,8 @@ from emstats.penalties import Penalty
 # Further starts for a given alpha, for each component, while passes are cheap.
 _EXTRA_STARTS = 5
 _CHEAP_ROWS = 5_000
+# The kind of the start that is the last resort when every other one collapses.
+SCALES_HELD = "scales held"
 
 
 @dataclass(frozen=True)
@@ -51,44 +53,23 @@ class Fit(NamedTuple):
 
 
 def fit_penalized(scaling: Scaling, request: Request, progress: Progress) -> Fit:
-    likelihood, rng = scaling.likelihood, generator(request.search.rng)
-    fitted, start = likelihood.fitted[:, None], request.start
-    plain = Objective(
-        likelihood,
-        request.penalty,
-        np.zeros(likelihood.n_components),
-        (request.penalized & ~scaling.void & fitted) * 1.0,
-        scaling.void & fitted,
-    )
-    if start is not None and not (
-        request.standardize or request.penalty.is_adaptive or request.alpha is None
-    ):
-        pilot = Pilot(start, False, None)
-    else:
-        pilot = first_fit(plain, replace(request.search, rng=rng))
-        theta = likelihood.canonical(pilot.theta) if start is None else likelihood.align(pilot.theta, start)
-        pilot = pilot._replace(theta=theta)
-    objective = _with_scale(plain, scaling, pilot, request.standardize)
-    if pilot.sparse and request.standardize and (request.alpha is None or request.alpha.any()):
-        # A penalty that keeps shrinking inflates the scale, which shrinks more. With many columns that
-        # leaves h no maximum between the fit with no terms and one that passes through every row.
-        unstable = not (request.penalty.levels_off or request.penalty.is_adaptive)
-        objective = replace(objective, holds_extras=unstable)
-    if start is not None:
-        request = replace(request, start=np.where(objective.frozen, pilot.theta, start))
-    tuning = request.tuning or ("ebic" if pilot.sparse and request.penalty.selects else "bic")
+    rng = generator(request.search.rng)
+    objective, pilot = _pose(scaling, request, rng)
+    if request.start is not None:
+        request = replace(request, start=np.where(objective.frozen, pilot.theta, request.start))
+    crowded = pilot.sparse and request.penalty.selects and objective.rows_per_parameter < 3
+    tuning = request.tuning or ("ebic" if crowded else "bic")
     criterion, path = Criterion(tuning, objective, pilot.theta, request.folds, rng), []
     if request.alpha is not None:
         objective = objective.at(request.alpha)
         runs = _search(objective, pilot, request, rng, progress)
+        held = replace(objective, holds_extras=True)
+        if pilot.sparse and not ranked(runs) and held.frozen.any() and not objective.holds_extras:
+            objective = held
+            runs.append(_finished(objective, pilot.theta, request.settings, SCALES_HELD))
     elif (objective.penalized & ~objective.fixed).any():
-        tuner = Tuner(
-            objective,
-            pilot if request.start is None else pilot._replace(theta=request.start),
-            criterion,
-            request.settings,
-            progress,
-        )
+        origin = pilot if request.start is None else pilot._replace(theta=request.start)
+        tuner = Tuner(objective, origin, criterion, request.settings, progress)
         path = tuner.path()
         best = tuner.choose(path)
         objective = objective.at(best.alpha)
@@ -96,12 +77,31 @@ def fit_penalized(scaling: Scaling, request: Request, progress: Progress) -> Fit
     else:
         runs = [_finished(objective, pilot.theta, request.settings, "first fit")]
     winner = _winner(runs, objective)
-    movable = request.alpha is None or np.ptp(request.alpha) == 0
     final = _refitted(objective, winner, request.settings) if request.refit else winner
-    if not path:
-        path = [criterion.point(objective, winner, 0 * objective.alpha, request.settings, ())]
+    path = path or [criterion.point(objective, winner, 0 * objective.alpha, request.settings, ())]
     fit = Fit(objective, winner, final, runs, path, tuning, pilot)
-    return _in_order(fit) if movable else fit
+    return _in_order(fit) if request.alpha is None or np.ptp(request.alpha) == 0 else fit
+
+
+def _pose(scaling: Scaling, request: Request, rng: np.random.Generator) -> tuple[Objective, Pilot]:
+    """The objective, as yet with alpha 0, and the first fit that set its scale."""
+    likelihood, penalty, start = scaling.likelihood, request.penalty, request.start
+    fitted = likelihood.fitted[:, None]
+    penalized = request.penalized & ~scaling.void & fitted
+    plain = Objective(likelihood, penalty, np.zeros(len(fitted)), penalized * 1.0, scaling.void & fitted)
+    if start is not None and not (request.standardize or penalty.is_adaptive or request.alpha is None):
+        pilot = Pilot(start, False, None)
+    else:
+        pilot = first_fit(plain, replace(request.search, rng=rng))
+        theta = likelihood.canonical(pilot.theta) if start is None else likelihood.align(pilot.theta, start)
+        pilot = pilot._replace(theta=theta)
+    # A penalty that keeps shrinking inflates the scale, which shrinks more. With many columns that
+    # leaves h no maximum between the fit with no terms and one that passes through every row.
+    shrinks = not (penalty.levels_off or penalty.is_adaptive) and (
+        request.alpha is None or request.alpha.any()
+    )
+    holds = bool(pilot.sparse and request.standardize and shrinks)
+    return replace(_with_scale(plain, scaling, pilot, request.standardize), holds_extras=holds), pilot
 
 
 def _with_scale(plain: Objective, scaling: Scaling, pilot: Pilot, standardize: bool) -> Objective:
@@ -116,7 +116,9 @@ def _with_scale(plain: Objective, scaling: Scaling, pilot: Pilot, standardize: b
         return replace(plain, scale=scale / scaling.spreads)
     if scaling.has_units or penalty.levels_off:
         scale = scale * np.sqrt(likelihood.row_information(pilot.theta)[1])[:, None]
-    return replace(plain, scale=scale)
+    # Many columns need a high threshold. Levelling off sooner spares real effects, and lessens the
+    # pull of the penalty on the proportions, which could otherwise empty a small component.
+    return replace(plain, scale=scale * (2 if pilot.sparse and penalty.levels_off else 1))
 
 
 def _finished(objective: Objective, start: Array, settings: Settings, kind: str) -> Run:
@@ -145,7 +147,7 @@ def _search(
             starts += [
                 (kind, likelihood.embed(t, where)) for kind, t in part.likelihood.proposals(extra, rng)
             ]
-    runs = []
+    runs: list[Run] = []
     for kind, start in starts[:count]:
         runs.append(_labelled_climb(objective, start, pilot.theta, request, kind, leading=not runs))
         progress.advance()

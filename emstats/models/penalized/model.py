@@ -14,7 +14,7 @@ from emstats.limits import MAX_PARAMETERS
 from emstats.models.penalized.climb import Settings
 from emstats.models.penalized.fitting import Request, fit_penalized
 from emstats.models.penalized.likelihood import Scaling, scale
-from emstats.models.penalized.report import lost_terms, results_of
+from emstats.models.penalized.report import cautions, results_of
 from emstats.models.penalized.results import PenalizedResults
 from emstats.models.penalized.steps import SOLVERS
 from emstats.models.penalized.tuning import CRITERIA
@@ -66,7 +66,7 @@ class Regularizable:
             Terms or design columns that are not penalised.
         tuning : {"bic", "ebic", "gcv", "cv"}, optional
             What chooses alpha. By default BIC, or the extended BIC where there are too many columns
-            for a dependable unpenalised fit.
+            for the rows.
         folds : int, optional
             The number of folds for tuning="cv". By default 5.
         a : float, optional
@@ -116,7 +116,7 @@ class Regularizable:
         function = resolve_penalty(penalty, a=a, L1_wt=L1_wt)
         alphas = _read_alpha(alpha, model.n_components)
         FitOptions("em", n_starts, maxiter, tol, rng, n_jobs, progress)
-        settings = Settings(check_choice("method", "cd" if method == "em" else method, SOLVERS), maxiter, tol)
+        settings = Settings(check_choice("method", method, SOLVERS), maxiter, tol)
         _check_options(standardize, refit, tuning, folds, start_params, n_starts)
         with single_threaded_blas(), np.errstate(all="ignore"), Progress(progress, "Fitting") as bar:
             scaling = _scaling(model)
@@ -134,18 +134,21 @@ class Regularizable:
             )
             _check_fittable(model, scaling, request)
             fit = fit_penalized(scaling, request, bar)
-            results, cautions = results_of(model, scaling, request, fit, penalty), lost_terms(fit, request)
+            results, messages = results_of(model, scaling, request, fit, penalty), cautions(fit, request)
         model._warn(results)
-        for caution in cautions:
-            warn("SpecificationWarning", caution)
+        for message in messages:
+            warn("SpecificationWarning", message)
         return results
 
 
 def _read_alpha(alpha: Any, n_components: int) -> Array | None:
     if alpha is None:
         return None
-    values = np.array(alpha, ndmin=1) if np.ndim(np.array(alpha, dtype=object)) <= 1 else np.array([None])
-    if values.dtype.kind not in "iuf" or not (np.isfinite(values) & (values >= 0)).all():
+    try:
+        values = np.array(alpha, ndmin=1)
+    except ValueError:
+        values = np.array([None])
+    if values.ndim > 1 or values.dtype.kind not in "iuf" or not (np.isfinite(values) & (values >= 0)).all():
         raise DataError(
             f"alpha must be a finite number of at least 0, a list of such, or None; not {alpha!r}."
         )

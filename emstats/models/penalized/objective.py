@@ -46,7 +46,8 @@ class State(NamedTuple):
 class Objective:
     """`scale` and `held` are (components, columns): 0 exempts a coefficient, and True keeps it at zero.
 
-    With `holds_extras`, scales and shapes stay at the values that they start with.
+    With `holds_extras`, scales and shapes stay at the values that they start with. `given_shares` stand
+    in for the proportions in the penalty, which then does not pull on them.
     """
 
     likelihood: Likelihood
@@ -55,6 +56,7 @@ class Objective:
     scale: Array
     held: Array
     holds_extras: bool = False
+    given_shares: Array | None = None
 
     def at(self, alpha: Array | float) -> "Objective":
         return replace(self, alpha=np.broadcast_to(alpha, self.alpha.shape).astype(float))
@@ -75,11 +77,15 @@ class Objective:
         return replace(self, likelihood=part, scale=self.scale[:, wanted], held=self.held[:, wanted]), where
 
     def columns_in_use(self, theta: Array) -> Array:
-        return ((self.likelihood.coefficients(theta) != 0) | self.exempt).any(axis=0)
+        return (self.likelihood.coefficients(theta) != 0).any(axis=0) | self.exempt_columns
 
     @property
-    def exempt(self) -> Array:
-        return (self.scale == 0) & ~self.held & self.likelihood.fitted[:, None]
+    def exempt_columns(self) -> Array:
+        return np.asarray(((self.scale == 0) & ~self.held)[self.likelihood.fitted].any(axis=0))
+
+    @property
+    def rows_per_parameter(self) -> float:
+        return self.likelihood.row_weight / (~self.fixed).sum()
 
     @cached_property
     def penalized(self) -> Array:
@@ -115,6 +121,8 @@ class Objective:
         """The average proportions, and their Jacobian in the membership parameters."""
         likelihood = self.likelihood
         mixing = theta[likelihood.layout.n_params :]
+        if self.given_shares is not None:
+            return self.given_shares, np.zeros((likelihood.n_components, len(mixing)))
         if likelihood.membership.names is None:
             odds = np.concatenate([[0.0], mixing])
             shares = np.exp(odds - odds.max())
@@ -147,7 +155,7 @@ class Objective:
         """The Hessian of the penalty in the parameters that are not at zero."""
         likelihood, (shares, jacobian) = self.likelihood, self.shares(theta)
         hessian, own = np.diag(self.bends(theta, shares)), likelihood.layout.n_params
-        if own == len(theta):
+        if own == len(theta) or self.given_shares is not None:
             return hessian
         slopes = np.zeros((len(shares), own))
         signed = self._cost_slopes(theta) * np.sign(theta[likelihood.positions])
@@ -186,6 +194,19 @@ class Objective:
         gram = gram[np.ix_(kept, kept)]
         hat = np.linalg.solve(gram + np.diag(ridge + 1e-13 * np.diag(gram) + 1e-200), gram)
         return float(np.trace(hat)) + len(theta) - likelihood.layout.n_coefficients
+
+    def is_saturated(self, theta: Array) -> bool:
+        """Whether there are so many coefficients for the rows that no criterion can be believed."""
+        likelihood = self.likelihood
+        if not self.penalty.selects:
+            return self.effective_params(theta) > 0.75 * likelihood.row_weight
+        own = np.count_nonzero(
+            (likelihood.coefficients(theta) * self.scale)[:, : len(likelihood.layout.own)], axis=1
+        )
+        most = likelihood.row_weight / 2
+        return bool(
+            (own > most * self.shares(theta)[0]).any() or np.count_nonzero(theta[self.penalized]) > most
+        )
 
     def k_params(self, theta: Array) -> float:
         """The parameters that are left, or the effective number if the penalty drops none."""

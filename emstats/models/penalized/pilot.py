@@ -22,9 +22,9 @@ from emstats.penalties import Mcp
 # So few penalised columns are never called wide.
 _FEW = 5
 _ROUNDS = 6
-_LOOSE = Settings("cd", 100, 1e-5)
+_LOOSE = Settings("cd", 100, 1e-5, sparse=True)
 # Thresholds, as shares of the price of a coefficient in the extended BIC.
-_SCHEDULE = (0.3, 0.3, 0.4, 0.4, 0.5, 0.5, 0.6, 0.7, 0.8, 0.9)
+_SCHEDULE = (0.4, 0.4, 0.5, 0.5, 0.6, 0.7, 0.8)
 
 
 class Pilot(NamedTuple):
@@ -39,14 +39,14 @@ def first_fit(plain: Objective, options: FitOptions) -> Pilot:
     """`plain` has alpha 0, and says which coefficients are penalised."""
     likelihood, full = plain.likelihood, None
     candidates = int(plain.scale.any(axis=0).sum())
-    rows_per_parameter = likelihood.row_weight / (~plain.fixed).sum()
+    rows_per_parameter = plain.rows_per_parameter
     if rows_per_parameter > 1.5 or not candidates:
         try:
             full = _search(plain, _independent_columns(plain), options)
         except FitError:
             if not candidates:
                 raise
-    if full is not None and _is_separated(plain, full) and candidates:
+    if full is not None and is_separated(plain, full) and candidates:
         full = None
     if full is not None and (
         candidates <= _FEW or rows_per_parameter >= (2 if likelihood.n_components == 1 else 6)
@@ -61,7 +61,7 @@ def _gram(block: Block) -> Array:
 
 def _independent_columns(plain: Objective) -> Array:
     """The exempt columns, and each other one that those before it do not determine."""
-    gram, wanted = plain.likelihood.blocks.reduce(_gram), plain.exempt.any(axis=0)
+    gram, wanted = plain.likelihood.blocks.reduce(_gram), plain.exempt_columns
     lengths = np.diag(gram).copy()
     for j in np.argsort(~wanted, kind="stable"):
         if gram[j, j] > 1e-12 * lengths[j] and not plain.held[:, j].any():
@@ -75,7 +75,7 @@ def _search(plain: Objective, wanted: Array, options: FitOptions) -> Array:
     return plain.likelihood.embed(part.likelihood.search(options), where)
 
 
-def _is_separated(plain: Objective, theta: Array) -> bool:
+def is_separated(plain: Objective, theta: Array) -> bool:
     """Whether a binomial fit is on its way to infinity, where it says nothing of scale."""
     likelihood = plain.likelihood
     if likelihood.layout.groups[0].family.name != "binomial":
@@ -93,7 +93,10 @@ def _threshold(plain: Objective, theta: Array, price: float) -> Objective:
     likelihood = plain.likelihood
     rows, information = likelihood.row_information(theta)
     scale = (plain.scale > 0) * np.sqrt(information)[:, None] * likelihood.units.column
-    return replace(plain, penalty=Mcp(1.5), alpha=np.sqrt(price / rows), scale=scale)
+    # Chosen columns make the noise look smaller than it is, which unchecked would let in ever more.
+    spare = np.maximum(rows - 3 * np.count_nonzero(likelihood.coefficients(theta) * scale, axis=1), rows / 5)
+    alpha = np.sqrt(price / spare)
+    return replace(plain, penalty=Mcp(1.5), alpha=alpha, scale=scale, given_shares=rows / rows.sum())
 
 
 def _refine(plain: Objective, theta: Array) -> tuple[float, Array] | None:
@@ -101,27 +104,20 @@ def _refine(plain: Objective, theta: Array) -> tuple[float, Array] | None:
     likelihood = plain.likelihood
     price = np.log(likelihood.size) + ebic_price(plain)
     for share in _SCHEDULE:
-        run = climb(_threshold(plain, theta, share * price), theta, Settings("cd", 3, 0))
+        run = climb(
+            _threshold(plain, theta, share * price),
+            theta,
+            Settings("cd", 3, 0, sparse=True),
+        )
         if run.failed:
             return None
         theta = run.theta
     kept = plain.keeping(likelihood.coefficients(theta) != 0)
     run = climb(kept, theta, _LOOSE)
     find_flaw(kept, run)
-    if run.failed or is_saturated(plain, run.theta) or _is_separated(plain, run.theta):
+    if run.failed or is_separated(plain, run.theta):
         return None
     return -2 * run.value + price * np.count_nonzero(run.theta[plain.penalized]), run.theta
-
-
-def is_saturated(objective: Objective, theta: Array) -> bool:
-    """Whether a component has so many coefficients for its rows that no criterion can be believed."""
-    likelihood = objective.likelihood
-    if not objective.penalty.selects:
-        return objective.effective_params(theta) > 0.75 * likelihood.row_weight
-    own = (likelihood.coefficients(theta) * objective.scale)[:, : len(likelihood.layout.own)]
-    rows = objective.shares(theta)[0] * likelihood.row_weight
-    total = np.count_nonzero(theta[objective.penalized])
-    return bool((np.count_nonzero(own, axis=1) > rows / 2).any() or total > likelihood.row_weight / 2)
 
 
 def _spread_scores(block: Block, likelihood: Likelihood, theta: Array) -> Array:
@@ -165,7 +161,7 @@ def _sparse_fit(plain: Objective, options: FitOptions, full: Array | None) -> Ar
     """Search a few columns, choose columns anew from what was found, and repeat while that gains."""
     likelihood, rng = plain.likelihood, generator(options.rng)
     options = replace(options, rng=rng, tol=1e-6)
-    exempt, where = plain.restricted(plain.exempt.any(axis=0))
+    exempt, where = plain.restricted(plain.exempt_columns)
     empty = plain.keeping(np.zeros_like(plain.held))
     origin = likelihood.embed(exempt.likelihood.proposals(1, rng)[0][1], where)
     found = [fit for start in (origin, full) if start is not None and (fit := _refine(plain, start))]
@@ -187,8 +183,8 @@ def _sparse_fit(plain: Objective, options: FitOptions, full: Array | None) -> Ar
         else:
             count = max(count // 2, 1)
         idle = 0 if any(value < best - 1e-2 for value, _ in fits) else idle + 1
-        if idle == 2 and found:
+        if found and idle >= (2 if full is None else 1):
             break
     if found:
         return min(found, key=lambda fit: fit[0])[1]
-    return np.where(empty.fixed, 0.0, _search(plain, plain.exempt.any(axis=0), options))
+    return np.where(empty.fixed, 0.0, _search(plain, plain.exempt_columns, options))

@@ -12,7 +12,7 @@ from emstats.engine.screening import SAME
 from emstats.inference.covariance import Covariance, Information
 from emstats.inference.estimators import CovarianceRequest
 from emstats.models.base import Setup
-from emstats.models.penalized.fitting import Fit, Request
+from emstats.models.penalized.fitting import SCALES_HELD, Fit, Request
 from emstats.models.penalized.likelihood import Scaling
 from emstats.models.penalized.objective import Objective
 from emstats.models.penalized.pilot import ebic_price
@@ -63,11 +63,11 @@ def _record(fit: Fit, method: str) -> FitRecord:
     return FitRecord(final.theta, winner.value, status == "converged", method, history, starts, details)
 
 
-def _notes(fit: Fit) -> list[str]:
+def _notes(fit: Fit, refit: bool) -> list[str]:
     notes, likelihood = [], fit.objective.likelihood
     if not np.array_equal(likelihood._order_by_share(fit.final.theta), np.arange(likelihood.n_components)):
         notes.append("Components are in the order of the alphas given, which is not that of falling share.")
-    if fit.objective.frozen.any() and fit.final is fit.winner:
+    if fit.objective.frozen.any() and not refit:
         notes.append(
             "With so many columns for the rows, scales and shapes were estimated by a sparse unpenalised "
             "fit and then held, so they have no standard errors."
@@ -77,7 +77,17 @@ def _notes(fit: Fit) -> list[str]:
     return notes
 
 
-def lost_terms(fit: Fit, request: Request) -> list[str]:
+def cautions(fit: Fit, request: Request) -> list[str]:
+    """What the caller must be warned of, whether or not the summary is read."""
+    if fit.winner.kind != SCALES_HELD:
+        return _lost_terms(fit, request)
+    return [
+        "At this alpha the fit passes through every row as its scale shrinks to 0, so the objective has no "
+        "maximum, and only the coefficients and proportions maximise it. Use a larger alpha, or alpha=None."
+    ]
+
+
+def _lost_terms(fit: Fit, request: Request) -> list[str]:
     """A warning if tuning had to settle for far less than the sparse first fit explains."""
     objective, first = fit.objective, fit.pilot.theta
     if request.alpha is not None or not fit.pilot.sparse or not objective.penalty.selects:
@@ -113,7 +123,7 @@ def results_of(model: Any, scaling: Scaling, request: Request, fit: Fit, penalty
         params=params,
         llf=fit.final.details["llf"],
         k_params=reported.k_params(theta),
-        notes=(*estimate.notes, *_notes(fit), *lost_terms(fit, request)),
+        notes=(*estimate.notes, *_notes(fit, request.refit), *cautions(fit, request)),
     )
     scale = objective.scale * scaling.spreads / likelihood.units.column
     penalization = Penalization(

@@ -112,7 +112,7 @@ def em_updates(objective: Objective, theta: Array, solver: Solver) -> Iterator[A
     for fraction in 0.5 ** np.arange(_HALVINGS):
         update = np.concatenate([own + fraction * (target - own), mixing])
         if len(mixing) and np.isfinite(target).all():
-            costs = objective.costs(update)
+            costs = objective.costs(update) * (objective.given_shares is None)
             if membership.names is None:
                 logs = np.log(penalized_shares(mixing_statistics[0], costs))
                 update[len(own) :] = logs[1:] - logs[0]

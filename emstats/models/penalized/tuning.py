@@ -1,5 +1,6 @@
 """The path of fits over alpha, and the choice of an alpha for each component."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
@@ -14,7 +15,7 @@ from emstats.models.mixture.block import join
 from emstats.models.penalized.climb import Settings, climb, find_flaw
 from emstats.models.penalized.likelihood import Likelihood
 from emstats.models.penalized.objective import Objective
-from emstats.models.penalized.pilot import Pilot, ebic_price, is_saturated
+from emstats.models.penalized.pilot import Pilot, ebic_price, is_separated
 
 CRITERIA = ("bic", "ebic", "gcv", "cv")
 _PATH_TOL = 1e-3
@@ -53,7 +54,7 @@ class Criterion:
     def point(
         self, objective: Objective, run: Run, steps: Array, settings: Settings, starts: tuple[Array, ...]
     ) -> Point:
-        """The scored fit. Each fold goes on from its own one of `starts`, so as not to see its held-out rows."""
+        """The scored fit. Each fold goes on from its own one of `starts`, blind to its held-out rows."""
         likelihood, llf, k_params = objective.likelihood, run.details["llf"], objective.k_params(run.theta)
         value, thetas = -2 * llf + k_params * np.log(likelihood.size), []
         if self.name == "ebic":
@@ -84,9 +85,13 @@ def _folds(
         )
     block = join(likelihood.blocks.blocks)
     # Dealing from a sorted pack makes the folds independent of the order of the rows.
-    fit = likelihood.mixture.expect(block, theta[None]).log_likelihood[0]
-    fit = np.round(fit - block.total(fit) / likelihood.size, 6) if block.starts is None else fit / block.sizes
-    order = np.argsort(fit, kind="stable")
+    residuals = likelihood.mixture.components.residuals(block, likelihood.mixture.split(theta)[0], rng)
+    design = block.columns["design"]
+    key = (
+        np.sqrt(2 + np.arange(len(design))) @ design**2
+        + np.abs(residuals).sum(axis=0) * likelihood.units.column
+    )
+    order = np.argsort(block.to_units(key), kind="stable")
     order = order[block.unit_weights[order] > 0]
     block = block.take(order[rng.permutation(len(order))])
     weights = block.unit_weights
@@ -120,7 +125,9 @@ class Tuner:
         self, objective: Objective, pilot: Pilot, criterion: Criterion, settings: Settings, progress: Progress
     ) -> None:
         self.objective, self.pilot, self.criterion, self.progress = objective, pilot, criterion, progress
-        self.settings = replace(settings, maxiter=_PATH_MAXITER, tol=_PATH_TOL, warm=True)
+        self.settings = replace(
+            settings, maxiter=_PATH_MAXITER, tol=_PATH_TOL, warm=True, sparse=pilot.sparse
+        )
         self.empty = empty_fit(objective, pilot.theta, replace(self.settings, maxiter=200, tol=1e-6))
         self._lay_grid()
 
@@ -134,8 +141,8 @@ class Tuner:
         if objective.penalty.selects:
             # The alpha at which a coefficient one standard error from zero is dropped.
             noise = np.sqrt(gram) / unit.slopes(zeros, shares)[penalized]
-            top, bottom, middle = self._zeroing_alpha(), 0.1 * noise.min(), 2.5 * np.median(noise)
-            top = top if top > 0 else noise.max()
+            top = (0.0 if self.empty.failed else self._closing_alpha(self.empty.theta)) or noise.max()
+            bottom, middle = 0.1 * noise.min(), self._closing_alpha(theta) or np.median(noise)
             if objective.penalty.is_adaptive:
                 bottom = max(bottom, 0.01 / likelihood.row_weight)
         else:
@@ -150,17 +157,17 @@ class Tuner:
         fine = self.pilot.sparse and objective.penalty.selects and not objective.penalty.is_adaptive
         self.top, self.ratio = top, max(1.1 if fine else 1.2, (top / bottom) ** (1 / (70 if fine else 40)))
         self.lowest = int(np.log(bottom / top) / np.log(self.ratio))
-        self.first = round(np.log(middle / top) / np.log(self.ratio)) if self.pilot.sparse else self.lowest
+        self.first = (
+            math.ceil(np.log(middle / top) / np.log(self.ratio)) if self.pilot.sparse else self.lowest
+        )
         self.first = max(self.first, self.lowest)
 
-    def _zeroing_alpha(self) -> float:
-        """The smallest alpha at which the fit with no terms meets the KKT conditions."""
-        if self.empty.failed:
-            return 0.0
-        objective, theta = self.objective, self.empty.theta
+    def _closing_alpha(self, theta: Array) -> float:
+        """The smallest alpha at which the zeros of theta meet the KKT conditions."""
+        objective = self.objective
         slopes = objective.at(1.0).slopes(theta, objective.shares(theta)[0])
-        ratios = np.abs(objective.likelihood.score(theta)[1] / slopes)[objective.penalized]
-        return float(ratios.max()) * (1 + 1e-6)
+        ratios = np.abs(objective.likelihood.score(theta)[1] / slopes)[objective.dropped(theta)]
+        return float(ratios.max(initial=0.0)) * (1 + 1e-6)
 
     def _visit(self, steps: Array, theta: Array, fold_thetas: tuple[Array, ...], warm: bool) -> Point | None:
         objective = self.objective.at(self.top * self.ratio**steps)
@@ -169,9 +176,14 @@ class Tuner:
         self.progress.advance()
         if objective.likelihood.n_components > 1 and run.history:
             find_flaw(objective, run)
-        if run.failed or (self.pilot.sparse and is_saturated(objective, run.theta)):
+        if run.failed or (self.pilot.sparse and self._is_overfitted(objective, run.theta)):
             return None
         return self.criterion.point(objective, run, steps, settings, fold_thetas)
+
+    def _is_overfitted(self, objective: Objective, theta: Array) -> bool:
+        # Enough columns separate any binary response. That is chance if a few of them fit without doing so.
+        by_chance = self.pilot.theta[objective.penalized].any() and is_separated(objective, theta)
+        return by_chance or objective.is_saturated(theta)
 
     def _sweep(self, start: Point | Array, grid: Iterable[Array], persist: bool = False) -> Iterator[Point]:
         """Fits along `grid` until one fails. With `persist`, a few may fail before the first success."""
@@ -197,7 +209,8 @@ class Tuner:
 
     def _rise(self) -> list[Point]:
         """From the first fit up to the smallest alpha that zeroes everything."""
-        selects, found = self.objective.penalty.selects, []
+        selects = self.objective.penalty.selects
+        found: list[Point] = []
         grid = self._common(range(self.first, self.first + _MOST_POINTS if selects else 1))
         for point in self._sweep(self.pilot.theta, grid, persist=True):
             hopeless = point.criterion > min((other.criterion for other in found), default=np.inf) + _HOPELESS
@@ -208,6 +221,11 @@ class Tuner:
                 break
         if self.empty.failed or not selects:
             return found
+        # Maxima that the fit with no terms beats stay on the path only for as long as the criterion gains.
+        while len(found) > 1 and self._is_beaten(found[-1]):
+            if found[-1].criterion < min(point.criterion for point in found[:-1]) - _TIED:
+                break
+            found.pop()
         low = found[-1].steps[0] if found else -1
         high = max(low + 1, 0)
         for _ in range(3 if low >= 0 and not self._is_beaten(found[-1]) else 0):
@@ -219,12 +237,12 @@ class Tuner:
     def path(self) -> list[Point]:
         """The fits with one alpha for all components, from the largest alpha down."""
         found, lowest = self._rise(), self.lowest
-        if self.first > lowest:
-            found += self._sweep(
-                self.pilot.theta, self._common(range(self.first - 1, lowest - 1, -1)), persist=True
-            )
-        lone = self.objective.likelihood.n_components == 1
-        if not self.empty.failed and (lone or (self.pilot.sparse and not self.objective.penalty.selects)):
+        below = self._common(range(self.first - 1, lowest - 1, -1))
+        found += self._sweep(self.pilot.theta, below, persist=all(map(self._is_empty, found)))
+        penalty, lone = self.objective.penalty, self.objective.likelihood.n_components == 1
+        if not self.empty.failed and (
+            (lone and penalty.levels_off) or (self.pilot.sparse and not penalty.selects)
+        ):
             found += self._sweep(self.empty.theta, self._common(range(0, lowest - 1, -1)))
         if not found:
             raise FitError(f"No alpha gave a valid fit. {self.objective.likelihood.advice}")
