@@ -13,7 +13,7 @@ from emstats.inference.basis import triangular_factor
 from emstats.models.mixture.block import Block
 from emstats.models.multivariate.components import DETERMINED
 from emstats.models.multivariate.parameters import Layout
-from emstats.models.multivariate.structure import Structure
+from emstats.models.multivariate.structure import Structure, code_of
 
 # Spare rows beyond which an exact relation among responses is no accident.
 _CONVINCING = 10
@@ -82,11 +82,13 @@ def check_rows(layout: Layout, survey: Survey, covariance: str) -> None:
     available, needed = min(survey.n_observed, survey.nobs), structure.rows_needed(n_terms)
     if available >= needed:
         return
-    simpler = {"tied": "EEE", "diag": "VVI", "EEI": "EEI"}
+    # Separate variances need rows to spare, since the rows will not divide evenly.
+    simpler = {"tied": 1, "diag": 3, "EEI": 1}
     fitting = [
         name
-        for name, code in simpler.items()
-        if Structure(code, structure.size, structure.n_components).rows_needed(n_terms) <= available
+        for name, times in simpler.items()
+        if times * Structure(code_of(name), structure.size, structure.n_components).rows_needed(n_terms)
+        <= available
     ]
     remedy = (
         f"Use {_instead(fitting[0], layout)}, which would fit" if fitting else "Use fewer components or terms"
