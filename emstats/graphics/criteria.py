@@ -1,0 +1,71 @@
+"""Information criteria against the number of components."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from emstats.errors import DataError, check_choice, checked_options, list_names
+from emstats.graphics import canvas, fits
+from emstats.selection.components import CRITERIA, Selection
+
+
+@checked_options
+def plot_criteria(selection: Any, criteria: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
+    """The criteria against K, with a ring on the chosen fit. One that cannot be chosen leaves a gap.
+
+    Parameters
+    ----------
+    selection : Selection
+        From `select_components`.
+    criteria : str or sequence of str, optional
+        Of "aic", "bic", "sabic", "caic" and "icl". By default the one that chose, with AIC, BIC and
+        ICL. A search over covariance structures has a line for each structure and a panel for each
+        criterion, by default only for the one that chose.
+    ax : matplotlib.axes.Axes or a sequence of them, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    fits.require(selection, Selection, "plot_criteria", "the outcome of select_components", rows=False)
+    table, deciding = selection.table, selection.criterion if selection.criterion in CRITERIA else "bic"
+    by_structure, valid = table.index.nlevels > 1, table["status"] == "ok"
+    if criteria is None:
+        criteria = [deciding] if by_structure else [deciding, "bic", "aic", "icl"]
+    listed = dict.fromkeys([criteria] if isinstance(criteria, str) else criteria)
+    names = [check_choice("criteria", name, CRITERIA) for name in listed]
+    if not names:
+        raise DataError(f"criteria is empty. Choose from {list_names(CRITERIA)}.")
+    values = table[names].where(valid, axis=0)
+    if by_structure:
+        structures = table.index.unique(1)
+        frames = [values[name].unstack()[structures] for name in names]
+    else:
+        frames = [values.rename(columns=str.upper)]
+    best = next(key for key, fit in selection.results.items() if fit is selection.best)
+    count, ringed = (
+        (best[0], best[1]) if by_structure else (best, (deciding if deciding in names else names[0]).upper())
+    )
+
+    axes = canvas.panels(ax, len(frames))
+    for panel, frame, name in zip(axes, frames, names, strict=False):
+        entries = []
+        for k, (label, column) in enumerate(frame.items()):
+            style = {"marker": canvas.marker(k), "markersize": 4, **canvas.line_style(k)}
+            entries.append((panel.plot(frame.index, column.to_numpy(dtype=float), **style)[0], label))
+        panel.plot(count, frame.loc[count, ringed], "o", color=canvas.INK, fillstyle="none", markersize=13)
+        panel.set_xlim(frame.index[0] - 0.3, frame.index[-1] + 0.3)
+        canvas.whole_ticks(panel.xaxis)
+        quantity = name.upper() if by_structure or len(names) == 1 else "Criterion"
+        canvas.finish(panel, "Number of components", f"{quantity} (lower is better)")
+    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": 1} if len(entries) > 5 else {}
+    canvas.legend(axes[-1], entries, **beside)
+    notes = [f"Best by {selection.criterion.upper()}: {_candidate(best)}."]
+    if not valid.all():
+        left_out = (f"{_candidate(key)} ({status})" for key, status in table["status"][~valid].items())
+        notes.append(f"Left out: {list_names(left_out, 4)}.")
+    return canvas.finish(axes[0], notes=notes)
+
+
+def _candidate(key: Any) -> str:
+    return f"{key[1]} with K = {key[0]}" if isinstance(key, tuple) else f"K = {key}"

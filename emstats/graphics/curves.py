@@ -1,0 +1,153 @@
+"""Component curves with bands, over the data."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emstats._typing import Array
+from emstats.errors import DataError, check_choice, check_level, checked_options
+from emstats.formula.data import Rows
+from emstats.graphics import canvas, fits
+from emstats.graphics.covariates import Covariates
+from emstats.models.mixture.results import MixtureResults
+from emstats.models.multivariate.results import GaussianMixtureResults
+from emstats.models.random_effects.results import RandomEffectsResults
+
+
+@checked_options
+def plot_components(
+    results: Any,
+    x: str | None = None,
+    *,
+    at: Mapping[str, Any] | None = None,
+    response: str | None = None,
+    alpha: float | None = 0.05,
+    ax: Any = None,
+) -> Any:
+    """Each component's mean against one variable, with its band, over the data coloured by posterior.
+
+    A binomial response is drawn as a proportion, and one with an exposure as a rate. A GAM has one
+    curve, and a random-effects model that of its population.
+
+    Parameters
+    ----------
+    results : Results
+        A fit with covariates.
+    x : str, optional
+        A variable of the formula, or a column of a design given as an array. By default, the first
+        continuous one.
+    at : mapping, optional
+        Values for other variables. The rest are held at their median or commonest level.
+    response : str, optional
+        Which of a GaussianMixture's responses. By default, the first.
+    alpha : float or None
+        One minus the coverage of the pointwise bands for the means. None leaves them out.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    fits.require(results, (*fits.DISTRIBUTIONS, RandomEffectsResults), "plot_components", "a regression")
+    if not isinstance(at, Mapping | None):
+        raise DataError(f"at must map variables to values, as in {{'age': 60}}, not {at!r}.")
+    marginal, covariates = fits.Marginal.of(results, response), Covariates.of(results.model.data)
+    if x is None and (x := covariates.default()) is None:
+        raise DataError("plot_components needs a covariate to draw against. Use plot_density instead.")
+    levels = covariates.levels(check_choice("x", x, covariates.columns))
+    grid, rows, held = covariates.along(x, at or {})
+    curves = _curves(marginal, rows, None if alpha is None else check_level(alpha))
+    shares, posterior = fits.shares_of(results), fits.posterior_of(results)
+
+    (ax,) = canvas.panels(ax)
+    if levels is None:
+        across = covariates.columns[x].to_numpy(dtype=float)
+    else:
+        offsets = ((np.arange(len(shares)) + 0.5) / len(shares) - 0.5) * 0.7
+        jitter = np.random.default_rng(0).uniform(-0.25, 0.25, len(posterior)) / len(shares)
+        codes = pd.factorize(covariates.columns[x], sort=True)[0]
+        across = np.where(codes < 0, np.nan, codes + offsets[posterior.argmax(axis=1)] + jitter)
+        canvas.level_ticks(ax, levels)
+    keys, thinned = _draw_data(ax, marginal, across, posterior)
+    low, high = ax.get_ylim()
+    entries = []
+    for k, (mean, lower, upper) in enumerate(curves):
+        if levels is None:
+            (line,) = ax.plot(grid, mean, linewidth=1.8, **canvas.line_style(k))
+            ax.fill_between(grid, lower, upper, color=canvas.colour(k), alpha=0.2, linewidth=0)
+        else:
+            places = np.arange(len(levels)) + offsets[k]
+            ax.vlines(places, lower, upper, color=canvas.INK)
+            (line,) = ax.plot(places, mean, canvas.marker(k), color=canvas.colour(k), mec=canvas.INK, ms=8)
+        entries.append((line, canvas.component_name(k, shares)))
+    # A component may run far off where it has no rows, and must not flatten the data.
+    reach = (high - low) / 2
+    ax.set_ylim(max(ax.get_ylim()[0], low - reach), min(ax.get_ylim()[1], high + reach))
+    canvas.legend(ax, (entries if len(entries) > 1 else []) + keys)
+    has_bands = np.isfinite(np.array(curves)[:, 1]).any()
+    bands = f"Means with {100 * (1 - alpha):g}% confidence limits." if alpha and has_bands else ""
+    return canvas.finish(ax, x, _response_label(marginal), [bands, held, thinned])
+
+
+def _curves(marginal: fits.Marginal, rows: Rows, alpha: float | None) -> list[Array]:
+    """The mean, lower and upper limit of each component on the rows."""
+    results = marginal.results
+    # Errors that wait for their first use must come from the fit's own rows.
+    results.cov_params()
+    options: list[dict[str, Any]] = [{}]
+    if isinstance(results, MixtureResults):
+        own = {"response": marginal.name} if isinstance(results, GaussianMixtureResults) else {}
+        options = [{"component": k, **own} for k in range(results.n_components)]
+    elif isinstance(results, RandomEffectsResults):
+        options = [{"which": "population"}]
+    curves = []
+    for chosen in options:
+        prediction = fits.on_rows(results, rows).get_prediction(**chosen)
+        limits = np.full((2, len(rows)), np.nan) if alpha is None else prediction.conf_int(alpha=alpha).T
+        curves.append(np.vstack([prediction.predicted, np.where(np.isfinite(limits), limits, np.nan)]))
+    return curves
+
+
+def _draw_data(
+    ax: Any, marginal: fits.Marginal, across: Array, posterior: Array
+) -> tuple[list[tuple[Any, str]], str]:
+    """Draw the rows, and return legend entries for the censored ones and a note on thinning."""
+    rows = marginal.results.model.data.rows
+    weights = fits.weights_of(rows)
+    with np.errstate(invalid="ignore"):
+        lower, upper = (
+            np.array(marginal.bounds(rows)) / marginal.trials(rows) / rows.per_row.get("exposure", 1)
+        )
+    chosen, note = canvas.thin(
+        (weights > 0) & (np.isfinite(lower) | np.isfinite(upper)) & np.isfinite(across)
+    )
+    across, lower, upper, posterior = across[chosen], lower[chosen], upper[chosen], posterior[chosen]
+    areas, keys = canvas.sizes(weights[chosen]), []
+    exact = lower == upper
+    canvas.scatter(ax, across[exact], lower[exact], posterior[exact], areas[exact])
+    bounded = np.isfinite(lower) & np.isfinite(upper) & ~exact
+    if bounded.any():
+        ax.vlines(across[bounded], lower[bounded], upper[bounded], color=canvas.LIGHT_GREY, lw=0.7, zorder=0)
+    for own, y, shape, name in (
+        (upper == np.inf, lower, "^", "Right-censored"),
+        (lower == -np.inf, upper, "v", "Left-censored"),
+        (bounded, (lower + upper) / 2, "d", "Middle of an interval"),
+    ):
+        if own.any():
+            canvas.scatter(ax, across[own], y[own], posterior[own], areas[own], shape, hollow=True)
+            keys.append((canvas.key(marker=shape, fillstyle="none"), name))
+    return keys, note
+
+
+def _response_label(marginal: fits.Marginal) -> str:
+    data = marginal.results.model.data
+    if marginal.has_trials:
+        return f"{data.response.names[0]} as a share of trials"
+    if data.recipe.response_levels is not None:
+        return f"P({marginal.name} = {data.recipe.response_levels[1]})"
+    if "exposure" in data.recipe.row_options:
+        return f"{marginal.name} / {data.recipe.row_options['exposure'] or 'exposure'}"
+    return marginal.name

@@ -1,0 +1,114 @@
+"""The histogram of a response, under the densities of the components."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from emstats._typing import Array
+from emstats.errors import DataError, check_count, checked_options
+from emstats.graphics import canvas, fits
+
+_STEPS = 500
+
+
+@checked_options
+def plot_density(
+    results: Any, response: str | None = None, *, bins: int | None = None, ax: Any = None
+) -> Any:
+    """A histogram of the response, with each component's density times its share, and their sum.
+
+    With covariates the densities are averaged over the rows, and over each bar. Counts get probabilities.
+
+    Parameters
+    ----------
+    results : Results
+        A mixture or a GAM, with no censored rows.
+    response : str, optional
+        Which of a GaussianMixture's responses. By default, the first.
+    bins : int, optional
+        The number of bars. Counts and rounded values may get fewer, so that each bar spans as many values.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    fits.require(results, fits.DISTRIBUTIONS, "plot_density", "a mixture or a GAM")
+    marginal, rows = fits.Marginal.of(results, response), results.model.data.rows
+    y, upper = marginal.bounds(rows)
+    if (y < upper).any():
+        raise DataError("A histogram cannot show censored rows. Use plot_survival instead.")
+    bins = None if bins is None else check_count("bins", bins, most=10_000)
+    weights = np.where(np.isnan(y), 0.0, fits.weights_of(rows))
+    # A point mass has no density, so beside a continuous family it is told in words.
+    atoms = [k for k, family in enumerate(fits.families_of(results)) if not family.has_predictor]
+    atoms = [] if marginal.is_count else atoms
+    binned = (weights > 0) & ((y != 0) | (not atoms))
+    low, high = _window(y[binned], weights[binned])
+    edges = steps = _edges(y[binned], low, high, weights.sum(), bins, marginal.is_count)
+    # An average over covariates has a spike for each row of a tight component, which no bar could show.
+    by_bar = marginal.is_count or fits.has_covariates(rows, ("exog", "shared"))
+    if not by_bar:
+        margin = (high - low) / 20
+        steps = np.linspace(low - margin if low < 0 else max(low - margin, 0), high + margin, _STEPS + 1)
+    heights = np.histogram(y[binned], edges, weights=weights[binned])[0] / weights.sum() / np.diff(edges)
+    densities = np.diff(marginal.average_tails(steps, weights)[:, 0]) / np.diff(steps)
+    densities[atoms] = 0
+    shares, middles = fits.shares_of(results), (steps[1:] + steps[:-1]) / 2
+
+    (ax,) = canvas.panels(ax)
+    ax.bar(edges[:-1], heights, np.diff(edges), align="edge", color=canvas.LIGHT_GREY, ec="white", lw=0.5)
+    entries = []
+    for k, density in enumerate(densities):
+        if k not in atoms:
+            dots = {"marker": canvas.marker(k), "markersize": 4, "linewidth": 1} if by_bar else {}
+            (line,) = ax.plot(middles, density, **canvas.line_style(k), **dots)
+            entries.append((line, canvas.component_name(k, shares)))
+    if len(entries) > 1:
+        dots = {"marker": "x", "markersize": 4} if by_bar else {}
+        (total,) = ax.plot(middles, densities.sum(axis=0), "--", color=canvas.INK, linewidth=1.1, **dots)
+        canvas.legend(ax, [*entries, (total, "Mixture")])
+    # A spike, or a pole at zero, must not flatten the bars.
+    ax.set_ylim(0, min(ax.get_ylim()[1], 3 * heights.max()))
+    if marginal.is_count:
+        canvas.whole_ticks(ax.xaxis)
+    notes = []
+    if fits.has_covariates(rows):
+        notes.append("The fit is averaged over the rows' covariates.")
+    if atoms:
+        zeros = weights[y == 0].sum() / weights.sum()
+        notes.append(
+            f"Zeros are not drawn: {zeros:.1%} of the rows, and {shares[atoms].sum():.1%} of the fit."
+        )
+    if beyond := weights[binned & ((y < edges[0]) | (y > edges[-1]))].sum():
+        notes.append(f"Rows beyond the axis: {beyond:,.0f}.")
+    name = results.model.data.response.names[0] if marginal.has_trials else marginal.name
+    return canvas.finish(ax, name, "Probability" if marginal.is_count else "Density", notes)
+
+
+def _window(y: Array, weights: Array) -> tuple[float, float]:
+    """The range of the values, less any far outliers that would squeeze the rest into a few bars."""
+    order = np.argsort(y)
+    first, *_, last = y[order[fits.evenly(weights[order], 25)]]
+    reach = 2 * (last - first) or np.inf
+    near = y[(y >= first - reach) & (y <= last + reach)]
+    return near.min(), near.max()
+
+
+def _edges(y: Array, low: float, high: float, total: float, bins: int | None, is_count: bool) -> Array:
+    """Bars that each span the same number of possible values, if the data lie on a lattice."""
+    bins = bins or (60 if is_count else int(np.clip(1.5 * np.sqrt(total), 8, 60)))
+    values = np.unique(y[(y >= low) & (y <= high)])
+    if len(values) == 1 and not is_count:
+        return low + (abs(low) or 1) * np.array([-0.05, 0.05])
+    unit = 1.0 if is_count else np.diff(values).min()
+    places = (values - low) / unit
+    if not is_count and (
+        len(values) < 5 or places[-1] > 20 * bins or np.ptp(places - np.round(places)) > 1e-3
+    ):
+        return np.linspace(low, high, bins + 1)
+    span = round(places[-1]) + 1
+    width = math.ceil(span / bins)
+    return low + unit * (width * np.arange(math.ceil(span / width) + 1) - 0.5)

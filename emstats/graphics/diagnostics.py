@@ -1,0 +1,184 @@
+"""Checks of a fit: how well its components separate, how it converged, and its residuals."""
+
+from typing import Any
+
+import numpy as np
+import scipy
+
+from emstats._typing import Array
+from emstats.engine.record import generator
+from emstats.errors import DataError, check_level, checked_options
+from emstats.graphics import canvas, fits
+from emstats.models.mixture.results import MixtureResults
+from emstats.models.multivariate.results import GaussianMixtureResults
+from emstats.models.penalized.results import PenalizedResults
+from emstats.models.random_effects.results import RandomEffectsResults
+from emstats.models.regression.results import MixtureRegressionResults
+from emstats.results.base import Results
+
+_NEGLIGIBLE = 1e-4
+_MOST_REPEATS = 100_000
+_QQ_POINTS = 1000
+
+
+@checked_options
+def plot_rootogram(results: Any, *, ax: Any = None) -> Any:
+    """For each component, a histogram of its posterior probabilities on a square-root scale.
+
+    A well separated component has little between the ends. The coloured part counts the rows, or
+    groups, for which it is the likeliest. Probabilities under 0.0001 are left out.
+
+    Parameters
+    ----------
+    results : MixtureResults
+        A fitted mixture.
+    ax : matplotlib.axes.Axes or a sequence of them, optional
+        Where to draw the components. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    fits.require(results, MixtureResults, "plot_rootogram", "a mixture")
+    rows, posterior, shares = results.model.data.rows, fits.posterior_of(results), fits.shares_of(results)
+    weights = fits.weights_of(rows)
+    if isinstance(results, GaussianMixtureResults):
+        weights = weights * ~np.isnan(rows.response.values).all(axis=0)
+    if rows.grouping is not None:
+        first = np.unique(rows.grouping.codes, return_index=True)[1]
+        posterior, weights = posterior[first], 1.0 * (np.bincount(rows.grouping.codes, weights) > 0)
+    edges, labels = np.linspace(0, 1, 21), posterior.argmax(axis=1)
+    axes = canvas.panels(ax, len(shares), height=2.7)
+    for k, (panel, own) in enumerate(zip(axes, posterior.T.clip(0, 1), strict=True)):
+        for counted, colour in ((own >= _NEGLIGIBLE, canvas.LIGHT_GREY), (labels == k, canvas.colour(k))):
+            counts = np.histogram(own, edges, weights=weights * counted)[0]
+            panel.bar(edges[:-1], counts, edges[1], align="edge", color=colour, ec="white", lw=0.5)
+        panel.set_yscale("function", functions=(_signed_root, _signed_square))
+        unit = "Rows" if rows.grouping is None else "Groups"
+        canvas.finish(
+            panel, "Posterior probability", f"{unit} (root scale)", [canvas.component_name(k, shares)]
+        )
+    top = max(1.0, *(panel.dataLim.y1 for panel in axes))
+    ticks = np.unique([float(f"{tick:.1g}") for tick in np.round(np.linspace(0, np.sqrt(top), 6) ** 2)])
+    for panel in axes:
+        panel.set_yticks(ticks)
+        panel.set_ylim(0, 1.08 * top)
+    return canvas.finish(axes[0])
+
+
+def _signed_root(value: Array) -> Array:
+    return np.sign(value) * np.sqrt(np.abs(value))
+
+
+def _signed_square(value: Array) -> Array:
+    return value * np.abs(value)
+
+
+@checked_options
+def plot_convergence(results: Any, *, ax: Any = None) -> Any:
+    """The objective after each iteration of the winning start.
+
+    Parameters
+    ----------
+    results : Results
+        Any fit. One with ``method="plain_em"`` and `start_params` shows textbook EM from that start.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    fits.require(results, Results, "plot_convergence", "a fit", rows=False)
+    history, details = np.asarray(results.history), results.mle_retvals
+    objective, per_iteration = "Log-likelihood", 1
+    if isinstance(results, PenalizedResults):
+        objective = "Penalised log-likelihood"
+    elif details["method"] == "variational":
+        objective, per_iteration = "Evidence lower bound", 2
+    elif getattr(results, "reml", False):
+        objective = "REML log-likelihood"
+    iterations = np.arange(1, len(history) + 1) / per_iteration
+    if not len(history):
+        iterations, history = np.zeros(1), np.array([results._estimate.record.value])
+    (ax,) = canvas.panels(ax)
+    ax.plot(
+        iterations, history, marker="o" if len(history) <= 60 else "", markersize=4, **canvas.line_style(0)
+    )
+    canvas.whole_ticks(ax.xaxis)
+    ax.ticklabel_format(axis="y", useOffset=False)
+    notes = [f"{'Converged' if results.converged else 'Not converged'} at {history[-1]:.3f}."]
+    if details.get("n_starts", 1) > 1:
+        notes.append(f"{details['n_best']} of {details['n_starts']} starts reached that value.")
+    return canvas.finish(ax, "Iteration", objective, notes)
+
+
+@checked_options
+def plot_qq(
+    results: Any, response: str | None = None, *, alpha: float = 0.05, rng: Any = 0, ax: Any = None
+) -> Any:
+    """Residuals that are standard normal under the model, against normal quantiles.
+
+    They are quantile residuals, randomised for counts and censored rows. For a random-effects model
+    they are the residuals within groups, each over its own standard deviation.
+
+    Parameters
+    ----------
+    results : Results
+        Any fit but that of an `EMModel`.
+    response : str, optional
+        Which of a GaussianMixture's responses. By default each has a panel, up to twelve.
+    alpha : float
+        One minus the coverage of the pointwise band, which takes the estimates as known.
+    rng : int or numpy.random.Generator
+        Seeds the randomisation.
+    ax : matplotlib.axes.Axes or a sequence of them, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    fits.require(results, (*fits.DISTRIBUTIONS, RandomEffectsResults), "plot_qq", "a fit with residuals")
+    alpha, rng, names = check_level(alpha), generator(rng), [response]
+    if response is None and isinstance(results, GaussianMixtureResults):
+        names = list(results.model.data.response.names[: canvas.MOST_PANELS])
+    marginals = [fits.Marginal.of(results, name) for name in names]
+    samples = [np.sort(found[~np.isnan(found)]) for found in (_residuals(one, rng) for one in marginals)]
+    if not all(map(len, samples)):
+        raise DataError("The fit leaves no residual free to vary, so there is nothing for plot_qq to draw.")
+    axes = canvas.panels(ax, len(samples))
+    for panel, marginal, residuals in zip(axes, marginals, samples, strict=True):
+        count = len(residuals)
+        expected, ranks = scipy.special.ndtri((np.arange(count) + 0.5) / count), np.arange(count)
+        if count > _QQ_POINTS:
+            # Even steps along the axis thin the middle and keep the tails whole.
+            ranks = np.unique(np.searchsorted(expected, np.linspace(expected[0], expected[-1], _QQ_POINTS)))
+        limits = scipy.special.betaincinv(ranks + 1, count - ranks, [[alpha / 2], [1 - alpha / 2]])
+        panel.fill_between(expected[ranks], *scipy.special.ndtri(limits), color=canvas.LIGHT_GREY, lw=0)
+        panel.plot(expected[ranks], residuals[ranks], "o", color=canvas.colour(0), markersize=3)
+        panel.plot(expected[[0, -1]], expected[[0, -1]], color=canvas.INK, linewidth=0.9)
+        notes = [f"{marginal.name}, with a pointwise {100 * (1 - alpha):g}% band."]
+        if infinite := np.isinf(residuals).sum():
+            notes.append(f"Rows too far out to draw: {infinite:,}.")
+        kind = "Standardised" if isinstance(results, RandomEffectsResults) else "Quantile"
+        canvas.finish(panel, "Normal quantile", f"{kind} residual", notes)
+    return canvas.finish(axes[0])
+
+
+def _residuals(marginal: fits.Marginal, rng: np.random.Generator) -> Array:
+    results, rows = marginal.results, marginal.results.model.data.rows
+    if isinstance(results, RandomEffectsResults):
+        # What the prediction takes of a row's error is missing from its residual.
+        sigma = results.params.iloc[-1]
+        left = 1 - (np.asarray(results.get_prediction().se) / sigma) ** 2
+        return np.asarray(results.resid) / sigma / np.sqrt(np.where(left > 1e-8, left, np.nan))
+    if (weights := rows.per_row.get("freq_weights")) is not None:
+        # Each repeat of a count needs its own random position.
+        rows = rows.take(fits.evenly(weights, min(round(weights.sum()), max(_MOST_REPEATS, len(rows)))))
+    if isinstance(results, MixtureRegressionResults):
+        return np.asarray(fits.on_rows(results, rows).quantile_residuals(rng))
+    y = marginal.bounds(rows)[0]
+    start, end = (marginal.tails(rows, point).sum(axis=0) for point in (y - marginal.is_count, y))
+    below, above = start + rng.random(len(y)) * (end - start)
+    return np.where(below < above, 1, -1) * scipy.special.ndtri(np.minimum(below, above))

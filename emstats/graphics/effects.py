@@ -1,0 +1,140 @@
+"""Effects with their intervals: the terms of a GAM, and the groups of a random-effects model."""
+
+import ast
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from emstats.errors import DataError, check_choice, check_level, checked_options
+from emstats.formula.variables import Usage
+from emstats.graphics import canvas, fits
+from emstats.models.gam.results import GAMResults
+from emstats.models.random_effects.results import RandomEffectsResults
+from emstats.results.hypotheses import normal_quantile
+
+_NAMED_GROUPS = 40
+_MOST_GROUPS = 300
+
+
+def _chosen_terms(terms: str | Sequence[str] | None, known: list[str]) -> tuple[list[str], str]:
+    """The terms to draw, and a note if the default leaves some out."""
+    if terms is None:
+        cut = len(known) > canvas.MOST_PANELS
+        return known[: canvas.MOST_PANELS], f"The first {canvas.MOST_PANELS} of {len(known)} terms." * cut
+    if not len(terms):
+        raise DataError("terms is empty. Name some, or leave it out to draw them all.")
+    return [check_choice("terms", term, known) for term in ([terms] if isinstance(terms, str) else terms)], ""
+
+
+@checked_options
+def plot_partial_effects(
+    results: Any, terms: str | Sequence[str] | None = None, *, alpha: float = 0.05, ax: Any = None
+) -> Any:
+    """Each term's centred part of a GAM's predictor, with a pointwise band and a rug of the data.
+
+    Parameters
+    ----------
+    results : GAMResults
+        A fitted GAM.
+    terms : str or sequence of str, optional
+        Named as in the formula. By default, up to twelve of those that depend on one variable.
+    alpha : float
+        One minus the coverage of the bands.
+    ax : matplotlib.axes.Axes or a sequence of them, optional
+        Where to draw the terms. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    fits.require(results, GAMResults, "plot_partial_effects", "a GAM", rows=False)
+    names, cut = _chosen_terms(terms, list(results.partial_effects(alpha=alpha)["term"].unique()))
+    if not names:
+        raise DataError("The GAM has no term that depends on one variable. Use plot_components instead.")
+    model, link = results.model, results.model.family.link.name
+    design = model.data.recipe.designs["exog"]
+    axes = canvas.panels(ax, len(names))
+    for panel, name in zip(axes, names, strict=True):
+        table = results.partial_effects(name, alpha=alpha)
+        x, (effect, lower, upper) = table["x"], table[["effect", "lower", "upper"]].to_numpy(dtype=float).T
+        coded = any(c is not None for p in design.products if p.term == name for c in p.contrasts)
+        panel.axhline(0, color=canvas.GREY, linewidth=0.7, zorder=0)
+        if x.dtype.kind not in "fiu" or len(x) <= 2 or (coded and len(x) == len(set(effect))):
+            panel.plot(np.arange(len(x)), effect, "o", color=canvas.colour(0))
+            panel.vlines(np.arange(len(x)), lower, upper, color=canvas.colour(0))
+            canvas.level_ticks(panel, list(x))
+        else:
+            panel.plot(x, effect, linewidth=1.8, **canvas.line_style(0))
+            panel.fill_between(x, lower, upper, color=canvas.colour(0), alpha=0.2, linewidth=0)
+        if name in results.edf.index and model._in_memory and len(x) > 2:
+            rows = model.data.rows
+            seen = rows.matrices["exog"][design.column_terms.index(name), fits.weights_of(rows) > 0]
+            rug = np.unique(seen[canvas.thin(np.ones(len(seen), dtype=bool))[0]])
+            panel.vlines(rug, 0, 0.03, transform=panel.get_xaxis_transform(), color=canvas.INK, lw=0.5)
+        edf = f", edf {results.edf[name]:.1f}" if name in results.edf.index else ""
+        effect_on = f"Effect on {model.endog_names}" if link == "identity" else f"Effect on the {link} scale"
+        notes = [f"{name}{edf}", cut if panel is axes[0] else ""]
+        canvas.finish(panel, _axis_name(results, name), effect_on, notes)
+    return canvas.finish(axes[0])
+
+
+def _axis_name(results: Any, term: str) -> str:
+    """What a term is drawn against: a smoother's first argument, or a parametric term's one variable."""
+    recipe = results.model.data.recipe
+    design = recipe.designs["exog"]
+    codes = [design.factors[j].code for p in design.products if p.term == term for j in p.factors]
+    if codes and term in results.edf.index:
+        call = ast.parse(codes[0], mode="eval").body
+        if not isinstance(call, ast.Call) or not call.args:
+            return term
+        codes = [ast.unparse(call.args[0])]
+        return next(iter(Usage.of(codes).whole_terms), codes[0])
+    names = [name for name in Usage.of(codes).values if name not in recipe.namespace and name != "np"]
+    return names[0] if names else term
+
+
+@checked_options
+def plot_random_effects(
+    results: Any, terms: str | Sequence[str] | None = None, *, alpha: float = 0.05, ax: Any = None
+) -> Any:
+    """Each group's predicted effect with its interval, in a panel for each random term.
+
+    Up to 40 groups are named, and ordered by the first term. More are ranked within each panel, and
+    past 300 they are thinned evenly by rank.
+
+    Parameters
+    ----------
+    results : RandomEffectsResults
+        A fitted random-effects model.
+    terms : str or sequence of str, optional
+        Columns of `random_effects`. By default, up to twelve.
+    alpha : float
+        One minus the coverage of the intervals, which take the estimates as known.
+    ax : matplotlib.axes.Axes or a sequence of them, optional
+        Where to draw the terms. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    fits.require(results, RandomEffectsResults, "plot_random_effects", "a random-effects fit", rows=False)
+    effects, reach = results.random_effects, normal_quantile(check_level(alpha))
+    names, cut = _chosen_terms(terms, list(effects.columns))
+    count, grouping = len(effects), effects.index.name or "Group"
+    named = count <= _NAMED_GROUPS
+    ranks = np.linspace(0, count - 1, min(count, _MOST_GROUPS)).round().astype(int)
+    axes = canvas.panels(ax, len(names), height=max(4.2, 0.15 * count * named))
+    for panel, name in zip(axes, names, strict=True):
+        order = np.argsort(effects[names[0] if named else name].to_numpy(), kind="stable")[ranks]
+        means, spread = effects[name].to_numpy()[order], results.random_effects_sd[name].to_numpy()[order]
+        panel.axvline(0, color=canvas.GREY, linewidth=0.7, zorder=0)
+        panel.plot(means, ranks + 1, "o", color=canvas.colour(0), markersize=4 if named else 2)
+        bars = {"color": canvas.colour(0), "linewidth": 1.2 if named else 0.5, "alpha": 1 if named else 0.5}
+        panel.hlines(ranks + 1, means - reach * spread, means + reach * spread, **bars)
+        if named:
+            labels = [canvas.plain(canvas.shown(label)) for label in effects.index[order]]
+            panel.set_yticks(ranks + 1, labels, fontsize="small" if count <= 25 else "x-small")
+        canvas.finish(panel, name, grouping if named else f"Rank of {grouping}")
+    thinned = f"{len(ranks)} of {count:,} groups shown." if len(ranks) < count else ""
+    return canvas.finish(axes[0], notes=[f"Effects with {100 * (1 - alpha):g}% intervals.", thinned, cut])
