@@ -62,7 +62,10 @@ def is_spurious(mixture: Mixture, blocks: Blocks, thetas: Array, shares: Array, 
         free_gain = (np.where(taken > 0, gains, 0.0) * taken).sum(axis=-1)
         narrowness, rarity = narrowness[examined], -np.log(shares[examined])
         # A row's gain is the log of the ratio of widths, less the rarity, plus how far out it lies.
-        far_out = np.where(taken > 0, gains, np.inf).min(axis=-1) - narrowness + rarity > np.log(n_rows) + 1
+        far_out = (
+            np.where(taken > 0, gains, np.inf).min(axis=-1, initial=np.inf) - narrowness + rarity
+            > np.log(n_rows) + 1
+        )
         price = narrowness + free_rows * rarity * ~far_out
         spurious[examined] = (suspect[examined] & (gain - free_gain <= price)).any(axis=1)
     return spurious

@@ -147,6 +147,8 @@ class MixtureRegressionResults(MixtureResults):
         -------
         PredictionResults
         """
+        if exog is None:
+            self.model.data.require_rows("get_prediction without new rows")
         rows = self._rows(exog, given)
         predictive = self._predictive(rows, trials)
         if component is not None:
@@ -234,6 +236,8 @@ class MixtureRegressionResults(MixtureResults):
         -------
         pandas.Series or numpy.ndarray, or a pair of them
         """
+        if exog is None:
+            self.model.data.require_rows("simulate without new rows")
         rows, rng = self._rows(exog, given, grouped=True), generator(rng)
         labels = self.model._draw_labels(self._estimate.params, rows, rng)
         values = rows.label(self._distribution(rows, trials).draw(labels, rng), name=self.model.endog_names)
