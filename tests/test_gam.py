@@ -10,6 +10,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy.optimize import brentq
 from scipy.special import expit
+from statsmodels.iolib.summary2 import summary_col
 from statsmodels.tools import sm_exceptions
 
 import emstats as em
@@ -183,6 +184,16 @@ def test_terms_are_centred_add_up_and_survive_pickling():
     np.testing.assert_allclose(res.partial_effects("lo(z)", at=used.z).effect, terms["lo(z)"], atol=1e-12)
     assert "P(linear)" in res.summary().as_text()
     assert res.t_test("g[T.b] = 0").pvalue == pytest.approx(res.pvalues["g[T.b]"])
+
+
+def test_results_need_no_rows_to_summarise_and_predict():
+    res = fit("count ~ s(x) + lo(z) + g", family="poisson")
+    light = pickle.loads(pickle.dumps(res))
+    light.model = light.model._on(light.model.data.without_rows())
+    assert light.summary().as_text() == res.summary().as_text()
+    pd.testing.assert_frame_equal(light.partial_effects(), res.partial_effects())
+    pd.testing.assert_frame_equal(*(r.get_prediction(DATA[:3]).summary_frame() for r in (light, res)))
+    assert "lo(z)" in summary_col([res]).as_text()
 
 
 def test_marginal_effects():

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-import scipy
 
 from emstats._typing import Array
 from emstats.errors import DataError
 from emstats.smoothers.basis import Basis, distinct_values
+
+_CHUNK = 32_768
 
 
 @dataclass(frozen=True)
@@ -103,9 +104,31 @@ class Operator(ABC):
 
 
 def cross_product(left: Any, weights: Array, right: Any) -> Array:
-    """left' diag(weights) right, as a dense matrix, for two sparse designs."""
-    data = right.data * np.repeat(weights, np.diff(right.indptr))
-    return (left.T @ scipy.sparse.csr_array((data, right.indices, right.indptr), right.shape)).toarray()
+    """left' diag(weights) right, for the designs of two covariates.
+
+    Each row of a design holds the same number of adjacent entries, so the products are tallied by
+    their first columns. That is several times faster than a general sparse product.
+    """
+    count, width = len(weights), right.shape[1]
+    ours, theirs = left.data.reshape(count, -1), right.data.reshape(count, -1)
+    cells = left.indices[:: ours.shape[1]].astype(np.intp) * width + right.indices[:: theirs.shape[1]]
+    product = np.zeros(left.shape[1] * width)
+    for start in range(0, count, _CHUNK):
+        rows = slice(start, start + _CHUNK)
+        columns = np.ascontiguousarray(theirs[rows].T)
+        for i, weighted in enumerate(ours[rows].T * weights[rows]):
+            for j, column in enumerate(columns):
+                tally = np.bincount(cells[rows], weighted * column)
+                product[i * width + j :][: len(tally)] += tally
+    return product.reshape(-1, width)
+
+
+def square_root(gram: Array) -> Array:
+    """R with R'R = gram, which is singular where there are more B-splines than values."""
+    scale = np.sqrt(np.diag(gram))
+    divisor = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(gram / np.outer(divisor, divisor))
+    return np.sqrt(np.where(values > 1e-13, values, 0.0))[:, None] * vectors.T * scale
 
 
 def check_between(option: str, value: Any, least: float, most: float) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.errors import check_count
-from emstats.smoothers.base import Covariate, Linearization, Operator, Smoother, check_between
+from emstats.smoothers.base import Covariate, Linearization, Operator, Smoother, check_between, square_root
 from emstats.smoothers.basis import Basis, spread, standardize
 
 MIN_SPAN = 0.01
@@ -107,7 +107,16 @@ class LocalFit(Operator):
         return self.directions @ (self.gain @ (sums @ self.directions))
 
     def linearization(self) -> Linearization:
-        return Linearization(self.directions, self.gain, np.zeros_like(self.gain), [self.gain])
+        root = square_root(self.gram)
+        curves = root @ self.directions
+        smoother = curves @ self.gain @ curves.T
+        # The directions that it reads or writes, less those that hold next to none of its variance.
+        energy, vectors = np.linalg.eigh(smoother @ smoother.T + smoother.T @ smoother)
+        minor = (np.cumsum(energy) < 2e-4 * energy.sum()) & (np.arange(len(energy))[::-1] >= 30)
+        vectors = vectors[:, ~minor & (energy > 1e-12)]
+        gain, scale = vectors.T @ smoother @ vectors, np.sqrt(np.diag(self.gram) + 1e-300)
+        directions = np.linalg.lstsq(root / scale, vectors, rcond=None)[0] / scale[:, None]
+        return Linearization(directions, gain, np.zeros_like(gain), [gain])
 
 
 def _local_gain(offsets: Array, kernel: Array, mass: Array, degree: int) -> Array:

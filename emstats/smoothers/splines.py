@@ -8,7 +8,7 @@ import scipy
 
 from emstats._typing import Array
 from emstats.errors import DataError, check_count
-from emstats.smoothers.base import Covariate, Linearization, Operator, Smoother, check_between
+from emstats.smoothers.base import Covariate, Linearization, Operator, Smoother, check_between, square_root
 from emstats.smoothers.basis import Basis, spread, standardize
 
 MAX_DF = 300
@@ -110,7 +110,7 @@ class Shrinkage(Operator):
     def __init__(self, covariate: Covariate, weights: Array, bends: Array, df: float | None) -> None:
         super().__init__(covariate, weights)
         bends = self._without_trend(bends)
-        _, lengths, rotation = np.linalg.svd(_square_root(self.gram) @ bends, full_matrices=False)
+        _, lengths, rotation = np.linalg.svd(square_root(self.gram) @ bends, full_matrices=False)
         kept = lengths > 1e-13 * lengths[0]
         directions, lengths = bends @ (rotation[kept].T / lengths[kept]), lengths[kept]
         # A curve that is huge but for cancelling at the data is known only to rounding.
@@ -183,11 +183,3 @@ class Shrinkage(Operator):
             np.diag(factors * (1 - factors)),
             [np.diag(probe) for probe in probes],
         )
-
-
-def _square_root(gram: Array) -> Array:
-    """R with R'R = gram, which is singular where there are more B-splines than values."""
-    scale = np.sqrt(np.diag(gram))
-    divisor = np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(gram / np.outer(divisor, divisor))
-    return np.sqrt(np.where(values > 1e-13, values, 0.0))[:, None] * vectors.T * scale

@@ -10,7 +10,7 @@ from emstats._typing import Array
 from emstats.engine.blocks import Blocks
 from emstats.errors import DataError
 from emstats.inference.basis import invert_triangular, refuse_collinear, triangular_factor
-from emstats.models.gam.terms import Curve, Structure, combine
+from emstats.models.gam.terms import Curve, Structure, combine, linear_columns
 from emstats.smoothers.base import Smoother
 from emstats.smoothers.splines import Shrinkage
 
@@ -31,7 +31,7 @@ class AdditiveDesign:
         self, matrix: Array, names: Sequence[str], smoothers: Mapping[int, Smoother], counts: Array
     ) -> None:
         self.smoothers = list(smoothers.values())
-        linear = np.array([j for j in range(len(names)) if j not in smoothers or smoothers[j].is_linear])
+        linear = linear_columns(len(names), smoothers)
         self.covariates, curves, self.size = [], {}, len(linear)
         for column, smoother in smoothers.items():
             try:

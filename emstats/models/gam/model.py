@@ -25,7 +25,7 @@ from emstats.models.gam.backfitting import AdditiveDesign, Backfitting
 from emstats.models.gam.likelihood import Likelihood, total_offset
 from emstats.models.gam.results import GAMResults
 from emstats.models.gam.scoring import first_state, local_scoring, state_at
-from emstats.models.gam.terms import read_smoothers
+from emstats.models.gam.terms import linear_columns, read_smoothers
 from emstats.models.regression import checks
 from emstats.models.regression.model import MixtureRegression
 from emstats.results.base import Facts
@@ -108,7 +108,9 @@ class GAM(FormulaModel):
         if not self.family.has_predictor:
             raise DataError(f"family={self.family.name!r} has no mean to model. Choose another family.")
         checks.check_families([self.family], self.data.recipe.row_options, equal_scale=False)
-        checks.check_informative([self.family], self._response_columns(), self.data.rows)
+        survey = checks.survey_response(self.data.rows, [self.family])
+        has_offset = bool({"offset", "exposure"} & set(self.data.recipe.row_options))
+        checks.check_informative(survey, self.endog_names, self.family.support, has_offset)
         for column, smoother in self._smoothers.items():
             if not smoother.is_linear and not self.family.is_least_squares:
                 raise DataError(
@@ -161,7 +163,7 @@ class GAM(FormulaModel):
             design = AdditiveDesign(
                 rows.matrices["exog"][:, used], self.exog_names, self._smoothers, counts[used]
             )
-            names = self._parametrization(design)
+            names = self._parametrization()
             if start_params is None:
                 state = first_state(design, likelihood)
             else:
@@ -192,8 +194,12 @@ class GAM(FormulaModel):
                 f"there are {self.nobs:g} rows. Lower df, widen span, or drop terms."
             )
 
-    def _parametrization(self, design: AdditiveDesign) -> LogLinear:
-        parameters = [Parameter(self.exog_names[j]) for j in design.structure.linear]
+    def _parameter_names(self) -> list[str]:
+        return self._parametrization().names
+
+    def _parametrization(self) -> LogLinear:
+        names = self.exog_names
+        parameters = [Parameter(names[j]) for j in linear_columns(len(names), self._smoothers)]
         parameters += [Parameter(name, "positive") for name in self.family.extras]
         return LogLinear(parameters, np.eye(len(parameters)), np.eye(len(parameters)))
 

@@ -62,6 +62,11 @@ def _is_call_of(expression: str, alias: str) -> bool:
     return isinstance(node, ast.Call) and ast.unparse(node.func) == f"{alias}.transform"
 
 
+def linear_columns(count: int, smoothers: Mapping[int, Smoother]) -> Array:
+    """The columns that have a coefficient: all but those under a nonlinear smoother."""
+    return np.flatnonzero([j not in smoothers or smoothers[j].is_linear for j in range(count)])
+
+
 def combine(pieces: Iterable[tuple[Any, Any]], coefficients: Array) -> Array:
     """The sum of each matrix times the coefficients at its positions."""
     return np.asarray(sum(matrix @ coefficients[at] for matrix, at in pieces))
