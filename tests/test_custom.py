@@ -120,7 +120,7 @@ def test_a_descent_names_its_iteration(linkage, m_step, method, iteration):
 
 @pytest.mark.parametrize("value", [1.5, np.nan])
 def test_a_step_out_of_the_space(linkage, value):
-    with pytest.raises(em.FitError, match="iteration 1 .*outside"):
+    with pytest.raises(em.FitError, match=r"iteration 1 .*outside"):
         linkage(m_step=lambda self, x: value).fit()
 
 
