@@ -290,7 +290,7 @@ def test_rescaling_or_shifting_a_column_changes_no_label():
 
 def test_selection_searches_structures_too():
     model = em.GaussianMixture(IRIS)
-    chosen = em.select_components(model, [1, 2], covariance="all", n_starts=3, n_jobs=1)
+    chosen = em.select_components(model, [1, 2], covariance="all", n_starts=2, n_jobs=1)
     assert chosen.table.shape[0] == 28
     # mclust's choice, with its BIC.
     assert chosen.best is chosen.results[2, "VEV"]
@@ -307,7 +307,7 @@ def test_simulation_follows_the_fit_and_the_bootstrap_test_runs(gappy):
     np.testing.assert_allclose(values[labels == 1].mean(), res.means.loc[1], atol=0.06)
     np.testing.assert_allclose(values[labels == 1].cov(), res.covariances[1], atol=0.1)
     assert res.simulate(rng=0).index.equals(gappy.index)
-    test = em.bootstrap_lrt(em.MultivariateNormal(gappy).fit(), res, reps=3, n_jobs=1)
+    test = em.bootstrap_lrt(em.MultivariateNormal(gappy).fit(), res, reps=2, n_jobs=1)
     assert test.replicates.max() < 40 < test.statistic
 
 

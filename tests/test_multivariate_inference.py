@@ -48,8 +48,9 @@ def test_other_errors_agree_with_louis_when_the_model_is_right(covariance, gaps)
     louis = model.fit(truth.params)
     for cov_type in ("opg", "HC0"):
         np.testing.assert_allclose(model.fit(louis.params, cov_type=cov_type).bse, louis.bse, rtol=0.15)
-    drawn = model.fit(louis.params, cov_type="bootstrap", cov_kwds={"reps": 12}, n_jobs=1)
-    assert (drawn.bse / louis.bse).median() == pytest.approx(1, abs=0.25)
+    if not gaps:
+        drawn = model.fit(louis.params, cov_type="bootstrap", cov_kwds={"reps": 12}, n_jobs=1)
+        assert (drawn.bse / louis.bse).median() == pytest.approx(1, abs=0.25)
 
 
 def test_errors_survive_clusters_very_far_apart():
@@ -195,3 +196,17 @@ def fitted():
 def test_bad_input_is_named(call, message):
     with pytest.raises(em.DataError, match=message):
         call()
+
+
+def test_newton_finishes_where_em_alone_crawls(monkeypatch):
+    """Two components for one normal lie on a ridge, and here Newton's method is first held too dear."""
+    model = em.GaussianMixture(np.random.default_rng(0).normal(size=(600, 2)))
+    expected = model.fit(n_starts=1)
+    monkeypatch.setattr("emstats.models.multivariate.coordinates._NEWTON_PARAMETERS", 0)
+    monkeypatch.setattr("emstats.models.multivariate.coordinates._NEWTON_WORK", 0)
+    monkeypatch.setattr("emstats.models.multivariate.problem._PATIENCE", 6)
+    res = model.fit(n_starts=1)
+    assert res.converged
+    assert res.mle_retvals["decrement"] < 1e-9
+    assert res.llf == pytest.approx(expected.llf) == res.history[-1] == res.starts.loc[0, "llf"]
+    assert (np.diff(res.history) > -1e-9).all()

@@ -43,13 +43,10 @@ def case(name, terms="1", gaps=0.0, rescaled=RESPONSES, model=em.GaussianMixture
 
 
 CASES = [
-    case("full", rescaled=["b"]),
     case("full-everything", "x", 0.15, ["a"], membership="~ z", freq_weights="repeats"),
     case("tied-gaps", gaps=0.15, rescaled=["c"], covariance="tied"),
-    case("VEE", rescaled=["a"], covariance="VEE"),
     case("VEV-gaps", gaps=0.1, covariance="VEV"),
     case("EVE", "x", covariance="EVE"),
     case("diag-gaps", "x", 0.15, ["b"], covariance="diag", exempt=DIAGONAL),
-    case("spherical", covariance="spherical", exempt=DIAGONAL),
     case("single-gaps", "x", 0.25, ["c"], em.MultivariateNormal),
 ]

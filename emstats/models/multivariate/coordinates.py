@@ -16,12 +16,12 @@ from emstats.models.multivariate.axes import Rotation
 from emstats.models.multivariate.components import NormalComponents
 from emstats.models.multivariate.normals import Frame
 from emstats.models.multivariate.parameters import Layout, NormalParametrization
-from emstats.models.multivariate.problem import NormalMixture, NormalProblem
+from emstats.models.multivariate.problem import MOST_NEWTON_PARAMETERS, NormalMixture, NormalProblem
 
 # Up to this many parameters, one Louis pass costs no more than some tens of EM steps.
 _NEWTON_PARAMETERS = 120
 # With more, Newton's method still pays while rows times parameters squared is below this.
-_NEWTON_WORK, _MOST_NEWTON_PARAMETERS = 1e9, 500
+_NEWTON_WORK = 1e9
 
 
 def _weighted(block: Block, part: slice) -> Array:
@@ -123,7 +123,7 @@ def fitting_setup(
     frame = replace(_frame(layout, survey, centred), floor=floor)
     frame = frame if root is None else _reframed(frame, root)
     components = NormalComponents(layout.structure, len(layout.terms), frame, is_constant)
-    most = np.clip(np.sqrt(_NEWTON_WORK / survey.n_observed), _NEWTON_PARAMETERS, _MOST_NEWTON_PARAMETERS)
+    most = np.clip(np.sqrt(_NEWTON_WORK / survey.n_observed), _NEWTON_PARAMETERS, MOST_NEWTON_PARAMETERS)
     newton_is_affordable = bool(layout.n_free <= most)
     return Setup(
         NormalProblem(NormalMixture(components, layout.membership), centred, newton_is_affordable),

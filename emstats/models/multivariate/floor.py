@@ -11,13 +11,12 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.engine.record import FitOptions, FitRecord
-from emstats.engine.search import maximize
 from emstats.errors import FitError, list_names
 from emstats.inference.covariance import Covariance, explain_lost
 from emstats.models.base import Setup
 from emstats.models.multivariate.axes import diagonals
 from emstats.models.multivariate.parameters import Layout
-from emstats.models.multivariate.problem import NormalProblem
+from emstats.models.multivariate.problem import NormalProblem, climb
 
 # As a share of the covariance of all the data.
 FLOOR = 1e-8
@@ -44,7 +43,7 @@ def search(
     """The fit and its setup. Its details say if it is "floored", and list the components "at_floor"."""
     record, failure = None, None
     try:
-        record = maximize(setup.problem, options, start)
+        record = climb(setup.problem, options, start)
     except FitError as error:
         if "collapsed" not in str(error):
             raise
@@ -52,7 +51,7 @@ def search(
     if record is None or _collapsed(record) > _MOST:
         floored = floored_setup()
         try:
-            found = _marked(floored, maximize(floored.problem, options, start))
+            found = _marked(floored, climb(floored.problem, options, start))
         except FitError:
             if failure:
                 raise failure from None

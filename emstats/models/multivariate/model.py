@@ -97,7 +97,7 @@ class GaussianMixture(MixtureModel):
             raise DataError(f"There are several responses called {repeated[0]!r}. Rename or drop the others.")
         if not self.exog_names:
             raise DataError("The formula has no terms on the right of ~. For means alone, write 'a + b ~ 1'.")
-        self._responses, self._labelled = response.names, self.data.rows.labelled
+        self._responses = response.names
         self._survey = checks.Survey.of(self._blocks(), len(response.names))
 
     @property

@@ -1,12 +1,15 @@
 """What a mixture of normals adds to any mixture: gaps within a row, and rows that are all gap."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from emstats._typing import Array
 from emstats.engine.blocks import add
-from emstats.engine.problem import Curvature, Starts
+from emstats.engine.problem import Curvature, Problem, Starts
+from emstats.engine.record import FitOptions, FitRecord
+from emstats.engine.search import maximize
+from emstats.errors import FitError
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.likelihood import Expectation, Mixture
 from emstats.models.mixture.problem import MixtureProblem
@@ -17,6 +20,8 @@ from emstats.models.multivariate.quadratic import QuadraticStep, suits_polynomia
 # Restarts that share one choice of the directions in which to split the components.
 _RESTARTS_PER_DIRECTION = 6
 _QUICK_ROWS = 1000
+# Past this many parameters Newton's method is never used, and below it EM alone gets this many steps.
+MOST_NEWTON_PARAMETERS, _PATIENCE = 600, 150
 
 
 @dataclass(frozen=True)
@@ -94,3 +99,31 @@ class NormalProblem(MixtureProblem):
         return Starts(
             np.concatenate([b.thetas for b in batches]), [kind for b in batches for kind in b.kinds]
         )
+
+
+def climb(problem: Problem, options: FitOptions, start: Array | None) -> FitRecord:
+    """`maximize`. Where Newton's method was thought too dear, it still finishes a fit on which EM crawls."""
+    assert isinstance(problem, NormalProblem)
+    in_reserve = not problem.newton_is_affordable and problem.n_params <= MOST_NEWTON_PARAMETERS
+    if not in_reserve or options.method != "em" or options.maxiter <= _PATIENCE:
+        return maximize(problem, options, start)
+    first = maximize(problem, replace(options, maxiter=_PATIENCE), start)
+    if first.converged:
+        return first
+    rest = replace(options, maxiter=options.maxiter - len(first.history))
+    try:
+        last = maximize(NormalProblem(problem.mixture, problem.blocks, True), rest, first.theta)
+    except FitError:
+        # The leader was on its way to a spike, which only a search to the end passes over.
+        return maximize(problem, options, start)
+    history, starts = np.concatenate([first.history, last.history]), dict(first.starts)
+    for column, value in (("llf", last.value), ("status", last.details["status"])):
+        starts[column] = [
+            value if best else old for best, old in zip(starts["best"], starts[column], strict=True)
+        ]
+    counts = {
+        "iterations": len(history),
+        "n_starts": first.details["n_starts"],
+        "n_best": first.details["n_best"],
+    }
+    return replace(last, history=history, starts=starts, details=last.details | counts)

@@ -21,6 +21,7 @@ from emstats.models.mixture.results import MixtureResults
 from emstats.models.multivariate import imputation
 from emstats.models.multivariate.predictive import Predictive
 from emstats.models.regression.margins import Margins
+from emstats.partitioned.outputs import lazy_on_dask
 from emstats.results.effects import MarginalEffects
 from emstats.results.prediction import PredictionResults
 
@@ -74,12 +75,16 @@ class GaussianMixtureResults(MixtureResults):
         return pd.DataFrame(table, index=self.model._layout.mean_labels)
 
     @cached_property
+    @lazy_on_dask()
     def fittedvalues(self) -> Any:
         return self.predict()
 
     @cached_property
+    @lazy_on_dask()
     def resid(self) -> Any:
-        return self.model.data.response.values.T - self.fittedvalues
+        response = self._rows(None, {}).response
+        assert response is not None
+        return response.values.T - self.fittedvalues
 
     @property
     def _n_location_params(self) -> float:
@@ -104,6 +109,7 @@ class GaussianMixtureResults(MixtureResults):
     ) -> Rows:
         return super()._rows(*self._arguments(exog, given), with_response, grouped)
 
+    @lazy_on_dask(by_group=True)
     def predict_proba(self, exog: Any = None, *, prior: bool | None = None, **given: Any) -> Any:
         if prior is None and (exog is not None or given):
             prior = not has_response(self.model.data.recipe, *self._arguments(exog, given))
@@ -114,6 +120,7 @@ class GaussianMixtureResults(MixtureResults):
     def _per_row(self, rows: Rows, function: Any, *args: Any) -> Array:
         return in_table_order(rows, self.model._blocks(rows), function, *args)
 
+    @lazy_on_dask()
     def predict(self, exog: Any = None, *, which: str = "mean", **given: Any) -> Any:
         """Predict for the rows of the fit, or for new ones.
 
@@ -198,7 +205,7 @@ class GaussianMixtureResults(MixtureResults):
         """
         check_choice("at", at, ["overall", "mean", "median", "zero"])
         check_choice("method", method, ["dydx", "eyex", "dyex", "eydx"])
-        self._rows(None, {})
+        self.model.data.require_rows("get_margeff")
         distribution: Any = lambda matrices, _: self._predictive(response, matrices)  # noqa: E731
         margins, target = Margins(self.model.data, distribution, at), cast(Any, Predictive.mean)
         columns = margins.columns(["exog", *(["membership"] if self.model._membership.names else [])])
@@ -212,6 +219,7 @@ class GaussianMixtureResults(MixtureResults):
         facts = {"Dep. Variable": response or self._responses[0], "Method": method, "At": at}
         return MarginalEffects(pd.Series(table[:, 0], index=list(columns)), covariance, facts, [])
 
+    @lazy_on_dask()
     def impute(
         self,
         exog: Any = None,
@@ -248,7 +256,7 @@ class GaussianMixtureResults(MixtureResults):
         if return_std:
             raise DataError("return_std goes with conditional means, not with draws. Drop one of them.")
         count, rng, old = check_count("draws", draws), generator(rng), self._estimate.options
-        self._rows(None, {})
+        self.model.data.require_rows("impute with draws")
         setup = self.model._setup(self.mle_retvals["floored"])
         options = FitOptions(rng=rng, n_jobs=old.n_jobs, progress=old.progress)
         mixture, parametrization = self.model._natural()
@@ -299,7 +307,7 @@ class GaussianMixtureResults(MixtureResults):
         if self.model.exog_names != ["Intercept"] or self.model._membership.names is not None:
             raise DataError("The model has covariates, so pass rows that hold them instead of size.")
         ones = np.ones((1, check_count("size", size)))
-        return Rows({"exog": ones}, {}, pd.RangeIndex(size), ones[0] > 0, self.model._labelled)
+        return Rows({"exog": ones}, {}, pd.RangeIndex(size), ones[0] > 0, self.model.data.example.labelled)
 
     def summary(self, alpha: float = 0.05, title: str | None = None) -> "Report":
         if not (refusal := self.model._too_large_for(self.cov_type)):
