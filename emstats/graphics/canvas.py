@@ -109,14 +109,18 @@ def finish(ax: Any, x: object = None, y: object = None, notes: Sequence[str] = (
     return ax.figure.figure
 
 
-def legend(ax: Any, entries: Sequence[tuple[Any, str]], on: Any = None, **options: Any) -> None:
-    """A legend of (artist, text) pairs, in the axes or `on` their figure."""
+def legend(ax: Any, entries: Sequence[tuple[Any, str]], beside: bool = False, corner: bool = False) -> None:
+    """A legend of (artist, text) pairs: in the axes, beside them if it is long, or in the figure's corner."""
     if not entries:
         return
     handles, texts = zip(*entries, strict=True)
-    options = {"fontsize": "small", "ncols": math.ceil(len(texts) / 8), "loc": "best", **options}
+    owner, options = ax, dict[str, Any](loc="best", fontsize="small", ncols=math.ceil(len(texts) / 16))
+    if corner:
+        owner, options["loc"] = ax.figure, "upper right"
+    elif beside or len(texts) > 6:
+        options.update(loc="upper left", bbox_to_anchor=(1, 1))
     # The texts are set afterwards, since matplotlib may skip one that starts with an underscore.
-    drawn = (on or ax).legend(handles, ["-"] * len(texts), **options)
+    drawn = owner.legend(handles, ["-"] * len(texts), **options)
     for place, text in zip(drawn.get_texts(), texts, strict=True):
         place.set_text(plain(text))
 

@@ -58,8 +58,7 @@ def plot_criteria(selection: Any, criteria: str | Sequence[str] | None = None, *
         canvas.whole_ticks(panel.xaxis)
         quantity = name.upper() if by_structure or len(names) == 1 else "Criterion"
         canvas.finish(panel, "Number of components", f"{quantity} (lower is better)")
-    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": 1} if len(entries) > 5 else {}
-    canvas.legend(axes[-1], entries, **beside)
+    canvas.legend(axes[-1], entries)
     notes = [f"Best by {selection.criterion.upper()}: {_candidate(best)}."]
     if not valid.all():
         left_out = (f"{_candidate(key)} ({status})" for key, status in table["status"][~valid].items())

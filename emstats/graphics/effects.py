@@ -90,7 +90,11 @@ def _axis_name(results: Any, term: str) -> str:
             return term
         codes = [ast.unparse(call.args[0])]
         return next(iter(Usage.of(codes).whole_terms), codes[0])
-    names = [name for name in Usage.of(codes).values if name not in recipe.namespace and name != "np"]
+    shown, usage = results._additive.structure.terms[term], Usage.of(codes)
+    # Without the variable in a table, the term is shown against its own column.
+    if not usage.whole_terms and np.array_equal(shown.grid, shown.grid_columns[0]):
+        return term
+    names = [name for name in usage.values if name not in recipe.namespace and name != "np"]
     return names[0] if names else term
 
 

@@ -66,7 +66,8 @@ def plot_ellipses(
             values, missing, posterior, areas = points
             for gaps in (0, 1):
                 own = missing[:, pair].sum(axis=1) == gaps
-                canvas.scatter(panel, *values[own][:, pair].T, posterior[own], areas[own], hollow=gaps == 1)
+                x, y = values[own][:, pair].T
+                canvas.scatter(panel, x, y, posterior[own], areas[own], hollow=gaps == 1)
             any_imputed |= own.any()
         entries = []
         for k, (mean, covariance) in enumerate(zip(means.to_numpy(), covariances, strict=True)):
@@ -80,11 +81,7 @@ def plot_ellipses(
     entries = entries if len(entries) > 1 else []
     if any_imputed:
         entries.append((canvas.key(marker="o", fillstyle="none"), "One coordinate imputed"))
-    if as_grid:
-        # The figure's upper right corner is empty.
-        canvas.legend(axes[0], entries, loc="upper right", on=axes[0].figure)
-    else:
-        canvas.legend(axes[0], entries)
+    canvas.legend(axes[0], entries, corner=as_grid)
     return canvas.finish(axes[0], notes=notes)
 
 

@@ -64,5 +64,5 @@ def plot_path(results: Any, component: int | None = None, *, ax: Any = None) -> 
     if len(named) < len(presence):
         others = "Others" if len(ranked) > len(named) else "Dropped"
         entries.append((canvas.key(color=canvas.GREY, linestyle="-", linewidth=0.6), others))
-    canvas.legend(axes[-1], entries, loc="upper left", bbox_to_anchor=(1, 1), ncols=1)
+    canvas.legend(axes[-1], entries, beside=True)
     return canvas.finish(axes[0])
