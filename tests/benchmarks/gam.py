@@ -38,7 +38,7 @@ def speed(correlation, n=100_000):
     }
 
 
-def calibration(family, term, reps, n=400):
+def calibration(family, term, reps, n=200):
     """The effect of a is a wave, that of b a line, and c has none; d is a linear term."""
     names = [term.format(name) for name in "abc"]
     outcomes = []
@@ -64,11 +64,11 @@ def calibration(family, term, reps, n=400):
     return {"family": family, "term": term.format("x"), **pd.DataFrame(outcomes).mean().round(3)}
 
 
-def main(reps=300):
+def main(reps=200):
     show("100,000 rows, three splines, binomial", [speed(correlation) for correlation in (0.0, 0.8)])
     terms = ("s({}, df=4)", "s({})", "lo({})")
     rows = [calibration(family, term, reps) for family in ("gaussian", "binomial") for term in terms]
-    show(f"5% tests and 95% intervals: {reps} samples of 400 rows", rows)
+    show(f"5% tests and 95% intervals: {reps} samples of 200 rows", rows)
 
 
 if __name__ == "__main__":
