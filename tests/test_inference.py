@@ -8,6 +8,9 @@ from scipy import stats
 from statsmodels.tools import sm_exceptions as warnings
 
 import emstats as em
+from emstats.engine.problem import Curvature
+from emstats.inference.covariance import Information
+from emstats.inference.parameters import Parameter
 from tests.numerics import jacobian
 from tests.samples import two_lines
 
@@ -141,3 +144,14 @@ def test_single_binary_outcomes_do_not_identify_a_mixture():
     with pytest.warns(warnings.SpecificationWarning, match="groups"):
         res = em.MixtureRegression.from_formula("I(z > 0) ~ x", FRAME, family="binomial").fit(n_starts=3)
     assert "identified" in str(res.summary())
+
+
+@pytest.mark.parametrize("lean", [1e-1, 1e-3, 1e-5, 1e-9])
+@pytest.mark.parametrize("flatness", [1e-5, 1e-7, 1e-10])
+def test_an_error_is_right_or_absent_however_flat_a_direction(lean, flatness):
+    curvature = Curvature(0.0, np.zeros(2), 100 * np.diag([1, flatness]), 100 * np.eye(2))
+    parameters = [Parameter("leaning"), Parameter("flat")]
+    found = Information(curvature, np.array([[1, lean], [0, 1]])).covariance(parameters, np.ones(2))
+    variance = found.matrix[0, 0]
+    assert "leaning" in found.lost or variance == pytest.approx((1 + lean**2 / flatness) / 100, rel=0.1)
+    assert lean > 1e-9 or "leaning" not in found.lost

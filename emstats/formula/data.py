@@ -34,6 +34,11 @@ class Recipe:
     response_may_be_missing: bool = False
     namespace: Namespace = field(default_factory=Namespace)
 
+    @property
+    def factors(self) -> list[Factor]:
+        """Every expression that the recipe evaluates."""
+        return [*self.response, *(factor for design in self.designs.values() for factor in design.factors)]
+
 
 @dataclass(frozen=True)
 class Rows:

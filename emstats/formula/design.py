@@ -161,7 +161,6 @@ class Design:
     names: tuple[str, ...]
     factors: tuple[Factor, ...] = ()
     products: tuple[Product, ...] = ()
-    from_formula: bool = False
 
     @classmethod
     def learn(
@@ -204,7 +203,7 @@ class Design:
                     f"{factor.code!r} has the single level {factor.levels[0]!r} in the rows used, so it "
                     "can have no effect. Remove it from the formula."
                 )
-        return cls(tuple(names), tuple(factors), tuple(products), from_formula=True)
+        return cls(tuple(names), tuple(factors), tuple(products))
 
     @property
     def column_terms(self) -> tuple[str, ...]:

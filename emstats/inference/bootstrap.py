@@ -34,7 +34,9 @@ def bootstrap_covariance(
         return parametrization.to_params(problem.align(record.theta, theta)) if record.converged else None
 
     seeds = replicate_seeds(options.rng, reps)
-    outcomes = parallel_map(replicate, seeds, options.n_jobs if problem.in_memory else 1, options.progress, "Bootstrap")
+    outcomes = parallel_map(
+        replicate, seeds, options.n_jobs if problem.in_memory else 1, options.progress, "Bootstrap"
+    )
     estimates = np.array([outcome for outcome in outcomes if outcome is not None])
     failed = reps - len(estimates)
     if len(estimates) < 2:

@@ -50,7 +50,10 @@ class Information:
         values, vectors = np.linalg.eigh(self.whitening.T @ information @ self.whitening)
         flat = values < _FLAT
         along = (self.gradients @ vectors) ** 2
+        variances = along / np.maximum(np.abs(values), 1e-12)
         lost = along[:, flat].sum(axis=1) > _LEANS * along.sum(axis=1)
+        # A slight lean on a very flat direction can still be most of the variance.
+        lost |= variances[:, flat].sum(axis=1) > 0.1 * variances[:, ~flat].sum(axis=1)
         return self.whitening @ (vectors[:, ~flat] / np.sqrt(values[~flat])), lost
 
     def covariance(

@@ -1,5 +1,6 @@
 """The results that every model returns."""
 
+import contextlib
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -10,7 +11,7 @@ import scipy
 
 from emstats._typing import Array
 from emstats.engine.record import FitOptions, FitRecord
-from emstats.errors import check_level, warn
+from emstats.errors import DataError, check_level, warn
 from emstats.inference.covariance import Covariance
 from emstats.inference.estimators import CovarianceRequest
 from emstats.inference.parameters import Parameter
@@ -114,6 +115,21 @@ class Results:
     def _likelihood_of(self) -> dict[str, Any]:
         return self.model._likelihood_of()
 
+    @cached_property
+    def _data_facts(self) -> Facts:
+        return self.model._facts()
+
+    @cached_property
+    def _k_constant(self) -> int:
+        return self.model.k_constant
+
+    def _remember(self) -> None:
+        """Work out whatever a summary or a comparison needs of the rows, so that they can be let go."""
+        _ = self._likelihood_of, self._data_facts, self._k_constant
+        # A model can be too large to have a covariance.
+        with contextlib.suppress(DataError):
+            _ = self._covariance
+
     @property
     def _sample_size(self) -> float:
         """The n of the information criteria."""
@@ -135,7 +151,7 @@ class Results:
     @property
     def df_model(self) -> float:
         """Free parameters, not counting scales, shapes and one constant, as in statsmodels."""
-        return self._n_location_params - self.model.k_constant
+        return self._n_location_params - self._k_constant
 
     @property
     def _n_location_params(self) -> float:
@@ -232,10 +248,46 @@ class Results:
         facts = self._model_facts() + self._fit_facts()
         return Report(title or f"{self.model._title} Results", facts, self._tables(alpha), self._notes())
 
+    def save(self, path: Any, remove_data: bool = False) -> None:
+        """Write the fit for `emstats.load`, atomically and without pickle.
+
+        Parameters
+        ----------
+        path : str, path or binary file
+            Where to write. An existing file is replaced only once the new one is whole.
+        remove_data : bool
+            Whether to leave the rows out. The fit can then still summarise, test, and predict for
+            new rows. The results in memory keep theirs.
+        """
+        from emstats.saving.files import save
+
+        save(self, path, remove_data)
+
+    def plot(self, kind: str | None = None, *, ax: Any = None, **options: Any) -> Any:
+        """Draw the fit. This needs matplotlib, which the extra "plot" installs.
+
+        Parameters
+        ----------
+        kind : str, optional
+            One of the functions of `emstats.graphics` without its ``plot_``. By default, the natural
+            one for the model.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, on a new figure.
+        **options
+            Passed to that function.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from emstats.graphics.choice import plot
+
+        return plot(self, kind, ax=ax, **options)
+
     def _model_facts(self) -> Facts:
         """What was fitted to what."""
         return [
-            *self.model._facts(),
+            *self._data_facts,
             ("Method", self.mle_retvals["method"]),
             ("Covariance Type", self.cov_type),
         ]

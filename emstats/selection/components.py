@@ -53,6 +53,12 @@ class Selection:
         )
         return f"{self.table.to_string(float_format='{:.3f}'.format)}\n{verdict}"
 
+    def plot(self, *, ax: Any = None, **options: Any) -> Any:
+        """Draw the criteria against K and return the figure. See `emstats.graphics.plot_criteria`."""
+        from emstats.graphics import plot_criteria
+
+        return plot_criteria(self, ax=ax, **options)
+
 
 def _criteria(fit: MixtureResults) -> dict[str, Any]:
     return {

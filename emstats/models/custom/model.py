@@ -78,6 +78,14 @@ class EMModel(Model):
     nobs: Any = None
     bounds: Any = None
 
+    # statsmodels' summary_col reads these two. A subclass may set either.
+    endog_names = "y"
+
+    @functools.cached_property
+    def exog_names(self) -> list[str]:
+        """The names of the parameters."""
+        return self._space.names
+
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         for name in ("loglike", "loglikeobs", "e_step"):

@@ -41,6 +41,10 @@ class MixtureResults(Results):
     def n_components(self) -> int:
         return self.model.n_components
 
+    def _remember(self) -> None:
+        super()._remember()
+        _ = self.proportions, self._uncertainty
+
     def _on(self, data: ModelData) -> Self:
         """This fit, holding other data of the same form."""
         results = copy.copy(self)

@@ -188,6 +188,9 @@ class RandomEffects(FormulaModel):
         problem, units = prepare(self.data, self._reml)
         return problem, Rooted(name_parameters(self.exog_names, self._random_names), units)
 
+    def _parameter_names(self) -> list[str]:
+        return [parameter.name for parameter in name_parameters(self.exog_names, self._random_names)]
+
     def _setup(self) -> Setup:
         return Setup(*self._prepare())
 

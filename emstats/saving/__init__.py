@@ -1,0 +1,1 @@
+"""Saved fits: a versioned archive of JSON and arrays that holds no code. See docs/saving.md."""

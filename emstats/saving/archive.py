@@ -1,0 +1,85 @@
+"""The container: a zip of one JSON document and NumPy arrays, written atomically."""
+
+import contextlib
+import json
+import os
+import secrets
+import zipfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from emstats._typing import Array
+from emstats.errors import DataError
+
+FORMAT_VERSION = 1
+_DOCUMENT = "fit.json"
+
+
+@contextlib.contextmanager
+def _replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` only once it is whole and on disk."""
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {str(path)!r}: the folder does not exist. Create it first.")
+    temporary = path.with_name(f".emstats-{secrets.token_hex(8)}.tmp")
+    try:
+        with open(temporary, "xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if path.is_file():
+            temporary.chmod(path.stat().st_mode & 0o777)
+        os.replace(temporary, path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_archive(target: Any, fit: Any, arrays: Sequence[Array]) -> None:
+    """Write to a path, or to an open binary file."""
+    from emstats import __version__
+
+    header = {"format": "emstats", "version": FORMAT_VERSION, "written_by": __version__}
+    opened = (
+        contextlib.nullcontext(target) if hasattr(target, "write") else _replacing(Path(target).resolve())
+    )
+    with opened as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr(_DOCUMENT, json.dumps({**header, "fit": fit}, allow_nan=False))
+        for number, array in enumerate(arrays):
+            with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+
+
+@contextlib.contextmanager
+def reporting_damage(source: Any) -> Iterator[None]:
+    """Turn whatever a malformed file causes into one clear error."""
+    try:
+        yield
+    except (DataError, FileNotFoundError, PermissionError, IsADirectoryError):
+        raise
+    except Exception as error:
+        raise DataError(
+            f"{str(source)!r} is damaged, or is not a fit saved by emstats ({type(error).__name__}: {error}). "
+            "Restore it from a copy, or fit and save again."
+        ) from error
+
+
+def read_archive(source: Any) -> tuple[Any, list[Array]]:
+    """The encoded fit and its arrays."""
+    with zipfile.ZipFile(source) as archive:
+        document = json.loads(archive.read(_DOCUMENT))
+        if document["format"] != "emstats" or document["version"] < 1:
+            raise ValueError("unknown format")
+        if document["version"] > FORMAT_VERSION:
+            raise DataError(
+                f"{str(source)!r} has format version {document['version']}, which is newer than the "
+                f"{FORMAT_VERSION} that this release reads. Upgrade emstats."
+            )
+        arrays = []
+        for number in range(len(archive.namelist()) - 1):
+            with archive.open(f"{number}.npy") as member:
+                arrays.append(np.lib.format.read_array(member, allow_pickle=False))
+                # The checksum is compared only at the end of a member.
+                member.read()
+    return document["fit"], arrays
