@@ -295,7 +295,11 @@ def test_selection_searches_structures_too():
     # mclust's choice, with its BIC.
     assert chosen.best is chosen.results[2, "VEV"]
     assert chosen.best.bic == pytest.approx(561.7285, abs=1e-3)
-    assert list(em.select_components(model, 2, n_starts=3, n_jobs=1).results) == [1, 2]
+    fits = em.select_components(em.MultivariateNormal(IRIS), 2, n_starts=3, n_jobs=1).results
+    assert {k: type(fit.model) for k, fit in fits.items()} == {
+        1: em.MultivariateNormal,
+        2: em.GaussianMixture,
+    }
     assert model.covariance == "full"
 
 

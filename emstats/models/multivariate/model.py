@@ -280,3 +280,10 @@ class MultivariateNormal(GaussianMixture):
         self, endog: Any, exog: Any = None, *, freq_weights: Any = None, missing: str = "drop"
     ) -> None:
         super().__init__(endog, exog, n_components=1, freq_weights=freq_weights, missing=missing)
+
+    def _with_components(self, n_components: int) -> Any:
+        if n_components == 1:
+            return self
+        mixture = GaussianMixture.__new__(GaussianMixture)
+        vars(mixture).update(vars(self))
+        return mixture._with_components(n_components)
