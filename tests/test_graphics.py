@@ -221,6 +221,9 @@ def test_levels_get_their_means():
     expected = results.predict({"g": list("abc")}, which="components")
     assert_allclose([line.get_ydata() for line in ax.lines], expected.T)
     assert_array_equal(np.round(points(ax)[:, 0]), TABLE.g.map({"a": 0, "b": 1, "c": 2}))
+    first = (results.labels == 0).to_numpy()
+    jitter = (points(ax)[:, 0] - np.round(points(ax)[:, 0]))[first]
+    assert abs(np.corrcoef(jitter, TABLE.x[first])[0, 1]) < 0.3
 
 
 def test_rates_and_proportions_are_on_the_scale_of_their_curves():
@@ -504,11 +507,13 @@ def test_names_stay_text_and_settings_stay_as_they_were():
 
 
 @pytest.mark.parametrize("name", ["curved", "gaps", "gam", "sleep", "tuned"])
-def test_without_rows(name):
-    whole = fit(name)
-    results = with_data(whole, whole.model.data.without_rows())
+def test_saved_with_and_without_rows(name, tmp_path):
+    fit(name).save(tmp_path / "whole")
+    fit(name).save(tmp_path / "bare", remove_data=True)
+    whole, results = em.load(tmp_path / "whole"), em.load(tmp_path / "bare")
+    assert_allclose(*(one.plot().axes[0].lines[-1].get_xydata() for one in (fit(name), whole)))
     for kind in ("components", "qq"):
-        with pytest.raises(em.DataError, match=f"plot_{kind} needs the rows"):
+        with pytest.raises(em.DataError, match=f"plot_{kind} needs"):
             results.plot(kind)
     kind = "convergence" if name == "curved" else None
     assert_array_equal(*(one.plot(kind).axes[0].lines[-1].get_xydata() for one in (results, whole)))

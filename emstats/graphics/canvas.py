@@ -15,6 +15,8 @@ PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 GREY, LIGHT_GREY, INK = "#999999", "#D9D9D9", "#333333"
 MOST_POINTS = 5000
 MOST_PANELS = 12
+# Not a small number: simulated data may come from the same stream, and jitter would then show a trend.
+SEED = 0x9E3779B97F4A7C15
 _MARKERS = ("o", "s", "D", "P", "X", "*")
 _DASHES = ("-", "--", ":", "-.")
 _MOST_TICKS = 30
@@ -152,7 +154,7 @@ def thin(usable: Array) -> tuple[Array, str]:
     positions = np.flatnonzero(usable)
     if len(positions) <= MOST_POINTS:
         return positions, ""
-    sample = np.sort(np.random.default_rng(0).choice(positions, MOST_POINTS, replace=False))
+    sample = np.sort(np.random.default_rng(SEED).choice(positions, MOST_POINTS, replace=False))
     return sample, f"{MOST_POINTS:,} of {len(positions):,} rows shown."
 
 

@@ -67,7 +67,7 @@ def plot_components(
         across = covariates.columns[x].to_numpy(dtype=float)
     else:
         offsets = ((np.arange(len(shares)) + 0.5) / len(shares) - 0.5) * 0.7
-        jitter = np.random.default_rng(0).uniform(-0.25, 0.25, len(posterior)) / len(shares)
+        jitter = np.random.default_rng(canvas.SEED).uniform(-0.25, 0.25, len(posterior)) / len(shares)
         codes = pd.factorize(covariates.columns[x], sort=True)[0]
         across = np.where(codes < 0, np.nan, codes + offsets[posterior.argmax(axis=1)] + jitter)
         canvas.level_ticks(ax, levels)
