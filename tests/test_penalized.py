@@ -11,6 +11,7 @@ import scipy
 import emstats as em
 from emstats.models.penalized.steps import penalized_shares
 from emstats.penalties import PENALTIES
+from tests.benchmarks.penalized import simulate
 from tests.cases import regression
 from tests.numerics import jacobian
 
@@ -238,6 +239,13 @@ def test_the_path_begins_at_the_smallest_alpha_that_zeroes_everything(penalty):
     assert res.bic == pytest.approx(path.criterion.min(), abs=0.02)
     assert not support(model.fit_regularized(penalty, top)).any()
     assert support(model.fit_regularized(penalty, 0.95 * top)).any()
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_top_of_a_mixtures_path_zeroes_every_component(seed):
+    model = simulate(np.random.default_rng(seed))[0]
+    top = model.fit_regularized("lasso").path.alpha.max()
+    assert not support(model.fit_regularized("lasso", top)).any()
 
 
 @pytest.mark.parametrize("tuning", ["ebic", "gcv", "cv"])

@@ -106,10 +106,21 @@ def _folds(
 
 
 def empty_fit(objective: Objective, start: Array, settings: Settings) -> Run:
-    """The fit with every penalised coefficient at zero."""
-    empty = objective.keeping(np.zeros_like(objective.held))
-    run = climb(empty, start, replace(settings, method="cd", warm=False), "no terms")
+    """The fit with every penalised coefficient at zero.
+
+    Without their terms the components may not be told apart, and one may collapse. They are then made alike.
+    """
+    empty, likelihood = objective.keeping(np.zeros_like(objective.held)), objective.likelihood
+    settings = replace(settings, method="cd", warm=False)
+    run = climb(empty, start, settings, "no terms")
     find_flaw(empty, run)
+    if run.failed:
+        alike = start.copy()
+        for group in likelihood.layout.groups:
+            for positions in (group.coefficients, group.extras.T):
+                alike[positions] = start[positions].mean(axis=0)
+        run = climb(empty, np.where(empty.frozen, start, alike), replace(settings, tol=1e-3), "no terms")
+        find_flaw(empty, run)
     return run
 
 
@@ -213,12 +224,10 @@ class Tuner:
         found: list[Point] = []
         grid = self._common(range(self.first, self.first + _MOST_POINTS if selects else 1))
         for point in self._sweep(self.pilot.theta, grid, persist=True):
-            hopeless = point.criterion > min((other.criterion for other in found), default=np.inf) + _HOPELESS
-            if not self.empty.failed and (self._is_empty(point) or (hopeless and self._is_beaten(point))):
+            if self._is_empty(point):
+                found += [point] * self.empty.failed
                 break
             found.append(point)
-            if self._is_empty(point):
-                break
         if self.empty.failed or not selects:
             return found
         # Maxima that the fit with no terms beats stay on the path only for as long as the criterion gains.
@@ -232,7 +241,27 @@ class Tuner:
             middle = np.full_like(found[-1].alpha, (low + high) / 2)
             inner = self._visit(middle, found[-1].theta, found[-1].fold_thetas, warm=True)
             low, high = (low, middle[0]) if self._is_beaten(inner) else (middle[0], high)
+        for start in self._lone_survivors():
+            for point in self._sweep(start, self._common(high + np.arange(_MOST_POINTS))):
+                if self._is_empty(point) or self._is_beaten(point):
+                    break
+                found, high = [*found, point], high + 1
         return [*found, *self._sweep(self.empty.theta, self._common([high]))]
+
+    def _lone_survivors(self) -> Iterator[Array]:
+        """Starts in which one component keeps its terms. Such maxima can outlast those where all do."""
+        likelihood = self.objective.likelihood
+        components = np.flatnonzero(likelihood.fitted)
+        shares = self.objective.shares(self.empty.theta)[0] * likelihood.fitted
+        largest = likelihood.layout.indices[int(shares.argmax())]
+        for k in components if len(components) > 1 else []:
+            start, own = self.pilot.theta.copy(), likelihood.layout.indices[k]
+            for other in components:
+                positions = likelihood.layout.indices[other]
+                source = largest if len(largest) == len(positions) else positions
+                start[positions] = self.empty.theta[source]
+            start[own] = self.pilot.theta[own]
+            yield start
 
     def path(self) -> list[Point]:
         """The fits with one alpha for all components, from the largest alpha down."""
