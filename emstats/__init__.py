@@ -1,6 +1,6 @@
 """Statistical models fitted by EM, with formulas, standard errors and summaries."""
 
-from emstats import datasets, families
+from emstats import datasets, families, graphics
 from emstats.errors import DataError, FitError
 from emstats.formula.censored import Interval, Surv, Tobit
 from emstats.models.custom.model import EMModel
@@ -32,6 +32,7 @@ __all__ = [
     "compare",
     "datasets",
     "families",
+    "graphics",
     "load",
     "select_components",
 ]

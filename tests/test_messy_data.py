@@ -208,6 +208,14 @@ def test_interactions_and_contrasts_are_patsys():
     assert_allclose(model.exog, expected)
 
 
+def test_levels_are_counted_after_the_expression():
+    frame = two_lines(3000).assign(when=pd.date_range("2020-01-01", periods=3000), row=np.arange(3000))
+    model = em.MixtureRegression.from_formula("y ~ C(when.dt.month) + C(row % 3):g", frame)
+    assert len(model.exog_names) == 20
+    with pytest.raises(em.DataError, match="3,000 levels"):
+        em.MixtureRegression.from_formula("y ~ C(row)", frame)
+
+
 def test_a_series_in_another_order_is_not_guessed_at():
     with pytest.raises(em.DataError, match="another order"):
         em.MixtureRegression.from_formula("y ~ x", CLEAN, offset=CLEAN.z.iloc[::-1])

@@ -1,6 +1,5 @@
 """Special functions in the ranges where SciPy's underflow or cancel."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,8 @@ HALF_LOG_TWO_PI = 0.5 * np.log(2 * np.pi)
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
 _SERIES_FROM = 12
 _UNDERFLOW = 1e-250
+# That far out, each term of a continued fraction adds more than two digits.
+_FRACTION_TERMS = 6
 
 
 def stirling_remainder(x: Array, order: int = 0) -> Array:
@@ -63,37 +64,46 @@ def log_one_minus_exp(x: Array) -> Array:
     return np.where(x > -0.7, np.log(-np.expm1(x)), np.log1p(-np.exp(x)))
 
 
-def _log_with_tail(value: Array, tail: Callable[..., Array], *arguments: Any) -> Array:
-    """log(value), with `tail` recomputing the entries that underflowed."""
-    result = np.array(np.log(value))
-    far = value < _UNDERFLOW
-    if far.any():
-        result[far] = tail(*(np.broadcast_to(argument, value.shape)[far] for argument in arguments))
-    return result
+def _from_smaller_tail(
+    upper_is_smaller: Array, lower: tuple[Any, ...], upper: tuple[Any, ...]
+) -> tuple[Array, Array]:
+    """Logs of both tails. Each is given as a function, its log for when that underflows, and arguments."""
+    smaller = np.empty(upper_is_smaller.shape)
+    for where, (function, far_log, *arguments) in ((~upper_is_smaller, lower), (upper_is_smaller, upper)):
+        arguments = [np.broadcast_to(argument, where.shape)[where] for argument in arguments]
+        value = function(*arguments)
+        logs, far = np.log(value), value < _UNDERFLOW
+        if far.any():
+            logs[far] = far_log(*(argument[far] for argument in arguments))
+        smaller[where] = logs
+    larger = log_one_minus_exp(smaller)
+    return np.where(upper_is_smaller, larger, smaller), np.where(upper_is_smaller, smaller, larger)
 
 
-def _beta_tail(a: Array, b: Array, x: Array) -> Array:
+def _beta_lower(a: Array, b: Array, x: Array, complement: Array) -> Array:
+    value = scipy.special.betainc(a, b, x)
+    # Near 1, x has lost the digits that matter, and the slower function of its complement has them.
+    rounded = complement < 1e-3
+    value[rounded] = scipy.special.betaincc(b[rounded], a[rounded], complement[rounded])
+    return value
+
+
+def _beta_tail(a: Array, b: Array, x: Array, complement: Array) -> Array:
     fraction = np.ones_like(x)
-    for m in range(40, -1, -1):
+    for m in range(_FRACTION_TERMS, -1, -1):
         even = (m + 1) * (b - m - 1) * x / ((a + 2 * m + 1) * (a + 2 * m + 2))
         odd = -(a + m) * (a + b + m) * x / ((a + 2 * m) * (a + 2 * m + 1))
         fraction = 1 + odd / (1 + even / fraction)
-    return a * np.log(x) + b * np.log1p(-x) - scipy.special.betaln(a, b) - np.log(a * fraction)
+    return a * np.log(x) + b * np.log(complement) - scipy.special.betaln(a, b) - np.log(a * fraction)
 
 
 def log_beta_tails(a: Any, b: Any, x: Array, complement: Array) -> tuple[Array, Array]:
     """Logs of the lower and upper tail of Beta(a, b) at x, given 1 - x without rounding."""
-    a, b, x, complement = np.broadcast_arrays(a, b, x, complement)
-    swap = x > 0.5
-    first, second, at = np.where(swap, b, a), np.where(swap, a, b), np.where(swap, complement, x)
-    near = scipy.special.betainc(first, second, at)
-    far = np.array(1 - near)
-    cancels = near > 0.99
-    far[cancels] = scipy.special.betaincc(first[cancels], second[cancels], at[cancels])
-    return (
-        _log_with_tail(np.where(swap, far, near), _beta_tail, a, b, x),
-        _log_with_tail(np.where(swap, near, far), _beta_tail, b, a, complement),
+    lower, upper = (
+        (_beta_lower, _beta_tail, a, b, x, complement),
+        (_beta_lower, _beta_tail, b, a, complement, x),
     )
+    return _from_smaller_tail(np.asarray(x * b > complement * a), lower, upper)
 
 
 def _gamma_lower_tail(a: Array, x: Array) -> Array:
@@ -102,14 +112,12 @@ def _gamma_lower_tail(a: Array, x: Array) -> Array:
 
 def _gamma_upper_tail(a: Array, x: Array) -> Array:
     fraction = np.zeros_like(x)
-    for m in range(40, 0, -1):
+    for m in range(_FRACTION_TERMS, 0, -1):
         fraction = m * (a - m) / (x - a + 2 * m + 1 + fraction)
     return a * np.log(x) - x - scipy.special.gammaln(a) - np.log(x - a + 1 + fraction)
 
 
 def log_gamma_tails(a: Any, x: Array) -> tuple[Array, Array]:
     """Logs of the lower and upper tail of Gamma(a, 1) at x."""
-    return (
-        _log_with_tail(scipy.special.gammainc(a, x), _gamma_lower_tail, a, x),
-        _log_with_tail(scipy.special.gammaincc(a, x), _gamma_upper_tail, a, x),
-    )
+    lower = scipy.special.gammainc, _gamma_lower_tail, a, x
+    return _from_smaller_tail(np.asarray(x > a), lower, (scipy.special.gammaincc, _gamma_upper_tail, a, x))

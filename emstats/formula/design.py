@@ -16,7 +16,7 @@ import patsy
 
 from emstats._typing import Array
 from emstats.errors import DataError, list_names
-from emstats.formula.tables import check_level_count, refuse_nonfinite, refuse_rows
+from emstats.formula.tables import check_level_count, refuse_nonfinite, refuse_rows, unboxed
 from emstats.formula.variables import BUILTINS, Namespace, Usage
 from emstats.limits import MAX_DESIGN_CELLS, MAX_DESIGN_COLUMNS
 
@@ -62,7 +62,7 @@ class Factor:
         """Level numbers (rows,) if categorical, otherwise finite values (columns, rows)."""
         value = self.evaluate(columns, namespace)
         if self.levels is not None:
-            return self._level_numbers(value if hasattr(value, "__len__") else value.data, index)
+            return self._level_numbers(unboxed(value), index)
         if getattr(getattr(value, "dtype", None), "kind", "f") not in "fiub":
             raise DataError(
                 f"{self.code!r} must be numeric, but holds {np.ravel(value)[0]!r}. Convert it to numbers."
@@ -172,7 +172,7 @@ class Design:
         beside: Sequence[Any] = (),
     ) -> "Design":
         """Learn levels, transforms and contrasts of `terms`, coded to complement the terms `beside`."""
-        _refuse_wide_products(terms, chunks)
+        _refuse_wide_products(terms, next(iter(chunks())), namespace)
         with _explained():
             (info,) = patsy.design_matrix_builders(
                 [[*beside, *terms]], chunks, _environment(namespace), patsy.NAAction(NA_types=[])
@@ -235,26 +235,23 @@ def _environment(namespace: Namespace) -> patsy.EvalEnvironment:
     return patsy.EvalEnvironment([dict(namespace), BUILTINS])
 
 
-def _refuse_wide_products(terms: Sequence[Any], chunks: Callable[[], Iterable[Columns]]) -> None:
+def _refuse_wide_products(terms: Sequence[Any], columns: Columns, namespace: Namespace) -> None:
     """Count levels before patsy makes a contrast matrix, and a name for every combination."""
-    columns = next(iter(chunks()))
     for term in terms:
         width = 1
         for factor in term.factors:
-            names = [name for name in Usage.of([factor.code]).values if name in columns]
-            if len(names) != 1:
+            # C() checks its own levels, so it is computed here only to multiply them with others.
+            crossed = factor.code.startswith("C(") and len(term.factors) > 1
+            if not (crossed or Usage.of([factor.code]).whole_terms):
                 continue
-            column = columns[names[0]]
-            if factor.code.startswith("C(") and factor.code.count("(") == 1:
-                column = column.astype("category")
-            elif not (factor.code.isidentifier() or factor.code.startswith("Q(")):
-                continue
-            if isinstance(column.dtype, pd.CategoricalDtype):
-                check_level_count(names[0], column.cat.categories)
-                width *= max(len(column.cat.categories) - 1, 1)
-            elif column.dtype.kind in "mM":
+            value = Factor.learn(factor.code, lambda: [columns], namespace).evaluate(columns, namespace)
+            column = unboxed(value)
+            if isinstance(getattr(column, "dtype", None), pd.CategoricalDtype):
+                check_level_count(factor.code, column.dtype.categories)
+                width *= max(len(column.dtype.categories) - 1, 1)
+            elif not crossed and isinstance(column, pd.Series) and column.dtype.kind in "mM":
                 raise DataError(
-                    f"Column {names[0]!r} holds dates or durations, for example {column.iloc[0]}. "
+                    f"Column {column.name!r} holds dates or durations, for example {column.iloc[0]}. "
                     "Convert it to a number, such as days since the first date."
                 )
         check_design_size(1, width, f"The term {term.name()!r}")

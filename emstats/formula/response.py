@@ -10,7 +10,7 @@ import pandas as pd
 from emstats._typing import Array
 from emstats.errors import DataError, list_names
 from emstats.formula.censored import Censored
-from emstats.formula.tables import clean_column, refuse_nonfinite
+from emstats.formula.tables import clean_column, refuse_nonfinite, unboxed
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Response:
 def _single_columns(parts: Sequence[tuple[str, Any]], n_rows: int) -> list[tuple[str, pd.Series]]:
     columns = []
     for name, value in parts:
-        value = value if hasattr(value, "__len__") else getattr(value, "data", value)
+        value = unboxed(value)
         if np.shape(value)[:1] != (n_rows,):
             raise DataError(f"The response {name!r} must have one value for each of the {n_rows} rows.")
         if np.ndim(value) == 1:

@@ -197,6 +197,11 @@ def refuse_misread_text(values: list[Any], name: str, n_rows: int) -> None:
         )
 
 
+def unboxed(value: Any) -> Any:
+    """The column inside what C() returns, and any other value as it is."""
+    return value.data if hasattr(value, "contrast") and not hasattr(value, "__len__") else value
+
+
 def check_level_count(name: str, levels: Any) -> None:
     """Refuse a factor whose contrast matrix alone would be huge."""
     if len(levels) > MAX_LEVELS:

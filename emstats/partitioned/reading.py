@@ -12,6 +12,7 @@ from emstats._typing import Array
 from emstats.engine.blocks import total
 from emstats.errors import DataError, check_choice
 from emstats.formula import reading, tables
+from emstats.formula.censored import Censored
 from emstats.formula.data import AbsentRows, ModelData, Recipe, Rows
 from emstats.formula.design import Columns, Factor, Memory
 from emstats.formula.variables import Namespace, Usage
@@ -77,7 +78,7 @@ class _Reader:
         examples = [np.arange(min(_EXAMPLE_ROWS, len(part.index)))]
         values = [factor.evaluate(part.columns, self.namespace) for factor in factors]
         for value in [*values, *part.columns.values()]:
-            value = value if hasattr(value, "__len__") else getattr(value, "data", None)
+            value = tables.unboxed(value)
             if np.ndim(value) == 1 and pd.Series(value).dtype.kind in "Ob":
                 examples.append(np.flatnonzero(~pd.Series(value).duplicated())[: MAX_LEVELS + 1])
         return len(part.index), part.n_dropped, [frame[part.kept].iloc[np.unique(np.concatenate(examples))]]
@@ -121,27 +122,21 @@ def _refuse_aggregates(factors: Sequence[Factor], columns: Columns, namespace: N
     """A term such as I(x - x.mean()) would silently mean something else in each partition."""
     tail = {name: column.iloc[1:].reset_index(drop=True) for name, column in columns.items()}
     for factor in factors:
-        values = [factor.evaluate(rows, namespace) for rows in (columns, tail)]
-        whole, part = (
-            np.asarray(getattr(v, "columns", v).T if hasattr(v, "form") else _unboxed(v)) for v in values
-        )
-        numeric = whole.dtype.kind == "f" and whole[1:].shape == part.shape
-        if not (
-            np.allclose(whole[1:], part, rtol=1e-12, atol=0, equal_nan=True)
-            if numeric
-            else _same(whole[1:], part)
-        ):
+        whole, part = (_by_row(factor.evaluate(rows, namespace)) for rows in (columns, tail))
+        if not _same(whole[1:], part):
             raise DataError(
-                f"The term {factor.code!r} depends on the other rows, so it would differ between the partitions "
-                "of a Dask DataFrame. Use center() or standardize(), or compute the column first."
+                f"The term {factor.code!r} depends on the other rows, so it would differ between the "
+                "partitions of a Dask DataFrame. Use center() or standardize(), or compute the column first."
             )
 
 
-def _unboxed(value: Any) -> Any:
-    return value if hasattr(value, "__len__") else value.data
+def _by_row(value: Any) -> Array:
+    return value.columns.T if isinstance(value, Censored) else np.atleast_1d(tables.unboxed(value))
 
 
 def _same(first: Array, second: Array) -> bool:
+    if first.dtype.kind == "f" and first.shape == second.shape:
+        return np.allclose(first, second, rtol=1e-12, atol=0, equal_nan=True)
     return first.astype(str).tolist() == second.astype(str).tolist()
 
 

@@ -264,7 +264,9 @@ class MixtureRegressionResults(MixtureResults):
             predictive.tails(np.where(closed, np.nextafter(lower, -np.inf), lower)),
             predictive.tails(upper),
         )
-        below, above = start + generator(rng).random(len(rows)) * (end - start)
+        # A stream of its own, lest it repeat the one with which data were simulated from the same seed.
+        uniform = generator(generator(rng).integers(2**63)).random(len(rows))
+        below, above = start + uniform * (end - start)
         return rows.label(np.where(below < above, scipy.special.ndtri(below), -scipy.special.ndtri(above)))
 
 
