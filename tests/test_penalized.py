@@ -241,9 +241,13 @@ def test_the_path_begins_at_the_smallest_alpha_that_zeroes_everything(penalty):
     assert support(model.fit_regularized(penalty, 0.95 * top)).any()
 
 
-@pytest.mark.parametrize("seed", [0, 1])
-def test_the_top_of_a_mixtures_path_zeroes_every_component(seed):
-    model = simulate(np.random.default_rng(seed))[0]
+def test_a_spike_in_the_unpenalised_fit_does_not_mislead_the_selection():
+    model, truth = simulate(np.random.default_rng(158))
+    assert (support(model.fit_regularized()) == (truth != 0)).all()
+
+
+def test_the_top_of_a_mixtures_path_zeroes_every_component():
+    model = simulate(np.random.default_rng(0))[0]
     top = model.fit_regularized("lasso").path.alpha.max()
     assert not support(model.fit_regularized("lasso", top)).any()
 

@@ -48,11 +48,18 @@ def first_fit(plain: Objective, options: FitOptions) -> Pilot:
                 raise
     if full is not None and is_separated(plain, full) and candidates:
         full = None
-    if full is not None and (
-        candidates <= _FEW or rows_per_parameter >= (2 if likelihood.n_components == 1 else 6)
-    ):
+    enough = rows_per_parameter >= (2 if likelihood.n_components == 1 else 6)
+    if full is not None and (candidates <= _FEW or (enough and not _has_thin_spike(plain, full))):
         return Pilot(full, False, full)
     return Pilot(_sparse_fit(plain, options, full), True, full)
+
+
+def _has_thin_spike(plain: Objective, theta: Array) -> bool:
+    """Whether a component may owe its narrowness to having many columns for its rows."""
+    likelihood = plain.likelihood
+    narrowness = likelihood.mixture.components.narrowness(likelihood.mixture.split(theta[None])[0])[0]
+    rows = plain.shares(theta)[0] * likelihood.row_weight
+    return bool(((narrowness > np.log(3)) & (rows < 8 * len(likelihood.layout.own))).any())
 
 
 def _gram(block: Block) -> Array:

@@ -228,6 +228,9 @@ class Tuner:
                 found += [point] * self.empty.failed
                 break
             found.append(point)
+            hopeless = point.criterion > min(other.criterion for other in found) + _HOPELESS
+            if selects and hopeless and not self.empty.failed and self._is_beaten(point):
+                break
         if self.empty.failed or not selects:
             return found
         # Maxima that the fit with no terms beats stay on the path only for as long as the criterion gains.
@@ -242,10 +245,11 @@ class Tuner:
             inner = self._visit(middle, found[-1].theta, found[-1].fold_thetas, warm=True)
             low, high = (low, middle[0]) if self._is_beaten(inner) else (middle[0], high)
         for start in self._lone_survivors():
-            for point in self._sweep(start, self._common(high + np.arange(_MOST_POINTS))):
+            # These fits are slow and seldom chosen, so they take long strides.
+            for point in self._sweep(start, self._common(high + np.arange(0, _MOST_POINTS, 2))):
                 if self._is_empty(point) or self._is_beaten(point):
                     break
-                found, high = [*found, point], high + 1
+                found, high = [*found, point], high + 2
         return [*found, *self._sweep(self.empty.theta, self._common([high]))]
 
     def _lone_survivors(self) -> Iterator[Array]:
