@@ -322,12 +322,3 @@ def test_arrays_give_arrays():
     filled = res.impute([[np.nan, 80.0]])
     assert isinstance(filled, np.ndarray)
     assert filled[0, 0] == pytest.approx(4.3, abs=0.1)
-
-
-def test_threads_change_no_number():
-    values = simulate(np.random.default_rng(0), 70_000)[RESPONSES]
-    values.iloc[:500, 1] = np.nan
-    model = em.GaussianMixture(values)
-    one, two = (model.fit(n_starts=1, n_jobs=n_jobs) for n_jobs in (1, 2))
-    assert one.params.equals(two.params)
-    assert one.bse.equals(two.bse)

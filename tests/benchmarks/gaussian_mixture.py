@@ -2,14 +2,12 @@
 
 import time
 import warnings
-from functools import partial
 
 import numpy as np
 from sklearn.mixture import GaussianMixture as Peer
 
 import emstats as em
 from emstats.engine.threads import single_threaded_blas
-from emstats.models.multivariate.threaded import threaded
 from tests.benchmarks.harness import best_time, show
 
 ROWS, COLUMNS, COMPONENTS = 200_000, 10, 5
@@ -44,12 +42,12 @@ def one_pass(values, means):
     start = np.concatenate([*(np.concatenate([mean, upper]) for mean in means), shares])
     setup = model._setup()
 
-    def ours(problem, steps):
+    def ours(steps):
         # The passes alone: `fit` would add a Louis pass at the end, to judge convergence.
         thetas = setup.parametrization.to_theta(start)[None]
         with single_threaded_blas():
             for _ in range(steps):
-                thetas = problem.em_step(thetas)[1]
+                thetas = setup.problem.em_step(thetas)[1]
         return setup.parametrization.to_params(thetas[0])
 
     def theirs(steps):
@@ -57,13 +55,11 @@ def one_pass(values, means):
         options = {"max_iter": steps, "tol": 0, "reg_covar": 0, "init_params": "random_from_data"}
         return Peer(COMPONENTS, **initial, **options).fit(values)
 
-    default, alone = partial(ours, threaded(setup, None).problem), partial(ours, setup.problem)
-    (own, single, peer), (params, _, fitted) = per_pass([default, alone, theirs])
+    (own, peer), (params, fitted) = per_pass([ours, theirs])
     return {
         "emstats ms": round(1e3 * own, 1),
         "scikit-learn ms": round(1e3 * peer, 1),
         "ratio": round(peer / own, 1),
-        "ratio, n_jobs=1": round(peer / single, 1),
         "emstats llf": model.loglike(params),
         "scikit-learn llf": fitted.score(values) * ROWS,
     }

@@ -27,7 +27,6 @@ from emstats.models.multivariate.parameters import Layout, NormalParametrization
 from emstats.models.multivariate.problem import NormalMixture
 from emstats.models.multivariate.results import GaussianMixtureResults
 from emstats.models.multivariate.structure import ALIASES, CODES, code_of
-from emstats.models.multivariate.threaded import threaded
 from emstats.results.base import Estimate, Facts, Results
 
 # Louis' matrix is decomposed four times, and any covariance has an entry for each two of `params`.
@@ -157,7 +156,7 @@ class GaussianMixture(MixtureModel):
         if request.cov_type == "bootstrap" and (refusal := self._too_large_for("bootstrap")):
             raise DataError(refusal)
         with single_threaded_blas():
-            setup = threaded(self._setup(), options.n_jobs)
+            setup = self._setup()
             start = None if start_params is None else setup.parametrization.read_start(start_params)
             setup, record = floor.search(setup, partial(self._setup, True), options, start)
             estimate = self._estimate(setup, record, options, request)
@@ -197,7 +196,7 @@ class GaussianMixture(MixtureModel):
         record, layout = estimate.record, self._layout
         root = None if setup or record.details["floored"] else self._own_root(estimate.params)
         with single_threaded_blas():
-            setup = setup or threaded(self._setup(record.details["floored"], root), estimate.options.n_jobs)
+            setup = setup or self._setup(record.details["floored"], root)
         if root is not None:
             record = replace(record, theta=setup.parametrization.to_theta(estimate.params), curvature=None)
         covariance = super()._covariance(replace(estimate, record=record), setup)

@@ -91,7 +91,6 @@ class QuadraticStep:
         if not mass.min() > _LEAST_MASS:
             return None
         kernels *= block.weighted(1 / mass)
-        # Unlike matmul, dot releases the GIL however small its result.
         sums = np.dot(kernels.reshape(-1, block.n_rows), products.T).reshape(*kernels.shape[:2], -1)
         return block.total(np.log(mass[:, 0]) + self.shift), sums * self.heights
 
