@@ -169,6 +169,11 @@ def test_true_or_the_second_level_is_the_success(values, success, model):
     assert str(res.summary()).split("Success:")[1].split()[0] == success
 
 
+def test_two_levels_are_no_response_among_several():
+    with pytest.raises(em.DataError, match=r"'g'.*'a'.*numeric"):
+        em.GaussianMixture(CLEAN.loc[CLEAN.g != "c", ["y", "g"]])
+
+
 def test_one_mask_covers_every_formula_and_option():
     frame = CLEAN.assign(o=0.1 * CLEAN.k, w=1.0 + CLEAN.k % 2, s=np.cos(CLEAN.k))
     for row, name in enumerate(["y", "z", "s", "o", "w"]):

@@ -380,3 +380,11 @@ def test_the_number_of_components_is_chosen_with_alpha():
 def test_bad_options_are_refused_by_name(options, message):
     with pytest.raises(em.DataError, match=message):
         build(lines()).fit_regularized(**options)
+
+
+@pytest.mark.parametrize("penalty", ["scad", "mcp"])
+def test_a_wide_path_does_not_fall_back_to_no_terms(penalty):
+    x = np.random.default_rng(0).normal(size=(100, 300))
+    y = 2 * x[:, :3].sum(axis=1) + x[:, -1] + np.random.default_rng(1).normal(size=100)
+    path = em.MixtureRegression(y, np.c_[np.ones(100), x], n_components=1).fit_regularized(penalty).path
+    assert path.coef[path.alpha == path.alpha.min()].any()

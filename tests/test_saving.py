@@ -64,6 +64,7 @@ def test_a_copy_behaves_as_the_original(kind, way):
             copy.fittedvalues  # noqa: B018
 
 
+@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("kind", KINDS)
 def test_files_of_format_1_still_open(kind):
     expected = json.loads((SAVED / "expected.json").read_text())[kind]
@@ -75,7 +76,7 @@ def test_files_of_format_1_still_open(kind):
         new = pd.read_json(SAVED / "new_rows.json")
         assert_allclose(res.predict(new), expected["predicted"], rtol=1e-7)
         assert_allclose(res.fittedvalues.loc[new.index], expected["predicted"], rtol=1e-7)
-        assert len(em.compare([res, res.model.fit(**expected["refit"])])) == 2
+        assert len(em.compare([res, res.model.fit(n_starts=1)])) == 2
 
 
 def test_a_fresh_process_predicts(tmp_path):

@@ -79,7 +79,14 @@ def quasi_newton(problem: Problem, run: Run, metric: Metric, score: Array, tol: 
     while len(run.history) < maxiter:
         step = inverse @ score
         decrement = float(score @ step)
-        if not tol / 4 < decrement < previous / 2 or np.abs(step).max() > _LONGEST_STEP:
+        if not tol / 2 < decrement < previous / 2 or np.abs(step).max() > _LONGEST_STEP:
+            return
+        if previous < np.inf and decrement**2 / previous < tol / 2:
+            # At this rate the step is the last, and the information there is needed in any case.
+            curvature = problem.curvature(run.theta + step)
+            if curvature.value >= run.value - rounding(run.value):
+                run.move(run.theta + step, curvature.value)
+                run.curvature = curvature
             return
         new_score, _ = try_step(problem, run, step, halvings=1)
         if new_score is None:

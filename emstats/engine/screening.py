@@ -15,6 +15,8 @@ SAME = 1e-3
 _SETTLED = 1e-4
 # A run is dropped when this many more cycles like its last would not bring it level with the best.
 _PACE = 30
+# Past this many rows, patience costs more and slow starts are less often the best.
+_CHEAP_ROWS = 1000
 _CYCLES = 25
 # While more row-starts than this are running, the worse half is dropped every other cycle.
 _BUDGET = 12_000
@@ -52,15 +54,17 @@ def screen(
     batch = EMBatch(problem, runs, maxiter, progress)
     # Runs that are known to be acceptable, so that a spike on its way up outpaces nobody.
     vetted = ranked(rivals)
+    pace = _PACE if problem.n_rows <= _CHEAP_ROWS else _PACE / 3
     for cycle in range(1, _CYCLES + 1):
         gains = batch.cycle().tolist()
         best = vetted[0].value if vetted else -np.inf
         for run, gain in zip(runs, gains, strict=True):
-            if run.status == "stalled" or (run.status == "running" and gain < _SETTLED):
+            if run.status not in ("running", "stalled"):
+                continue
+            meets_the_best = abs(run.value - best) < SAME / 2 and gain < 100 * SAME
+            if run.status == "stalled" or gain < _SETTLED or meets_the_best:
                 run.status = "settled"
-            elif run.status == "running" and abs(run.value - best) < SAME / 2 and gain < 100 * SAME:
-                run.status = "settled"
-            elif run.status == "running" and cycle >= _FIRST_CUT and run.value + _PACE * gain < best:
+            elif cycle >= _FIRST_CUT and run.value + pace * gain < best:
                 run.status = "screened out"
         running = [runs[position] for position in batch.active()]
         if not running:
@@ -117,12 +121,15 @@ class Screening:
         alone = [(np.abs(values - run.value) <= SAME).sum() == 1 for run in settled]
         return (values >= values[0] - SAME).sum() == 1 or sum(alone) > len(self.runs) / 5
 
+    @property
+    def _margin(self) -> float:
+        """How much a difference of log-likelihoods might change from one sample to another."""
+        return float(10 + 1.5 * np.sqrt(self.pilot.n_rows))
+
     def leaders(self, most: int) -> list[Run]:
         """The distinct runs that might be the best on all the data."""
         leaders = distinct(self.contenders)
-        # Differences of log-likelihood on a sample vary by about this much from sample to sample.
-        margin = 10 + 1.5 * np.sqrt(self.pilot.n_rows)
-        return [run for run in leaders[:most] if run.value > leaders[0].value - margin]
+        return [run for run in leaders[:most] if run.value > leaders[0].value - self._margin]
 
     def resample(self, rows: int, guided: bool) -> None:
         """Carry the leaders to a new sample: if `guided`, one rich in rows that the best fits badly."""
@@ -135,13 +142,19 @@ class Screening:
             screen(self.pilot, leaders, self.maxiter, self.progress)
             return
         # These are near their maxima, where Newton is quicker and shows which of them are the same.
+        best = -np.inf
         for run in leaders:
-            run.status = "settled"
+            run.value, run.status = float(self.pilot.objective(run.theta[None])[0]), "settled"
+            # An estimate from a tenth of the rows lies about 5 per parameter below its maximum.
+            if run.value < best - self._margin - 10 * self.pilot.n_params:
+                run.status = "screened out"
+                continue
             accelerated_em(
                 self.pilot, run, FitOptions(maxiter=min(self.maxiter, 30), tol=SAME / 10), self.progress
             )
             run.status = "settled" if run.status == "converged" else run.status
-        reject_flawed(self.pilot, leaders)
+            reject_flawed(self.pilot, [run])
+            best = best if run.failed else max(best, run.value)
 
     def release(self, run: Run) -> None:
         """Prepare a run to go on elsewhere, where its objective is another."""

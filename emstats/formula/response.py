@@ -51,6 +51,10 @@ class Response:
             values, levels = _as_numbers(
                 clean_column(column, name), name, levels if len(parts) == 1 else None
             )
+            if (allow_missing or len(parts) > 1) and levels and levels != (False, True):
+                raise DataError(
+                    f"The response {name!r} holds {levels[0]!r}, but must be numeric. Leave it out."
+                )
             refuse_nonfinite(values, index, name, allow_missing)
             names.append(name)
             rows.append(values)

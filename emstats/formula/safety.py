@@ -14,8 +14,8 @@ from emstats.formula.variables import BUILTINS, Namespace
 
 _NUMPY = """
     abs absolute add arccos arccosh arcsin arcsinh arctan arctan2 arctanh around cbrt ceil clip column_stack
-    cos cosh deg2rad digitize divide e exp exp2 expm1 fabs floor floor_divide fmax fmin hypot inf isfinite isin
-    isnan log log10 log1p log2 logical_and logical_not logical_or max maximum mean median min minimum mod
+    cos cosh deg2rad digitize divide e exp exp2 expm1 fabs floor floor_divide fmax fmin hypot inf isfinite
+    isin isnan log log10 log1p log2 logical_and logical_not logical_or max maximum mean median min minimum mod
     multiply nan nan_to_num negative pi power quantile reciprocal rint round sign sin sinh sqrt square std
     subtract tan tanh trunc where
 """

@@ -44,7 +44,7 @@ def _looked_up(rows: Rows, table: Any) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class PartitionedData(DetachedData):
-    """`partitions` are in the table's order. In `units` no group spans two; without groups they are the same."""
+    """`partitions` are in the table's order. `units` are the same, or shuffled to keep groups whole."""
 
     partitions: Sequence[Any]
     units: Sequence[Any]

@@ -35,7 +35,7 @@ def lazy_on_dask(by_group: bool = False) -> Callable[[Function], Function]:
     def decorate(method: Function) -> Function:
         @functools.wraps(method)
         def dispatch(self: Any, *args: Any, **options: Any) -> Any:
-            exog = args[0] if args else options.get("exog")
+            exog: Any = args[0] if args else options.get("exog")
             own = exog is None and hasattr(self.model.data, "map_rows")
             if len(args) > 1 or not (own or is_dask(exog)):
                 return method(self, *args, **options)

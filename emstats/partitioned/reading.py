@@ -183,7 +183,8 @@ def read_partitioned(
     _refuse_aggregates(list(factors.values()), columns, namespace)
     recipe = formulas.learn(lambda: [columns], namespace, len(index), row_options, factors)
     prototype = reading.build_rows(recipe, columns, per_row, kept, index)
-    recipe = replace(recipe, response_levels=prototype.response and prototype.response.levels)
+    assert prototype.response is not None
+    recipe = replace(recipe, response_levels=prototype.response.levels)
     rows = units = delay_each(partitions, reader.rows, recipe)
     if "groups" in row_options:
         # Kept, because shuffling again for every pass would cost more than the fit.

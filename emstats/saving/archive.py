@@ -60,7 +60,8 @@ def reporting_damage(source: Any) -> Iterator[None]:
         raise
     except Exception as error:
         raise DataError(
-            f"{str(source)!r} is damaged, or is not a fit saved by emstats ({type(error).__name__}: {error}). "
+            f"{str(source)!r} is damaged, or is not a fit saved by emstats "
+            f"({type(error).__name__}: {error}). "
             "Restore it from a copy, or fit and save again."
         ) from error
 

@@ -11,8 +11,8 @@ import numpy as np
 from emstats.errors import DataError, checked_options
 from emstats.formula.data import DetachedData, ModelData
 from emstats.formula.variables import Usage
-from emstats.models.base import FormulaModel
 from emstats.models.custom.model import EMModel
+from emstats.models.tabular import FormulaModel
 from emstats.results.base import Results
 
 File = str | os.PathLike[str] | IO[bytes]

@@ -7,7 +7,7 @@ from typing import Any
 
 from emstats.errors import DataError
 from emstats.families import Family
-from emstats.families.links import Link, LINKS
+from emstats.families.links import LINKS, Link
 from emstats.families.registry import FAMILIES
 from emstats.formula.data import Recipe
 from emstats.formula.safety import LIBRARIES, confine

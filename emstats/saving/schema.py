@@ -54,7 +54,8 @@ RECORDS: dict[str, tuple[Any, str]] = {
     "grouping": (Grouping, "labels codes order starts"),
     "recipe": (
         Recipe,
-        "designs row_options formula response response_label response_levels response_may_be_missing namespace",
+        "designs row_options formula response response_label response_levels "
+        "response_may_be_missing namespace",
     ),
     "design": (Design, "names factors products"),
     "factor": (Factor, "code expression transforms levels"),

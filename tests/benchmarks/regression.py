@@ -103,8 +103,9 @@ def against_more_rows():
         peak = tracemalloc.get_traced_memory()[1] / res.model.exog.nbytes
         tracemalloc.stop()
         rows.append({"rows": n, "seconds": round(seconds, 3), "peak memory / design": round(peak, 2)})
+    growth = rows[1]["seconds"] / rows[0]["seconds"]
     show(
-        f"Ten times the rows take {rows[1]['seconds'] / rows[0]['seconds']:.1f} times as long (targets: 11, 3)",
+        f"Ten times the rows take {growth:.1f} times as long (targets: 11, 3)",
         rows,
     )
 

@@ -64,6 +64,9 @@ def case(name, family, response="y", /, zeros=False, **options):
     scales = family not in COUNTS and options.get("link") not in ("logit", "probit", "cloglog")
     scales = scales and not ("offset" in options and family in ("gaussian", "student_t"))
 
+    # These tails are dear, and the properties do not need the full search.
+    n_starts = 6 if response == CENSORED and family in ("student_t", "negative_binomial") else None
+
     def change_units(frame, factor):
         changed = frame.assign(x=frame.x / factor + 3 / factor, w=frame.w * factor, z=frame.z * factor)
         if not scales:
@@ -78,6 +81,7 @@ def case(name, family, response="y", /, zeros=False, **options):
         lambda rng: simulate(family, rng, zeros=zeros),
         lambda frame: em.MixtureRegression.from_formula(f"{response} ~ x", frame, **options),
         change_units,
+        lambda model, **given: model.fit(**{"n_starts": n_starts, **given}),
     )
 
 

@@ -19,7 +19,7 @@ from emstats.formula.variables import Namespace
 from emstats.inference.estimators import CovarianceRequest
 from emstats.inference.parameters import LogLinear, Parameter
 from emstats.limits import MAX_PARAMETERS
-from emstats.models.base import FormulaModel, Setup
+from emstats.models.base import Setup
 from emstats.models.gam.assembly import assemble
 from emstats.models.gam.backfitting import AdditiveDesign, Backfitting
 from emstats.models.gam.likelihood import Likelihood, total_offset
@@ -28,6 +28,7 @@ from emstats.models.gam.scoring import first_state, local_scoring, state_at
 from emstats.models.gam.terms import linear_columns, read_smoothers
 from emstats.models.regression import checks
 from emstats.models.regression.model import MixtureRegression
+from emstats.models.tabular import FormulaModel
 from emstats.results.base import Facts
 
 

@@ -10,8 +10,9 @@ from emstats._typing import Array
 from emstats.engine.blocks import Blocks
 from emstats.formula.data import Rows
 
-# A block's working arrays then stay in the processor's cache.
-BLOCK_ROWS = 8192
+# Enough rows to hide Python's overhead, and few enough entries for working arrays to stay in cache.
+BLOCK_ROWS = 16_384
+_BLOCK_ENTRIES = 2**18
 
 
 @dataclass(frozen=True)
@@ -98,8 +99,10 @@ class Block:
     def with_columns(self, **columns: Array) -> "Block":
         return replace(self, columns={**self.columns, **columns})
 
-    def split(self, rows: int = BLOCK_ROWS) -> list["Block"]:
+    def split(self, rows: int | None = None) -> list["Block"]:
         """Views of about `rows` rows each, which never divide a unit."""
+        width = sum(len(column) if column.ndim > 1 else 1 for column in self.columns.values())
+        rows = rows or min(max(_BLOCK_ENTRIES // max(width, 1), 2048), BLOCK_ROWS)
         starts = np.arange(0, self.n_rows, rows)
         first_units = starts if self.starts is None else np.unique(np.searchsorted(self.starts, starts))
         first_units = first_units[first_units < self.n_units]

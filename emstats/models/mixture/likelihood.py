@@ -12,6 +12,9 @@ from emstats.models.mixture.block import Block
 from emstats.models.mixture.components import Components, Evaluation
 from emstats.models.mixture.membership import Membership
 
+# Posteriors below exp of this are 0: there exp is slow, and subnormal numbers slow every product after it.
+_NEGLIGIBLE = -230.0
+
 
 class Expectation(NamedTuple):
     """The E-step. `log_likelihood` is (starts, units) and `posterior` (starts, components, units)."""
@@ -53,13 +56,12 @@ class Mixture:
             return Expectation(evaluation, log_prior, joint[:, 0], np.ones_like(joint))
         peak = joint.max(axis=1, keepdims=True)
         joint -= peak
-        # Below this exp is slow, and makes subnormal numbers that slow every product after it.
-        negligible = joint < -230.0
-        posterior = np.exp(np.maximum(joint, -230.0, out=joint), out=joint)
-        posterior[negligible] = 0.0
+        posterior = np.exp(np.maximum(joint, _NEGLIGIBLE, out=joint), out=joint)
+        posterior -= np.exp(_NEGLIGIBLE)
         mass = posterior.sum(axis=1, keepdims=True)
         posterior *= 1 / mass
-        return Expectation(evaluation, log_prior, (np.log(mass) + peak)[:, 0], posterior)
+        peak += np.log(mass, out=mass)
+        return Expectation(evaluation, log_prior, peak[:, 0], posterior)
 
     def objective(self, block: Block, thetas: Array) -> Array:
         return block.total(self.expect(block, thetas).log_likelihood)
@@ -98,23 +100,27 @@ class Mixture:
         score = np.concatenate([evaluation.score(block.to_rows(posterior[0])), mixing])
         return float(block.total(log_likelihood[0])), score
 
-    def _label_scores(self, block: Block, expectation: Expectation, k: int) -> tuple[Array, Array]:
-        """The positions and values of the part of the complete-data score that only label k has."""
-        scores = block.to_units(expectation.evaluation.row_scores(k))
-        if k == 0:
-            return self.components.indices[k], scores
+    def _label_positions(self, k: int) -> Array:
+        """Where the part of the complete-data score lies that only label k has."""
         width = self.membership.width
-        mixing = self.components.n_params + (k - 1) * width + np.arange(width)
-        covariates = np.broadcast_to(self.membership.design(block), (width, block.n_units))
-        return np.concatenate([self.components.indices[k], mixing]), np.concatenate([scores, covariates])
+        mixing = self.components.n_params + (k - 1) * width + np.arange(width if k else 0)
+        return np.concatenate([self.components.indices[k], mixing])
+
+    def _label_scores(self, block: Block, expectation: Expectation, k: int, factor: Array) -> Array:
+        """That part of the score, (positions, units), times a factor for each unit."""
+        own = block.to_units(expectation.evaluation.row_scores(k))
+        scores = np.empty((len(own) + (self.membership.width if k else 0), block.n_units))
+        np.multiply(own, factor, out=scores[: len(own)])
+        if k:
+            np.multiply(self.membership.design(block), factor, out=scores[len(own) :])
+        return scores
 
     def unit_scores(self, block: Block, theta: Array) -> Array:
         """The observed-data score of each unit, (parameters, units)."""
         expectation = self.expect(block, theta[None], "score")
         scores = np.zeros((self.n_params, block.n_units))
         for k, posterior in enumerate(expectation.posterior[0]):
-            positions, values = self._label_scores(block, expectation, k)
-            scores[positions] += values * posterior
+            scores[self._label_positions(k)] += self._label_scores(block, expectation, k, posterior)
         design = self.membership.design(block)
         prior = np.exp(expectation.log_prior[0, 1:, None]) * design
         scores[self.components.n_params :] -= prior.reshape(self.membership.n_params, design.shape[1])
@@ -138,16 +144,21 @@ class Mixture:
         return Curvature(float(block.total(log_likelihood[0])), score, observed, complete)
 
     def _score_variance(self, block: Block, expectation: Expectation) -> Array:
+        """Label k's scores have the weight tau_k (1 - tau_k) with themselves, and -tau_k tau_j with j's."""
         variance = np.zeros((self.n_params, self.n_params))
-        means = np.zeros((self.n_params, block.n_units))
         root_weights = 1.0 if block.weights is None else np.sqrt(block.weights)
-        for k, root in enumerate(np.sqrt(expectation.posterior[0])):
-            positions, scores = self._label_scores(block, expectation, k)
-            scores = scores * (root * root_weights)
-            variance[np.ix_(positions, positions)] += scores @ scores.T
-            scores *= root
-            means[positions] += scores
-        return variance - means @ means.T
+        earlier: list[tuple[Array, Array]] = []
+        for k, posterior in enumerate(expectation.posterior[0]):
+            positions = self._label_positions(k)
+            means = self._label_scores(block, expectation, k, posterior * root_weights)
+            odds_against = np.maximum(1 - posterior, 0) / np.maximum(posterior, 1e-150)
+            variance[np.ix_(positions, positions)] += (means * odds_against) @ means.T
+            for others, other_means in earlier:
+                crossed = means @ other_means.T
+                variance[np.ix_(positions, others)] -= crossed
+                variance[np.ix_(others, positions)] -= crossed.T
+            earlier.append((positions, means))
+        return (variance + variance.T) / 2
 
     def row_posterior(self, block: Block, theta: Array) -> Array:
         """(components, rows): a row of a group has the posterior of its group."""

@@ -15,11 +15,12 @@ from emstats.formula.data import ModelData, Rows
 from emstats.formula.reading import Formulas, read_formula
 from emstats.formula.response import Response
 from emstats.limits import MAX_COMPONENTS
-from emstats.models.base import FormulaModel, Setup
+from emstats.models.base import Setup
 from emstats.models.mixture.block import Block, block_of
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.membership import Membership, membership_for
 from emstats.models.mixture.problem import MixtureProblem
+from emstats.models.tabular import FormulaModel
 from emstats.partitioned import is_dask
 from emstats.results.base import Facts
 
@@ -28,6 +29,7 @@ class MixtureModel(FormulaModel):
     """A finite mixture whose units are rows, or groups of rows."""
 
     n_components: int
+    _block_rows: int | None = None
 
     @abstractmethod
     def _columns(self, rows: Rows) -> Mapping[str, Array]:
@@ -81,7 +83,7 @@ class MixtureModel(FormulaModel):
         return block_of(rows, self._columns(rows), () if design is None else design.names)
 
     def _split(self, rows: Rows, key: int = 0) -> list[Block]:
-        return replace(self._block(rows), key=key).split()
+        return replace(self._block(rows), key=key).split(self._block_rows)
 
     def _blocks(self, rows: Rows | None = None) -> Blocks:
         """The given rows, or the model's own, in blocks."""

@@ -40,7 +40,7 @@ class MixtureProblem(Problem):
         self.n_params, self.in_memory = mixture.n_params, blocks.in_memory
         self.n_components, self.advice = mixture.components.n_components, mixture.components.advice
         self.n_rows, self.n_units, self.size, self.row_weight = blocks.reduce(_extent)
-        per_component = 18 if self.n_rows <= 1000 else 9
+        per_component = 18 if self.n_rows <= 1000 else 8
         self.default_starts = (
             1 if self.n_components == 1 else min(max(per_component * self.n_components, 24), 150)
         )

@@ -73,6 +73,8 @@ class GaussianMixture(MixtureModel):
     _row_options = ("freq_weights",)
     _response_may_be_missing = True
     _defers_covariance = True
+    # A block's products of responses are several times its own size.
+    _block_rows = 8192
 
     @checked_options
     def __init__(

@@ -276,7 +276,10 @@ class Tuner:
         if not self.empty.failed and (
             (lone and penalty.levels_off) or (self.pilot.sparse and not penalty.selects)
         ):
-            found += self._sweep(self.empty.theta, self._common(range(0, lowest - 1, -1)))
+            # Below the others' last alpha, a fit that is still empty is only a far lower maximum.
+            end = min((point.steps[0] for point in found), default=lowest)
+            from_top = self._sweep(self.empty.theta, self._common(range(0, lowest - 1, -1)))
+            found += [point for point in from_top if point.steps[0] >= end or not self._is_empty(point)]
         if not found:
             raise FitError(f"No alpha gave a valid fit. {self.objective.likelihood.advice}")
         best: dict[float, Point] = {}

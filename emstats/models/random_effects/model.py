@@ -16,7 +16,7 @@ from emstats.formula.reading import Formulas, read_formula
 from emstats.inference.covariance import Covariance, explain_lost
 from emstats.inference.estimators import CovarianceRequest
 from emstats.limits import MAX_PARAMETERS
-from emstats.models.base import FormulaModel, Setup
+from emstats.models.base import Setup
 from emstats.models.random_effects import boundary, matrices
 from emstats.models.random_effects.coordinates import prepare
 from emstats.models.random_effects.effects import GroupEffects
@@ -24,6 +24,7 @@ from emstats.models.random_effects.likelihood import Marginal
 from emstats.models.random_effects.parameters import Rooted, Unsquared, name_parameters
 from emstats.models.random_effects.problem import RandomEffectsProblem, UnsquaredProblem, split
 from emstats.models.random_effects.results import RandomEffectsResults
+from emstats.models.tabular import FormulaModel
 from emstats.results.base import Estimate, Facts
 
 # The M-step solves for the square of this many numbers.

@@ -11,6 +11,7 @@ from emstats.models.mixture.components import Evaluation
 from emstats.models.regression.layout import FamilyGroup, Layout
 
 _MOST_PRODUCTS = 2_000_000
+_MANY_ROWS = 2_000
 
 
 def weighted_grams(block: Block, weights: Array) -> Array:
@@ -24,6 +25,16 @@ def weighted_grams(block: Block, weights: Array) -> Array:
     else:
         grams = (flat[:, None] * design).reshape(-1, block.n_rows) @ design.T
     return grams.reshape(*weights.shape[:-1], width, width)
+
+
+def _grams_of_shares(block: Block, shares: Array, mass: Array) -> Array:
+    """The Gram matrices of one start's weights, which sum to the rows' own: the largest is what is left."""
+    total = block.cached("gram", lambda: weighted_grams(block, block.row_weights))
+    others = np.arange(mass.shape[1]) != mass[0].argmax()
+    grams = np.empty((*mass.shape, *total.shape))
+    grams[0, others] = weighted_grams(block, shares[0, others])
+    grams[0, ~others] = total - grams[0, others].sum(axis=0)
+    return grams
 
 
 def _column_products(design: Array) -> tuple[Array, Array]:
@@ -108,9 +119,12 @@ class RegressionEvaluation(Evaluation):
         statistics = []
         for group, outcome, eta, extras, terms in self.parts:
             own = self._own(weights, group)
+            mass = own.sum(axis=-1)
             working = group.family.working_weight(outcome, eta, extras)
             if np.shape(working)[-1:] in ((), (1,)):
-                gram = weighted_grams(self.block, own) * np.asarray(working)[..., None]
+                whole = self.uniform and len(own) == 1 and self.block.n_rows > _MANY_ROWS
+                gram = _grams_of_shares(self.block, own, mass) if whole else weighted_grams(self.block, own)
+                gram = gram * np.asarray(working)[..., None]
             else:
                 gram = weighted_grams(self.block, own * working)
             numbers = range(1, len(extras) + 1)
@@ -119,7 +133,7 @@ class RegressionEvaluation(Evaluation):
                 GroupStatistics(
                     gram,
                     project(self.block, own * terms.first[0]),
-                    own.sum(axis=-1),
+                    mass,
                     tuple(_weighted_sum(own, terms.first[j]) for j in numbers),
                     tuple(-_weighted_sum(own, terms.second[j, j]) if newton else None for j in numbers),
                 )

@@ -1,0 +1,180 @@
+"""What the models of a table share: reading a formula or arrays, and describing the data."""
+
+import copy
+import inspect
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from emstats._typing import Array
+from emstats.errors import DataError, check_option_names
+from emstats.formula.arrays import read_arrays
+from emstats.formula.data import DetachedData, ModelData
+from emstats.formula.reading import Formulas, read_formula
+from emstats.formula.variables import capture
+from emstats.models.base import Model
+from emstats.results.base import Facts
+
+
+class FormulaModel(Model):
+    """A model of a table. Its constructor takes arrays, or as `endog` what `from_formula` has read."""
+
+    # Constructor options that are formulas, those with a value per row, and defaults of the former.
+    _formula_options: ClassVar[tuple[str, ...]] = ()
+    _row_options: ClassVar[tuple[str, ...]] = ()
+    _default_formulas: ClassVar[Mapping[str, str]] = {}
+    _response_may_be_missing: ClassVar[bool] = False
+
+    @property
+    def data(self) -> ModelData:
+        """What the model holds of its data."""
+        return replace(self._data, name_parameters=self._parameter_names)
+
+    @data.setter
+    def data(self, data: ModelData) -> None:
+        self._data = replace(data, name_parameters=list)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        subset: Any = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+        **options: Any,
+    ) -> Self:
+        """Build the model from a formula and a table.
+
+        Parameters
+        ----------
+        formula : str
+            In patsy's language, such as ``"y ~ x1 + C(g)"``.
+        data : pandas.DataFrame, polars.DataFrame or dict
+            The columns that the formula and the options name. Mixtures and censored regressions
+            also take a Dask DataFrame.
+        subset : array_like, optional
+            A boolean mask or index labels: the rows to use.
+        missing : {"drop", "raise"}
+            What to do with a row that lacks a value in any formula or per-row option.
+        eval_env : int, patsy.EvalEnvironment or mapping
+            Where other names in the formula are found: by default, in the caller's scope.
+        **options
+            The options of the class. Per-row options take a column name or an array.
+
+        Returns
+        -------
+        Model
+        """
+        known = [name for name in inspect.signature(cls).parameters if name not in ("endog", "exog")]
+        check_option_names(cls.__name__, options, [*known, "subset", "eval_env"])
+        visible = capture(eval_env, depth=1)
+
+        def take(names: tuple[str, ...]) -> dict[str, Any]:
+            return {name: value for name in names if (value := options.pop(name, None)) is not None}
+
+        texts, row_options = {**cls._default_formulas, **take(cls._formula_options)}, take(cls._row_options)
+        formulas = Formulas.parse(formula, texts, cls._response_may_be_missing)
+        model_data = cls._read_table(formulas, data, visible, row_options, subset, missing)
+        return cls(model_data, **options)  # type: ignore[call-arg]
+
+    _read_table = staticmethod(read_formula)
+
+    def _read_arrays(self, endog: Any, exog: Any, missing: str, **options: Any) -> ModelData:
+        """The constructor's arrays as ModelData. `options` are its formula-valued and per-row ones."""
+        if isinstance(endog, ModelData):
+            return endog
+        if isinstance(endog, str):
+            raise DataError(
+                f"endog is the text {endog!r}. For a formula, call {type(self).__name__}.from_formula."
+            )
+        designs = {"exog": exog} | {name: options[name] for name in self._formula_options}
+        row_options = {name: options[name] for name in self._row_options if options[name] is not None}
+        return read_arrays(endog, designs, row_options, missing, self._response_may_be_missing)
+
+    @property
+    def nobs(self) -> float:
+        return self.data.nobs
+
+    @property
+    def _in_memory(self) -> bool:
+        return not isinstance(self._data, DetachedData)
+
+    def _on(self, data: ModelData) -> Self:
+        """This model, as it was learnt, holding other data of the same form."""
+        model = copy.copy(self)
+        model.data = data
+        return model
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, if the model was built from one."""
+        return self.data.recipe.formula
+
+    @property
+    def endog(self) -> Array:
+        """The response of the rows used. A censored one has two columns, its lower and upper bounds."""
+        self.data.require_rows("endog")
+        values = self.data.response.values
+        return _read_only(values[0] if len(values) == 1 else values.T)
+
+    @property
+    def exog(self) -> Array:
+        """The design matrix of the rows used."""
+        self.data.require_rows("exog")
+        return _read_only(self.data.rows.matrices["exog"].T)
+
+    @property
+    def endog_names(self) -> str:
+        """The name of the response."""
+        return self.data.recipe.response_label
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the columns of `exog`."""
+        return list(self.data.recipe.designs["exog"].names)
+
+    @property
+    def k_constant(self) -> int:
+        if {"Intercept", "const"} & set(self.exog_names):
+            return 1
+        sample = self.data.example.matrices["exog"][:, :10_000].T
+        residual = 1 - sample @ np.linalg.lstsq(sample, np.ones(len(sample)), rcond=None)[0]
+        return int(np.abs(residual).max(initial=0.0) < 1e-8)
+
+    def _facts(self) -> Facts:
+        facts = [("Dep. Variable", self.endog_names), *super()._facts()]
+        if self.data.recipe.response_levels is not None:
+            facts.append(("Success", str(self.data.recipe.response_levels[1])))
+        if self.data.n_dropped:
+            facts.append(("Rows dropped (missing)", str(self.data.n_dropped)))
+        return facts
+
+    def _likelihood_of(self) -> dict[str, Any]:
+        return {
+            "they were fitted to different rows or responses. Use the same data.": self.data.fingerprint(),
+            "one likelihood is a probability of counts and the other a density.": self._probability_of,
+        }
+
+    @property
+    def _probability_of(self) -> str:
+        """Which exact responses the likelihood has a probability for: "all", "zeros" or "none"."""
+        return "none"
+
+    def _unit_clusters(self, groups: Any) -> Array:
+        clusters = pd.factorize(self.data.labels(groups, "cov_kwds['groups']"))[0]
+        grouping = self.data.grouping
+        if grouping is None:
+            return clusters
+        remedy = "a group must lie inside one cluster. Use coarser clusters."
+        return grouping.one_per_group(clusters, self.data.rows.index, "cov_kwds['groups']", remedy)
+
+
+def _read_only(values: Array) -> Array:
+    view = values.view()
+    view.flags.writeable = False
+    return view
