@@ -23,6 +23,9 @@ _BUDGET = 12_000
 _FIRST_CUT = 3
 _FEWEST = 4
 _ROUNDS = 5
+# Samples grow tenfold up to this many rows, and are searched again after those below the second.
+_LARGEST_SAMPLE, _SEARCHED_ROWS = 100_000, 3_000
+_CLOSE = 8.0
 
 
 def ranked(runs: Sequence[Run]) -> list[Run]:
@@ -109,6 +112,27 @@ class Screening:
             if leaders and not self._in_doubt(leaders[0].value):
                 break
 
+    def enlarge(self, search_again: bool) -> None:
+        """Go by larger samples, which thins the leaders and saves passes over all the rows.
+
+        A close race shows structure too faint for the sample. With `search_again` it gets more
+        restarts on the next one.
+        """
+        while self.pilot is not self.problem and self.rows < _LARGEST_SAMPLE and ranked(self.contenders):
+            leaders = self.leaders(2)
+            close = (
+                search_again and self.rows < _SEARCHED_ROWS and leaders[0].value - leaders[-1].value < _CLOSE
+            )
+            close = close and len(leaders) > 1
+            if not close and self.problem.n_rows <= 30 * self.rows:
+                return
+            self.resample(10 * self.rows, guided=False)
+            for _ in range(_ROUNDS // 2 if close and ranked(self.contenders) else 0):
+                best = ranked(self.contenders)[0]
+                self._add(self.pilot.restarts(best.theta, self.problem.default_starts // 3, self.rng))
+                if ranked(self.contenders)[0].value < best.value + 0.1:
+                    break
+
     def _in_doubt(self, previous_best: float) -> bool:
         """Whether the best has just improved, or starts keep finding maxima that no other has found."""
         values = np.array([run.value for run in ranked(self.contenders)])
@@ -136,6 +160,8 @@ class Screening:
         leaders = self.leaders(_FEWEST + 1)
         for run in leaders:
             self.release(run)
+        for run in self.contenders:
+            run.value = run.value if any(run is leader for leader in leaders) else np.nan
         self.rows, self.contenders = rows, leaders
         self.pilot = self.problem.sample(rows, self.rng, leaders[0].theta if guided else None)
         if guided or not self.pilot.newton_is_affordable:

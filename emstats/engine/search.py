@@ -50,19 +50,13 @@ def _search(problem: Problem, options: FitOptions, rng: np.random.Generator, pro
     # What fails on a sample may succeed on more rows, so only all of them can give a FitError.
     while True:
         screening = Screening(problem, rng, budget, progress, rows)
+        on_all_rows = screening.pilot is problem
         screening.explore(options.n_starts)
-        while screening.pilot is not problem and _needs_more_rows(screening):
-            screening.resample(10 * screening.rows, guided=False)
+        screening.enlarge(search_again=options.n_starts is None)
         finalists = _finish(screening, options, progress)
-        if ranked(finalists) or screening.pilot is problem or rows > 100_000:
+        if ranked(finalists) or on_all_rows or rows > 100_000:
             return _record(problem, options, screening.runs, finalists, screening.followers)
         rows *= 10
-
-
-def _needs_more_rows(screening: Screening) -> bool:
-    """Whether to go by a larger sample, which thins the leaders and saves passes over all the rows."""
-    ratio = screening.problem.n_rows / screening.rows
-    return ratio > 30 and screening.rows < 100_000 and bool(ranked(screening.contenders))
 
 
 def _finish(screening: Screening, options: FitOptions, progress: Progress) -> list[Run]:
