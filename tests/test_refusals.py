@@ -24,7 +24,7 @@ def with_entry(column, value):
         ("e + n ~ x", with_entry("n", -2), {"family": "binomial"}, "'n' is -2 in row 'r7'"),
         ("n ~ x", FRAME, {"family": "binomial"}, r"'n' is 2 in row 'r2'.*successes \+ failures"),
         ("t ~ x", with_entry("t", 0), {"family": "gamma"}, "'t' is 0 in row 'r7'"),
-        ("Surv(t, e) ~ x", with_entry("t", 0), {}, "'t' is 0 in row 'r7'"),
+        ("Surv(t, e) ~ x", with_entry("t", 0), {"family": "weibull"}, "'t' is 0 in row 'r7'"),
         ("Surv(t, e) ~ x", with_entry("t", np.inf), {}, "'t' is inf in row 'r7'"),
         ("Surv(t, e) ~ x", FRAME.assign(e=FRAME.e + 1), {}, r"'e' is 2 in row 'r1'.*e == 2"),
         ("Surv(t, e) ~ x", FRAME.assign(e=0), {}, "censored on the right"),

@@ -116,7 +116,7 @@ class MixtureRegression(Regularizable, MixtureModel):
 
     @property
     def _default_family(self) -> str:
-        return "weibull" if self.data.response.form == "Surv" else "gaussian"
+        return "gaussian"
 
     def _check_response(self) -> None:
         survey = total(self.data.gather(checks.survey_response, self.families))
@@ -254,3 +254,7 @@ class CensoredRegression(MixtureRegression):
 
     _title = "Censored Regression"
     _default_components = 1
+
+    @property
+    def _default_family(self) -> str:
+        return "weibull" if self.data.response.form == "Surv" else "gaussian"
