@@ -55,6 +55,13 @@ def test_levels_and_transforms_span_partitions_of_which_some_are_empty(fits, loc
     assert em.compare(fits).delta_bic.max() < 1e-5
 
 
+def test_a_saved_fit_needs_no_dask(fits, local_scheduler, tmp_path):
+    fits[0].save(tmp_path / "fit")
+    loaded = em.load(tmp_path / "fit")
+    assert str(loaded.summary()) == str(fits[0].summary())
+    assert_allclose(loaded.predict(SORTED), fits[1].predict(SORTED), atol=1e-4)
+
+
 def test_per_row_outputs_are_lazy(fits, local_scheduler):
     found, expected = fits
     for name in ("posterior", "labels", "fittedvalues", "resid"):
