@@ -89,6 +89,30 @@ def test_groups_that_span_partitions(local_scheduler):
     assert found.entropy == pytest.approx(expected.entropy, abs=1e-5)
 
 
+@pytest.mark.parametrize(
+    "respell",
+    [
+        lambda labels: labels.where(labels != 0, -0.0),
+        lambda labels: labels.astype(int),
+        lambda labels: labels.astype("Int64"),
+        lambda labels: labels.astype(int).astype(object),
+    ],
+    ids=["negative zero", "integers", "nullable", "objects"],
+)
+def test_a_group_is_one_however_a_partition_stores_its_label(local_scheduler, respell):
+    # Beside a column of text, Dask itself would turn the objects into strings.
+    frame = two_lines(140)[["y", "x"]].assign(unit=np.arange(140.0) % 10)
+    for count in (3, 7):
+        parts = [frame.iloc[start::count] for start in range(count)]
+        parts[1] = parts[1].assign(unit=respell(parts[1].unit))
+        data = dd.from_delayed([dask.delayed(part) for part in parts], meta=frame.iloc[:0], verify_meta=False)
+        found, expected = (
+            em.MixtureRegression.from_formula("y ~ x", rows, groups="unit") for rows in (data, frame)
+        )
+        point = [1, 2, 6, -1, 2, 3, 0.6, 0.4]
+        assert found.loglike(point) == pytest.approx(expected.loglike(point), abs=1e-9)
+
+
 def test_gaussian_mixture_with_missing_entries(local_scheduler):
     found, expected = (
         em.GaussianMixture.from_formula("y + x ~ 1", data).fit(n_starts=3)

@@ -19,6 +19,7 @@ from emstats.formula.variables import Namespace, Usage
 from emstats.limits import MAX_LEVELS
 from emstats.partitioned.blocks import compute_each, delay_each
 from emstats.partitioned.data import PartitionedData
+from emstats.partitioned.shuffling import with_whole_groups
 
 _EXAMPLE_ROWS = 8
 _REFUSAL = (
@@ -187,9 +188,7 @@ def read_partitioned(
     recipe = replace(recipe, response_levels=prototype.response.levels)
     rows = units = delay_each(partitions, reader.rows, recipe)
     if "groups" in row_options:
-        # Kept, because shuffling again for every pass would cost more than the fit.
-        shuffled = data.shuffle(row_options["groups"], shuffle_method="tasks").persist()
-        units = delay_each(shuffled.to_delayed(), reader.rows, recipe)
+        units = delay_each(with_whole_groups(data, row_options["groups"]).to_delayed(), reader.rows, recipe)
     counted = {"groups", "freq_weights"} & set(row_options)
     nobs, n_groups = total(compute_each(units, _sizes)) if counted else (n_rows, 0)
     if not nobs:
