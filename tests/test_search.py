@@ -11,6 +11,7 @@ from statsmodels.tools import sm_exceptions as warnings
 
 import emstats as em
 from emstats.engine.threads import parallel_map
+from emstats.models.mixture.membership import solve_ridged
 from emstats.models.mixture.problem import MixtureProblem
 from tests.samples import one_line, two_lifetimes, two_lines
 
@@ -145,6 +146,14 @@ def test_progress_bar_only_when_asked_or_watched(capsys):
     assert capsys.readouterr().err == ""
     model.fit(progress=True)
     assert "Fitting" in capsys.readouterr().err
+
+
+# The ridge on the second matrix comes to exactly zero.
+@pytest.mark.parametrize("wild", [np.diag([1.0, np.nan]), np.full((2, 2), -1e-200 / (1e-13 + 2e-20))])
+def test_a_start_whose_equations_have_no_solution_spares_its_batch(wild):
+    steps = solve_ridged(np.array([[2 * np.eye(2), wild]]), np.ones((1, 2, 2)))[0]
+    assert_allclose(steps[0], 0.5)
+    assert np.isnan(steps[1]).any()
 
 
 def test_an_interrupt_stops_the_fit_and_restores_threads(monkeypatch):

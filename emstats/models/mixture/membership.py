@@ -20,7 +20,13 @@ def solve_ridged(matrices: Array, vectors: Array) -> Array:
     ridged = matrices.copy()
     diagonal = np.einsum("...ii->...i", ridged)
     diagonal += 1e-13 * diagonal + (1e-20 * diagonal.sum(axis=-1, keepdims=True) + 1e-200)
-    return np.linalg.solve(ridged, vectors[..., None])[..., 0]
+    try:
+        return np.linalg.solve(ridged, vectors[..., None])[..., 0]
+    except np.linalg.LinAlgError:
+        # A wild start can lose even the ridge to rounding. It gets NaN, and its batch goes on.
+        singular = np.linalg.slogdet(ridged)[0] == 0
+        ridged[singular] = np.eye(ridged.shape[-1])
+        return np.where(singular[..., None], np.nan, np.linalg.solve(ridged, vectors[..., None])[..., 0])
 
 
 def shorten(steps: Array) -> Array:
