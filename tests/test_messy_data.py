@@ -104,6 +104,21 @@ REFUSALS = {
         "x",
         r"'x'.*'n/a'.*na_values",
     ),
+    "trailing minus": (lambda f: f.assign(x=f.k.astype(str) + "-"), "x", r"'x'.*\d-'.*negative numbers"),
+    "bracketed negatives": (lambda f: f.assign(x="(" + f.k.astype(str) + ")"), "x", r"'x'.*negative numbers"),
+    **{
+        f"level with {kind}": (
+            lambda f, twin=twin: f.assign(g=np.resize(["Zoé b", "a", twin], len(f))),
+            "g",
+            r"'g'.*differ only in spaces.*normalize",
+        )
+        for kind, twin in {
+            "a no-break space": "Zoé\u00a0b",
+            "a doubled space": "Zoé  b",
+            "a trailing space": "Zoé b ",
+            "a combining accent": "Zoe\u0301 b",
+        }.items()
+    },
     "text inside a call": (lambda f: f.assign(x=f.x.astype(str)), "np.exp(x)", r"'x'.*to_numeric"),
     "infinity": (
         lambda f: f.assign(x=f.x.mask(f.index == 9, np.inf)),

@@ -2,6 +2,7 @@
 
 import numbers
 import re
+import unicodedata
 from collections.abc import Mapping
 from decimal import Decimal
 from typing import Any
@@ -166,6 +167,10 @@ def _as_levels(column: pd.Series, name: str, as_labels: bool) -> pd.Series:
     return pd.Series(pd.Categorical(column, categories=pd.Index(levels, dtype=object)))
 
 
+def _as_seen(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", text).split())
+
+
 def refuse_misread_text(values: list[Any], name: str, n_rows: int) -> None:
     """Refuse the distinct `values` of a text column if they are unlikely to be meant as levels."""
     as_levels = f"If the values are categories, write C({name if name.isidentifier() else f'Q({name!r})'})."
@@ -173,9 +178,11 @@ def refuse_misread_text(values: list[Any], name: str, n_rows: int) -> None:
     numeric = [text for text in texts if _NUMBER_AS_TEXT.fullmatch(text)]
     if 2 * len(numeric) > len(texts):
         odd = [text for text in texts if not _NUMBER_AS_TEXT.fullmatch(text)]
-        marked = [text for text in numeric if not re.fullmatch(r"[\d.eE+-]+", text.strip())]
+        marked = [text for text in numeric if not re.fullmatch(r"[+-]?[\d.]+([eE][+-]?\d+)?", text.strip())]
         if odd:
             example, remedy = odd[0], f"Read the file with na_values=[{odd[0]!r}], or mend that entry"
+        elif marked and re.search(r"[(\u2212]|-\s*$", marked[0]):
+            example, remedy = marked[0], "Write negative numbers with a plain '-' in front"
         elif marked:
             example, remedy = marked[0], "Read the file with decimal=',' or thousands=',', or strip the signs"
         else:
@@ -185,10 +192,11 @@ def refuse_misread_text(values: list[Any], name: str, n_rows: int) -> None:
         )
     spellings: dict[str, str] = {}
     for text in texts:
-        if spellings.setdefault(text.strip(), text) != text:
+        if (twin := spellings.setdefault(_as_seen(text), text)) != text:
             raise DataError(
-                f"Column {name!r} has levels that differ only in spaces: {spellings[text.strip()]!r} and "
-                f"{text!r}. Clean it with .str.strip()."
+                f"Column {name!r} has levels that differ only in spaces or in the encoding of accents: "
+                f"{twin!a} and {text!a}. Clean it with .str.normalize('NFC').str.split().str.join(' '). "
+                f"{as_levels}"
             )
     if len(values) > max(50, n_rows / 2):
         raise DataError(
