@@ -197,6 +197,7 @@ def test_no_penalty_is_the_plain_fit_with_its_sandwich():
     np.testing.assert_allclose(res.bse, plain.bse, rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:.*too thin to believe")
 def test_the_sandwich_is_the_sensitivity_of_the_estimate_to_each_row():
     frame = lines(n=40)[["x0", "x2", "y"]]
 

@@ -40,9 +40,9 @@ def test_selection_is_the_same_for_any_n_jobs():
 
 
 def test_failed_and_degenerate_candidates_are_listed_but_not_chosen():
-    ties = em.select_components(em.MixtureRegression(np.repeat([1.0, 2.0], 20)), [1, 2, 30])
+    ties = em.select_components(em.MixtureRegression(np.repeat([1.0, 2.0, 5.0], 15)), [1, 3, 30])
     assert ties.table.status.tolist() == ["ok", "failed", "failed"]
-    assert "collapsed" in ties.errors[2]
+    assert "collapsed" in ties.errors[3]
     counts = em.MixtureRegression(np.random.default_rng(0).binomial(8, 0.5, 200), family="poisson")
     assert em.select_components(counts, 2).table.status[2] in ("not identified", "empty component")
     with pytest.raises(em.FitError, match="degenerate"):

@@ -7,6 +7,7 @@ from emstats.engine.newton import Metric, judge, measure, quasi_newton, try_step
 from emstats.engine.problem import Problem
 from emstats.engine.progress import Progress
 from emstats.engine.record import TOL, FitOptions, Run, rounding
+from emstats.engine.ridge import FIRST_RADIUS, follow_ridge
 
 # From this many rows, passes are dear enough to be saved by reusing the information.
 LARGE = 10_000
@@ -21,7 +22,7 @@ def accelerated_em(
     if not problem.newton_is_affordable:
         _em_alone(problem, run, options, progress, accelerate=True)
         return
-    near = run.status == "settled"
+    near = run.status in ("settled", "converged")
     run.status = "running"
     if guess is not None:
         run.value, score = problem.score(run.theta)
@@ -50,8 +51,8 @@ def accelerated_em(
 
 def _newton_finish(problem: Problem, run: Run, options: FitOptions, progress: Progress) -> None:
     """Newton steps for as long as they work. The run is left "running" if EM should take over."""
-    large, setbacks = problem.n_rows >= LARGE, 0
-    polished = options.tol > TOL
+    large, radius, on_ridge = problem.n_rows >= LARGE, FIRST_RADIUS, False
+    polished = options.tol > TOL or not options.policy.polishes
     for _ in range(50):
         curvature, metric = measure(problem, run)
         progress.advance()
@@ -65,13 +66,19 @@ def _newton_finish(problem: Problem, run: Run, options: FitOptions, progress: Pr
         if exhausted:
             run.status = "maxiter"
             return
-        score, fraction = try_step(problem, run, metric.step(run.theta, curvature.score), 1 if close else 8)
+        step, score = metric.step(run.theta, curvature.score), None
+        if metric.is_maximum and not (on_ridge and step @ curvature.complete @ step > radius**2):
+            score, _ = try_step(problem, run, step, halvings=1)
         polished = polished or close
-        setbacks += fraction < 1
-        if not close and (score is None or setbacks > 3):
-            return
-        if large and score is not None and metric.is_maximum:
+        if score is None and not close:
+            on_ridge, radius = True, follow_ridge(problem, run, curvature, radius)
+            if not radius:
+                return
+        elif large and score is not None:
             quasi_newton(problem, run, metric, score, options.tol, options.maxiter)
+        if on_ridge and problem.collapsed(run.theta[None])[0]:
+            run.status = "collapsed"
+            return
 
 
 def _em_alone(problem: Problem, run: Run, options: FitOptions, progress: Progress, accelerate: bool) -> None:

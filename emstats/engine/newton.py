@@ -15,6 +15,11 @@ _LONGEST_STEP = 3.0
 STALLED_TOL = 1e-4
 
 
+def longest_step(theta: Array) -> Array:
+    """How far each parameter may move at once."""
+    return _LONGEST_STEP + np.abs(theta) / 2
+
+
 @dataclass(frozen=True)
 class Metric:
     """An information matrix as eigenvalues and scaled eigenvectors, ready to be inverted."""
@@ -48,7 +53,7 @@ class Metric:
 
     def step(self, theta: Array, score: Array) -> Array:
         """The Newton step, damped until it is of a length that can be trusted."""
-        longest = _LONGEST_STEP + np.abs(theta) / 2
+        longest = longest_step(theta)
         for damping in _FLAT * 10.0 ** np.arange(30):
             step = self.solve(score, damping)
             if (np.abs(step) <= longest).all():

@@ -5,7 +5,7 @@ batch of them, one per row, so that many starts cost one array operation.
 """
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,6 +33,20 @@ class Starts(NamedTuple):
     kinds: list[str]
 
 
+class Pool(NamedTuple):
+    """Local maxima, one per row and best first, with each one's chance of being restarted from."""
+
+    thetas: Array
+    chances: Array
+
+
+class Thinness(NamedTuple):
+    """Why a maximum is too thin to believe, and how much of its objective may be owed to that."""
+
+    allowance: float
+    reason: str
+
+
 class Problem(ABC):
     """An objective to be maximised by EM. No method changes the problem."""
 
@@ -40,12 +54,20 @@ class Problem(ABC):
     # Rows that one pass reads, and the total weight of the independent units.
     n_rows: int = 1
     size: float = 1.0
+    # The starts that must agree before a search ends. 1 says that there is only one maximum.
     default_starts: int = 1
+    # The rows of the first sample on which starts are run.
+    sample_rows: int = 1200
     # Whether one `curvature` costs no more than some tens of EM steps.
     newton_is_affordable: bool = True
     in_memory: bool = True
     # What a user might do when no start succeeds.
     advice: str = "Try other start_params."
+
+    @property
+    def cost(self) -> float:
+        """The work of one EM step from one start, in about nanoseconds."""
+        return float(self.n_rows * self.n_params)
 
     @abstractmethod
     def objective(self, thetas: Array) -> Array:
@@ -70,16 +92,24 @@ class Problem(ABC):
     def starts(self, count: int, rng: np.random.Generator) -> Starts:
         """`count` starting points, the most dependable first."""
 
-    def restarts(self, theta: Array, count: int, rng: np.random.Generator) -> Starts:
-        """`count` starting points that might improve on the local maximum `theta`."""
+    def restarts(self, pool: Pool, count: int, rng: np.random.Generator) -> Starts:
+        """`count` starting points that might improve on the local maxima in `pool`."""
         return self.starts(count, rng)
+
+    def borrowed(self, neighbour: Any, rng: np.random.Generator) -> Starts:
+        """Starting points from the fit of a like model to the same rows."""
+        return Starts(np.empty((0, self.n_params)), [])
 
     def sample(self, rows: int, rng: np.random.Generator, guide: Array | None = None) -> "Problem":
         """The problem on about `rows` rows, or itself. It favours rows that `guide` fits badly."""
         return self
 
-    def flaws(self, thetas: Array) -> list[str | None]:
-        """For each point, the one-word reason why it is no acceptable estimate, or None."""
+    def collapsed(self, thetas: Array) -> Array:
+        """Whether each point is on its way to an infinite objective, and so no estimate."""
+        return np.zeros(len(thetas), dtype=bool)
+
+    def thinness(self, thetas: Array) -> list[Thinness | None]:
+        """For each maximum, why any sound one should be preferred to it, or None."""
         return [None] * len(thetas)
 
     def canonical(self, theta: Array) -> Array:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from emstats._typing import Array
-from emstats.engine.problem import Curvature
+from emstats.engine.policy import THOROUGH, Policy
+from emstats.engine.problem import Curvature, Thinness
 from emstats.errors import DataError, check_choice, check_count
 
 METHODS = (
@@ -16,11 +17,15 @@ METHODS = (
 )
 MAXITER = 2000
 TOL = 1e-9
+_VALID = {"running", "settled", "converged", "maxiter", "unfinished", "stalled", "screened out"}
 
 
 @dataclass(frozen=True)
 class FitOptions:
-    """How to search and when to stop. `tol` bounds score' information^-1 score."""
+    """How to search and when to stop. `tol` bounds score' information^-1 score.
+
+    `prior` is a number of imaginary rows, and `neighbours` are fits for `Problem.borrowed`.
+    """
 
     method: str = "em"
     n_starts: int | None = None
@@ -29,6 +34,9 @@ class FitOptions:
     rng: Any = 0
     n_jobs: int | None = None
     progress: bool | None = None
+    prior: float = 0.0
+    neighbours: tuple[Any, ...] = ()
+    policy: Policy = THOROUGH
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
@@ -67,10 +75,28 @@ class Run:
     screening: int = 0
     curvature: Curvature | None = None
     details: dict[str, Any] = field(default_factory=dict)
+    thin: Thinness | None = None
+    # The run that this one met, and stopped for.
+    leader: "Run | None" = None
+
+    @property
+    def merit(self) -> tuple[bool, float]:
+        """What runs are ranked by: soundness, then the objective less what thinness may have added."""
+        return (False, self.value - self.thin.allowance) if self.thin else (True, self.value)
+
+    @property
+    def end(self) -> "Run":
+        """The run whose fate this one shares."""
+        return self if self.leader is None else self.leader.end
 
     @property
     def failed(self) -> bool:
-        return self.status not in ("running", "settled", "converged", "maxiter", "stalled", "screened out")
+        return self.status not in _VALID
+
+    def begin_again(self) -> None:
+        """Forget the way so far, before going on with other rows or by another method."""
+        self.screening += len(self.history)
+        self.value, self.history, self.curvature = -np.inf, [], None
 
     def move(self, theta: Array, value: float) -> None:
         """Record an accepted step. A fall within rounding is recorded as no change."""

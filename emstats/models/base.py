@@ -182,10 +182,15 @@ class Model(ABC):
             If every start fails.
         """
         options = FitOptions(method, n_starts, maxiter, tol, rng, n_jobs, progress)
+        return self._fit_and_warn(options, cov_type, cov_kwds, start_params)
+
+    def _fit_and_warn(
+        self, options: FitOptions, cov_type: str, cov_kwds: Mapping[str, Any] | None, start_params: Any
+    ) -> Any:
         request = CovarianceRequest.read(cov_type, cov_kwds, self._unit_clusters)
-        if start_params is not None and n_starts not in (None, 1):
+        if start_params is not None and options.n_starts not in (None, 1):
             raise DataError(
-                f"start_params means one start, so n_starts={n_starts} cannot hold. Drop one of them."
+                f"start_params means one start, so n_starts={options.n_starts} cannot hold. Drop one of them."
             )
         results = self._fit(options, request, start_params)
         self._warn(results)
@@ -194,13 +199,23 @@ class Model(ABC):
     def _fit(self, options: FitOptions, request: CovarianceRequest, start_params: Any = None) -> Any:
         """Fit without issuing warnings, which the results keep as notes."""
         with single_threaded_blas():
-            setup = self._setup()
-            start = None if start_params is None else setup.parametrization.read_start(start_params)
-            estimate = self._estimate(setup, maximize(setup.problem, options, start), options, request)
-            deferred = self._defers_covariance and request.cov_type != "bootstrap"
-            return self._results_class(
-                self, estimate, None if deferred else self._covariance(estimate, setup)
-            )
+            return self._results(*self._maximize(options, start_params), options, request)
+
+    def _posed(self, setup: Setup, options: FitOptions) -> Setup:
+        """The setup whose objective is the one that `options` ask for."""
+        return setup
+
+    def _maximize(self, options: FitOptions, start_params: Any = None) -> tuple[Setup, FitRecord]:
+        setup = self._posed(self._setup(), options)
+        start = None if start_params is None else setup.parametrization.read_start(start_params)
+        return setup, maximize(setup.problem, options, start)
+
+    def _results(
+        self, setup: Setup, record: FitRecord, options: FitOptions, request: CovarianceRequest
+    ) -> Any:
+        estimate = self._estimate(setup, record, options, request)
+        deferred = self._defers_covariance and request.cov_type != "bootstrap"
+        return self._results_class(self, estimate, None if deferred else self._covariance(estimate, setup))
 
     def _estimate(
         self, setup: Setup, record: FitRecord, options: FitOptions, request: CovarianceRequest
@@ -215,7 +230,7 @@ class Model(ABC):
 
     def _covariance(self, estimate: Estimate, setup: Setup | None = None) -> Covariance:
         with single_threaded_blas():
-            problem, parametrization = setup or self._setup()
+            problem, parametrization = setup or self._posed(self._setup(), estimate.options)
         return estimate.request.estimate(
             problem, parametrization, estimate.record, estimate.options, self.nobs
         )
@@ -232,6 +247,8 @@ class Model(ABC):
 def _not_converged(record: FitRecord) -> str:
     if record.details.get("status") == "maxiter":
         cause = f"in {record.details['iterations']} iterations. Raise maxiter"
+    elif record.details.get("status") == "unfinished":
+        cause = "because the selection, which could not have chosen it, left it early. Call its model's fit()"
     else:
         cause = (
             "although no step raises the likelihood: it is at a saddle or an edge. Try other starts or links"

@@ -2,24 +2,38 @@
 
 import inspect
 import itertools
-import warnings
-from collections.abc import Iterable
-from dataclasses import dataclass
+import textwrap
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from emstats.engine.record import FitOptions
-from emstats.engine.threads import parallel_map
 from emstats.errors import DataError, FitError, check_choice, check_count, check_option_names
 from emstats.inference.bootstrap import replicate_seeds
+from emstats.inference.estimators import CovarianceRequest
 from emstats.models.mixture.model import MixtureModel
+from emstats.models.mixture.prior import imaginary_rows
 from emstats.models.mixture.results import MixtureResults
 from emstats.selection.lrt import bootstrap_lrt
+from emstats.selection.table import Cell, Outcome, TableSearch, side_by_side
 
 CRITERIA = ("aic", "bic", "sabic", "caic", "icl")
 _LRT_LEVEL = 0.05
+# The reasons that are printed under the table.
+_SHOWN = 5
+
+
+def _label(key: Any) -> str:
+    return str(key) if isinstance(key, tuple) else f"K = {key}"
+
+
+def _reason_lines(reasons: dict[Any, str]) -> list[str]:
+    lines = [f"{_label(key)}: {reason}" for key, reason in reasons.items()]
+    more = [f"The other {len(lines) - _SHOWN} reasons are in .reasons."] * (len(lines) > _SHOWN)
+    return [textwrap.fill(line, 100, subsequent_indent="    ") for line in lines[:_SHOWN]] + more
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,6 +52,8 @@ class Selection:
         What chose it.
     errors : dict
         The message for each candidate that could not be fitted.
+    reasons : dict
+        For each that is thin or at the floor, the component, and the evidence or the column.
     """
 
     table: pd.DataFrame
@@ -45,13 +61,20 @@ class Selection:
     best: MixtureResults
     criterion: str
     errors: dict[Any, str]
+    reasons: dict[Any, str] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         chosen = next(key for key, fit in self.results.items() if fit is self.best)
-        verdict = (
-            f"Best by {self.criterion.upper()}: {chosen if isinstance(chosen, tuple) else f'K = {chosen}'}"
-        )
-        return f"{self.table.to_string(float_format='{:.3f}'.format)}\n{verdict}"
+        lines = [self.table.to_string(float_format="{:.3f}".format)]
+        lines += _reason_lines(dict(sorted(self.reasons.items(), key=lambda item: self.results[item[0]].bic)))
+        if (self.table["status"] == "unfinished").any():
+            lines.append(
+                "An unfinished row was too far behind to be chosen. Its llf could rise a little more."
+            )
+        counts = self.table.index.get_level_values(0)
+        if self.best.n_components == counts.max() > counts.min():
+            lines.append("The best K is the largest tried, so a larger one may be better still.")
+        return "\n".join([*lines, f"Best by {self.criterion.upper()}: {_label(chosen)}"])
 
     def plot(self, *, ax: Any = None, **options: Any) -> Any:
         """Draw the criteria against K and return the figure. See `emstats.graphics.plot_criteria`."""
@@ -71,7 +94,6 @@ def _criteria(fit: MixtureResults) -> dict[str, Any]:
         "icl": fit.icl,
         "entropy": fit.entropy,
         "min_share": fit.proportions.min(),
-        "status": fit._degeneracy or "ok",
     }
 
 
@@ -136,27 +158,37 @@ def select_components(
         )
     if isinstance(options.get("rng"), np.random.Generator):
         options["rng"] = replicate_seeds(options["rng"], 1)[0]
-    candidates = {
-        count if label is None else (count, label): variant._with_components(count)
+    models = {
+        Cell(count, label): variant._with_components(count)
         for count in counts
         for label, variant in variants.items()
     }
-    fits, errors = _fit_all(candidates, method, options, n_jobs, progress)
-    rows = [_criteria(fits[key]) if key in fits else {"status": "failed"} for key in candidates]
-    table = pd.DataFrame(rows, columns=list(_criteria(next(iter(fits.values())))))
-    keys = list(candidates)
-    table.index = pd.Index(keys).set_names(
+    # A test compares each K with the next, so all need a full search.
+    score = None if lrt_reps else lambda fit: _criteria(fit)[criterion]
+    outcomes = _fit_all(models, method, options, score, n_jobs, progress)
+    keys = {cell: cell.k if cell.variant is None else tuple(cell) for cell in models}
+    fits = {keys[cell]: fit for cell, fit in outcomes.items() if isinstance(fit, MixtureResults)}
+    errors = {keys[cell]: str(error) for cell, error in outcomes.items() if keys[cell] not in fits}
+    statuses = _statuses(outcomes)
+    rows = [
+        {**(_criteria(fits[key]) if key in fits else {}), "status": statuses[cell]}
+        for cell, key in keys.items()
+    ]
+    table = pd.DataFrame(rows, columns=[*_criteria(next(iter(fits.values()))), "status"])
+    table.index = pd.Index(list(keys.values())).set_names(
         ["n_components", "covariance"] if None not in variants else "n_components"
     )
-    valid = [key for key, row in zip(keys, rows, strict=True) if row["status"] == "ok"]
+    valid = [key for cell, key in keys.items() if statuses[cell] == "ok"]
+    reasons = {key: fit._why_degenerate for key, fit in fits.items() if fit._why_degenerate}
     if not valid:
-        raise FitError(f"Every candidate is degenerate or failed:\n{table['status'].to_string()}")
+        why = "".join(f"\n{line}" for line in _reason_lines(reasons))
+        raise FitError(f"Every candidate is degenerate or failed:\n{table['status'].to_string()}{why}")
     if lrt_reps is not None:
         tests = {
             larger: bootstrap_lrt(
                 fits[smaller], fits[larger], lrt_reps, options.get("rng", 0), n_jobs=n_jobs, progress=progress
             ).pvalue
-            for smaller, larger in itertools.pairwise(valid)
+            for smaller, larger in _pairs_to_test(table["status"])
         }
         table.insert(len(table.columns) - 1, "lrt_pvalue", pd.Series(tests, dtype=float))
     if criterion == "lrt":
@@ -166,34 +198,55 @@ def select_components(
     else:
         chosen = min(valid, key=lambda key: table.loc[key, criterion])
     fits[chosen].model._warn(fits[chosen])
-    return Selection(table, fits, fits[chosen], criterion, errors)
+    return Selection(table, fits, fits[chosen], criterion, errors, reasons)
 
 
 def _fit_all(
-    candidates: dict[Any, MixtureModel],
+    models: dict[Cell, MixtureModel],
     method: str,
     options: dict[str, Any],
+    score: Callable[[MixtureResults], float] | None,
     n_jobs: int | None,
     progress: bool | None,
-) -> tuple[dict[Any, MixtureResults], dict[Any, str]]:
-    def attempt(key: Any) -> Any:
-        try:
-            fit = getattr(candidates[key], method)(**options, n_jobs=1, progress=False)
-        except (DataError, FitError) as error:
-            return error
-        # A worker sends back the fit alone, since the caller has the data.
-        fit.model = None
-        return fit
+) -> dict[Cell, Outcome]:
+    if method == "fit":
+        search = dict(options)
+        cov_type, cov_kwds = search.pop("cov_type", "louis"), search.pop("cov_kwds", None)
+        request = CovarianceRequest.read(cov_type, cov_kwds, next(iter(models.values()))._unit_clusters)
+        search["prior"] = imaginary_rows(search.get("prior"))
+        outcomes = TableSearch(
+            models, FitOptions(**search, n_jobs=n_jobs, progress=progress), request, score
+        ).run()
+    else:
 
-    keys = list(candidates)
-    jobs = n_jobs if candidates[keys[0]]._in_memory else 1
-    with warnings.catch_warnings():
-        # The table's status says what the warnings would, and the chosen fit repeats its own.
-        warnings.simplefilter("ignore")
-        outcomes = dict(zip(keys, parallel_map(attempt, keys, jobs, progress, "Choosing K"), strict=True))
-    fits = {key: outcome for key, outcome in outcomes.items() if not isinstance(outcome, Exception)}
-    if not fits:
-        raise outcomes[keys[0]]
-    for key, fit in fits.items():
-        fit.model = candidates[key]
-    return fits, {key: str(outcome) for key, outcome in outcomes.items() if key not in fits}
+        def fit(cell: Cell) -> MixtureResults:
+            return getattr(models[cell], method)(**options, n_jobs=1, progress=False)
+
+        outcomes = side_by_side(models, [[cell] for cell in models], fit, n_jobs, progress)
+    errors = [outcome for outcome in outcomes.values() if isinstance(outcome, Exception)]
+    if len(errors) == len(outcomes):
+        raise errors[0]
+    return outcomes
+
+
+def _pairs_to_test(statuses: pd.Series) -> list[tuple[Any, Any]]:
+    """Each K with the last valid one before it. The test allows for spikes, so a thin fit is tested too."""
+    valid = statuses.index[statuses == "ok"].tolist()
+    tested = [count for count in statuses.index[statuses.isin(["ok", "thin"])].tolist() if count > valid[0]]
+    return [(max(smaller for smaller in valid if smaller < count), count) for count in tested]
+
+
+def _statuses(outcomes: dict[Cell, Outcome]) -> dict[Cell, str]:
+    """Cells come in order of K. A maximum below that of a smaller model cannot be the highest."""
+    statuses: dict[Cell, str] = {}
+    highest: dict[Any, float] = {}
+    for cell, fit in outcomes.items():
+        if not isinstance(fit, MixtureResults):
+            statuses[cell] = "failed"
+            continue
+        statuses[cell] = fit._degeneracy or "ok"
+        if statuses[cell] == "ok" and fit._is_maximum_likelihood and "prior" not in fit.mle_retvals:
+            if fit.llf < highest.get(cell.variant, -np.inf) - 1e-6:
+                statuses[cell] = "below a smaller K"
+            highest[cell.variant] = max(highest.get(cell.variant, -np.inf), fit.llf)
+    return statuses

@@ -88,9 +88,12 @@ def bootstrap_lrt(
         values = []
         for fit in (smaller, larger):
             model = fit.model._with_rows(replace(fit.model._expanded(repeats), response=response))
-            options = replace(fit._estimate.options, method="em", rng=generator, progress=False)
+            prior = fit.mle_retvals.get("prior", 0.0)
+            options = replace(fit._estimate.options, method="em", rng=generator, progress=False, prior=prior)
             try:
-                values.append(maximize(model._setup().problem, options).value)
+                setup = model._setup()
+                theta = maximize(model._posed(setup, options).problem, options).theta
+                values.append(float(setup.problem.objective(theta[None])[0]))
             except (DataError, FitError):
                 return np.nan
         return max(2 * (values[1] - values[0]), 0.0)

@@ -33,7 +33,7 @@ report(sum(runs[1, ]), max(runs[2, ]))
 """
 
 
-def simulate(family, n, seed=0):
+def simulate(family, n, seed=0, sigmas=(1, 1, 1)):
     """Three components with shares 0.5, 0.3 and 0.2, and ten independent normal covariates."""
     truth, rng = np.random.default_rng(0), np.random.default_rng(seed + 1)
     coefficients = truth.normal(size=(3, 11))
@@ -42,7 +42,11 @@ def simulate(family, n, seed=0):
     x = rng.normal(size=(10, n))
     labels = rng.choice(3, n, p=[0.5, 0.3, 0.2])
     eta = coefficients[labels, 0] + np.einsum("ij,ji->i", coefficients[labels, 1:], x)
-    y = rng.poisson(np.exp(eta)) if family == "poisson" else eta + rng.normal(size=n)
+    y = (
+        rng.poisson(np.exp(eta))
+        if family == "poisson"
+        else eta + np.take(sigmas, labels) * rng.normal(size=n)
+    )
     return pd.DataFrame({"y": y, **dict(zip(COVARIATES, x, strict=True))})
 
 

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from emstats._typing import Array
+from emstats.engine.policy import SAME
 from emstats.engine.record import FitOptions, FitRecord
-from emstats.engine.screening import SAME
 from emstats.engine.search import maximize
 from emstats.engine.threads import single_threaded_blas
 from emstats.errors import DataError, FitError

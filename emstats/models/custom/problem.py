@@ -8,7 +8,7 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.engine.newton import Metric
-from emstats.engine.problem import Curvature, Problem, Starts
+from emstats.engine.problem import Curvature, Pool, Problem, Starts
 from emstats.engine.record import rounding
 from emstats.errors import DataError, FitError, list_names
 from emstats.models.custom import differences
@@ -231,10 +231,13 @@ class CustomProblem(Problem):
                 )
 
     def starts(self, count: int, rng: np.random.Generator) -> Starts:
-        drawn = self.restarts(self.start, count - 1, rng)
+        drawn = self._drawn(self.start, count - 1, rng)
         return Starts(np.array([self.start, *drawn.thetas]), ["start_params", *drawn.kinds])
 
-    def restarts(self, theta: Array, count: int, rng: np.random.Generator) -> Starts:
+    def restarts(self, pool: Pool, count: int, rng: np.random.Generator) -> Starts:
+        return self._drawn(pool.thetas[0], count, rng)
+
+    def _drawn(self, theta: Array, count: int, rng: np.random.Generator) -> Starts:
         if self.model._has("random_start"):
             drawn = (self.space.read(self.model.random_start(rng), "random_start") for _ in range(count))
             return Starts(np.array([self.space.to_theta(params) for params in drawn]), ["random"] * count)

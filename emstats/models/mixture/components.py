@@ -6,6 +6,7 @@ the shape (starts, components, rows), and `weights` are responsibilities times r
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,12 @@ class Components(ABC):
         Components of equal kind can trade places.
     free_rows : int
         How many rows a component can fit exactly, whatever they are.
+    has_own_spread : array of bool
+        Whether each has a spread of its own that could shrink onto those rows.
+    pooled_free_rows : int
+        The same count for a spread that all components share, or 0 if they share none.
+    size : int
+        The number of responses.
     """
 
     n_components: int
@@ -58,7 +65,16 @@ class Components(ABC):
     indices: Sequence[Array]
     kinds: Sequence[Hashable]
     free_rows: int
+    has_own_spread: Array
+    pooled_free_rows: int
     advice: str
+    size: int = 1
+
+    @cached_property
+    def n_own_params(self) -> int:
+        """The parameters that one more component brings."""
+        users = np.bincount(np.concatenate(self.indices))
+        return max(int((users[positions] == 1).sum()) for positions in self.indices)
 
     @abstractmethod
     def evaluate(self, block: Block, thetas: Array, purpose: str) -> Evaluation:
@@ -85,8 +101,16 @@ class Components(ABC):
         """How far each row lies from the bulk, with a mean of about 1, for sampling rare rows."""
 
     @abstractmethod
-    def narrowness(self, thetas: Array) -> Array:
-        """The log of how many times narrower each component is than the widest. 0 if it cannot spike."""
+    def cluster(self, block: Block, size: int, fit: Array, rng: np.random.Generator) -> Array:
+        """`size` units that one narrow component would suit. `fit` is their log-density without it."""
+
+    @abstractmethod
+    def finer_than_recorded(self, thetas: Array) -> list[tuple[int, int, str]]:
+        """The start and the number of each component narrower than the rounding of a response, and how."""
+
+    @abstractmethod
+    def imaginary_rows(self) -> tuple[Block, Array]:
+        """The rows of a prior on the spreads, and their weights (components, rows), which sum to 1 or 0."""
 
     @abstractmethod
     def collapsed(self, thetas: Array) -> Array:

@@ -93,6 +93,12 @@ class Mixture:
         own, mixing = self.split(theta)
         return np.concatenate([self.components.permute(own, order), self.membership.permute(mixing, order)])
 
+    def with_copy(self, theta: Array, original: int, replaced: int) -> Array:
+        """Theta with component `replaced` made a copy of `original`."""
+        order = np.arange(self.components.n_components)
+        order[replaced] = original
+        return self.permute(theta, order)
+
     def score(self, block: Block, theta: Array) -> tuple[float, Array]:
         """By Fisher's identity, the posterior mean of the complete-data score."""
         evaluation, log_prior, log_likelihood, posterior = self.expect(block, theta[None], "score")
@@ -106,10 +112,14 @@ class Mixture:
         mixing = self.components.n_params + (k - 1) * width + np.arange(width if k else 0)
         return np.concatenate([self.components.indices[k], mixing])
 
-    def _label_scores(self, block: Block, expectation: Expectation, k: int, factor: Array) -> Array:
+    def _label_scores(
+        self, block: Block, expectation: Expectation, k: int, factor: Array, out: Array | None = None
+    ) -> Array:
         """That part of the score, (positions, units), times a factor for each unit."""
         own = block.to_units(expectation.evaluation.row_scores(k))
-        scores = np.empty((len(own) + (self.membership.width if k else 0), block.n_units))
+        scores = (
+            np.empty((len(own) + (self.membership.width if k else 0), block.n_units)) if out is None else out
+        )
         np.multiply(own, factor, out=scores[: len(own)])
         if k:
             np.multiply(self.membership.design(block), factor, out=scores[len(own) :])
@@ -145,19 +155,25 @@ class Mixture:
 
     def _score_variance(self, block: Block, expectation: Expectation) -> Array:
         """Label k's scores have the weight tau_k (1 - tau_k) with themselves, and -tau_k tau_j with j's."""
-        variance = np.zeros((self.n_params, self.n_params))
         root_weights = 1.0 if block.weights is None else np.sqrt(block.weights)
-        earlier: list[tuple[Array, Array]] = []
-        for k, posterior in enumerate(expectation.posterior[0]):
-            positions = self._label_positions(k)
-            means = self._label_scores(block, expectation, k, posterior * root_weights)
-            odds_against = np.maximum(1 - posterior, 0) / np.maximum(posterior, 1e-150)
-            variance[np.ix_(positions, positions)] += (means * odds_against) @ means.T
-            for others, other_means in earlier:
-                crossed = means @ other_means.T
-                variance[np.ix_(positions, others)] -= crossed
-                variance[np.ix_(others, positions)] -= crossed.T
-            earlier.append((positions, means))
+        posterior = expectation.posterior[0]
+        positions = [self._label_positions(k) for k in range(len(posterior))]
+        ends = np.cumsum([len(own) for own in positions])
+        parts = [slice(end - len(own), end) for end, own in zip(ends, positions, strict=True)]
+        means = np.empty((ends[-1], block.n_units))
+        stacked = np.empty((ends[-1], ends[-1]))
+        for k, (part, tau) in enumerate(zip(parts, posterior, strict=True)):
+            own, earlier = (
+                self._label_scores(block, expectation, k, tau * root_weights, means[part]),
+                slice(part.start),
+            )
+            odds_against = np.maximum(1 - tau, 0) / np.maximum(tau, 1e-150)
+            stacked[part, part] = (own * odds_against) @ own.T
+            stacked[part, earlier] = -(own @ means[earlier].T)
+            stacked[earlier, part] = stacked[part, earlier].T
+        places = np.concatenate(positions)
+        entries = (places[:, None] * self.n_params + places).ravel()
+        variance = np.bincount(entries, stacked.ravel(), self.n_params**2).reshape(self.n_params, -1)
         return (variance + variance.T) / 2
 
     def row_posterior(self, block: Block, theta: Array) -> Array:

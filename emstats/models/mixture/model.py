@@ -10,19 +10,23 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.engine.blocks import Blocks
-from emstats.errors import DataError, check_count
+from emstats.engine.record import MAXITER, TOL, FitOptions, FitRecord
+from emstats.errors import DataError, check_count, checked_options, warn
 from emstats.formula.data import ModelData, Rows
 from emstats.formula.reading import Formulas, read_formula
 from emstats.formula.response import Response
+from emstats.inference.estimators import CovarianceRequest
 from emstats.limits import MAX_COMPONENTS
 from emstats.models.base import Setup
 from emstats.models.mixture.block import Block, block_of
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.membership import Membership, membership_for
+from emstats.models.mixture.prior import imaginary_rows
 from emstats.models.mixture.problem import MixtureProblem
+from emstats.models.mixture.results import MixtureResults
 from emstats.models.tabular import FormulaModel
 from emstats.partitioned import is_dask
-from emstats.results.base import Facts
+from emstats.results.base import Estimate, Facts, Results
 
 
 class MixtureModel(FormulaModel):
@@ -50,6 +54,91 @@ class MixtureModel(FormulaModel):
         from emstats.partitioned.reading import read_partitioned
 
         return read_partitioned(formulas, data, *args)
+
+    @checked_options
+    def fit(
+        self,
+        start_params: Any = None,
+        *,
+        method: str = "em",
+        n_starts: int | None = None,
+        maxiter: int = MAXITER,
+        tol: float = TOL,
+        rng: Any = 0,
+        cov_type: str = "louis",
+        cov_kwds: Mapping[str, Any] | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        prior: str | float | None = None,
+    ) -> Any:
+        """Search for the highest maximum of the likelihood that has no component too thin to believe.
+
+        If there are only thin ones, the least thin is returned with a warning.
+
+        Parameters
+        ----------
+        start_params : array_like, mapping or pandas.Series, optional
+            The one start to use. By default many are searched.
+        method : str
+            "em" (accelerated, with a Newton finish), "plain_em", "variational", "newton",
+            "scoring", "bfgs", "cg", "steepest", "coordinate" or "secant".
+        n_starts : int, optional
+            By default the search stops once its starts agree, and goes on while they find new maxima.
+            Up to 100, exactly this many are run. A larger number is the least that are run.
+        maxiter : int
+            The most iterations that one start may take.
+        tol : float
+            The fit has converged when score' information^-1 score, the squared distance to the
+            maximum in standard errors, is below this.
+        rng : int, numpy.random.Generator or None
+            Seeds the starts and the bootstrap.
+        cov_type : {"louis", "opg", "HC0", "cluster", "bootstrap"}
+            The source of the standard errors.
+        cov_kwds : dict, optional
+            "groups" and "use_correction" for "cluster"; "reps" (200) and "rng" for "bootstrap".
+        n_jobs : int, optional
+            Workers for the bootstrap. By default all cores, once the work proves long.
+        progress : bool, optional
+            Whether to show a bar. By default one appears after a second, on a terminal or in a
+            notebook.
+        prior : None, "weak" or float
+            None is maximum likelihood. A number gives the posterior mode under a prior worth that
+            many imaginary rows, shared equally by the components, which keeps their spreads and
+            shares from zero. "weak" is 1. `llf` and the criteria stay those of the likelihood.
+
+        Returns
+        -------
+        MixtureResults
+
+        Raises
+        ------
+        DataError
+            If the data or an option cannot be used.
+        FitError
+            If every start fails.
+        """
+        options = FitOptions(method, n_starts, maxiter, tol, rng, n_jobs, progress, imaginary_rows(prior))
+        return self._fit_and_warn(options, cov_type, cov_kwds, start_params)
+
+    def _posed(self, setup: Setup, options: FitOptions) -> Setup:
+        assert isinstance(setup.problem, MixtureProblem)
+        return setup._replace(problem=setup.problem.with_prior(options.prior)) if options.prior else setup
+
+    def _estimate(
+        self, setup: Setup, record: FitRecord, options: FitOptions, request: CovarianceRequest
+    ) -> Estimate:
+        if options.prior:
+            record = replace(record, details={**record.details, "prior": options.prior})
+        estimate = super()._estimate(setup, record, options, request)
+        if options.prior or record.details.get("floored"):
+            estimate = replace(estimate, llf=self.loglike(estimate.params))
+        return estimate
+
+    def _warn(self, results: Results) -> None:
+        super()._warn(results)
+        assert isinstance(results, MixtureResults)
+        if results._thin_note:
+            warn("ConvergenceWarning", results._thin_note)
 
     def _set_components(self, n_components: Any) -> None:
         self.n_components = check_count("n_components", n_components, most=MAX_COMPONENTS)

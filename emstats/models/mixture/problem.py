@@ -1,27 +1,33 @@
 """A mixture and its blocks, as a problem for the engine."""
 
+import copy
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import scipy
 
 from emstats._typing import Array
-from emstats.engine.blocks import Blocks
-from emstats.engine.problem import Curvature, Problem, Starts
+from emstats.engine.blocks import Blocks, add
+from emstats.engine.problem import Curvature, Pool, Problem, Starts, Thinness
 from emstats.engine.record import rounding
 from emstats.models.mixture.block import BLOCK_ROWS, Block, join
 from emstats.models.mixture.likelihood import Mixture
-from emstats.models.mixture.partitions import rearrangements
+from emstats.models.mixture.moves import Parent, adaptations, rearrangements
+from emstats.models.mixture.prior import Prior
 from emstats.models.mixture.sampling import bootstrap_sample, screening_sample
-from emstats.models.mixture.spurious import is_spurious
+from emstats.models.mixture.thinness import thinness
 
 # Starts are evaluated together for as long as their arrays stay near this many entries.
 _BATCH_ENTRIES = 40_000
 _START_ROWS = 5_000
 
 
-def _extent(block: Block) -> tuple[int, int, float, float]:
-    return block.n_rows, block.n_units, float(block.unit_weights.sum()), float(block.row_weights.sum())
+def _extent(block: Block) -> tuple[int, int, float, float, int]:
+    weights = block.unit_weights
+    light = int(((weights > 0) & (weights < 1)).sum())
+    return block.n_rows, block.n_units, float(weights.sum()), float(block.row_weights.sum()), light
 
 
 def _itself(block: Block) -> Block:
@@ -33,20 +39,37 @@ def _weights(block: Block) -> Array:
 
 
 class MixtureProblem(Problem):
-    """The log-likelihood of `mixture` on `blocks`."""
+    """The log-likelihood of `mixture` on `blocks`, plus that of any imaginary rows."""
+
+    prior: Prior | None = None
 
     def __init__(self, mixture: Mixture, blocks: Blocks, newton_is_affordable: bool = True) -> None:
         self.mixture, self.blocks, self.newton_is_affordable = mixture, blocks, newton_is_affordable
         self.n_params, self.in_memory = mixture.n_params, blocks.in_memory
         self.n_components, self.advice = mixture.components.n_components, mixture.components.advice
-        self.n_rows, self.n_units, self.size, self.row_weight = blocks.reduce(_extent)
+        self.n_rows, self.n_units, self.size, self.row_weight, light = blocks.reduce(_extent)
+        self.has_light_units = light > 0
         per_component = 18 if self.n_rows <= 1000 else 8
-        self.default_starts = (
-            1 if self.n_components == 1 else min(max(per_component * self.n_components, 24), 150)
-        )
+        self.default_starts = 1 if self.n_components == 1 else max(per_component * self.n_components, 24)
+        # Thirty numbers for each parameter, where a row has one for each response.
+        self.sample_rows = int(np.clip(30 * self.n_params / mixture.components.size, 1200, 20_000))
+
+    @property
+    def cost(self) -> float:
+        return float(self.n_rows * (self.n_params + 10 * self.n_components))
 
     def _on(self, blocks: Blocks) -> "MixtureProblem":
-        return type(self)(self.mixture, blocks, self.newton_is_affordable)
+        problem = type(self)(self.mixture, blocks, self.newton_is_affordable)
+        return problem.with_prior(self.prior.rows) if self.prior else problem
+
+    def with_prior(self, rows: float) -> Self:
+        """The problem whose maximum is the posterior mode, given this many imaginary rows."""
+        problem = copy.copy(self)
+        problem.prior = Prior(self.mixture, rows, self.blocks, self.size) if rows else None
+        return problem
+
+    def _log_prior(self, thetas: Array) -> Any:
+        return self.prior.statistics(thetas)[0] if self.prior else 0.0
 
     def _batches(self, thetas: Array) -> list[Array]:
         size = max(_BATCH_ENTRIES // (self.n_components * max(min(self.n_rows, BLOCK_ROWS), 1)), 1)
@@ -54,24 +77,32 @@ class MixtureProblem(Problem):
         size = size if self.in_memory else len(thetas)
         return [thetas[first : first + size] for first in range(0, len(thetas), size)]
 
+    def batched(self, function: Callable[[Block, Mixture, Array], Array], thetas: Array) -> Array:
+        """The sum over blocks of a function that gives one number for each start."""
+        return np.concatenate([self.blocks.reduce(function, self.mixture, t) for t in self._batches(thetas)])
+
     def objective(self, thetas: Array) -> Array:
-        return np.concatenate(
-            [self.blocks.reduce(self.mixture.objective, part) for part in self._batches(thetas)]
-        )
+        values = [self.blocks.reduce(self.mixture.objective, part) for part in self._batches(thetas)]
+        return np.concatenate(values) + self._log_prior(thetas)
+
+    def _statistics(self, thetas: Array) -> tuple[Array, Any, Any]:
+        """The E-step: the log-likelihood, and what the two M-steps need."""
+        return self.blocks.reduce(self.mixture.statistics, thetas)
 
     def em_step(self, thetas: Array) -> tuple[Array, Array]:
         values, updates = [], []
         for part in self._batches(thetas):
-            value, *statistics = self.blocks.reduce(self.mixture.statistics, part)
+            value, *statistics = add(self._statistics(part), self.prior and self.prior.statistics(part))
             values.append(value)
             updates.append(self.mixture.maximize(part, *statistics))
         return np.concatenate(values), np.concatenate(updates)
 
     def score(self, theta: Array) -> tuple[float, Array]:
-        return self.blocks.reduce(self.mixture.score, theta)
+        return add(self.blocks.reduce(self.mixture.score, theta), self.prior and self.prior.score(theta))
 
     def curvature(self, theta: Array) -> Curvature:
-        return self.blocks.reduce(self.mixture.curvature, theta)
+        curvature = self.blocks.reduce(self.mixture.curvature, theta)
+        return add(curvature, self.prior and self.prior.curvature(theta))
 
     def unit_scores(self, theta: Array) -> tuple[Array, Array]:
         scores = np.concatenate(self.blocks.gather(self.mixture.unit_scores, theta), axis=1)
@@ -94,7 +125,7 @@ class MixtureProblem(Problem):
         return block.take(np.argsort(distance.astype(np.float32), kind="stable"))
 
     def _start_block(self, rng: np.random.Generator) -> Block:
-        return self.sample(max(_START_ROWS, 30 * self.n_params), rng)._whole
+        return self.sample(max(_START_ROWS, self.sample_rows), rng)._whole
 
     def _initialize(self, block: Block, responsibilities: Array, kinds: list[str]) -> Starts:
         thetas = [self.mixture.initialize(block, part) for part in self._batches(responsibilities)]
@@ -106,11 +137,20 @@ class MixtureProblem(Problem):
             return self._initialize(block, np.ones((count, 1, block.n_units)), ["all rows"] * count)
         return self._initialize(block, *self.mixture.components.propose(block, count, rng))
 
-    def restarts(self, theta: Array, count: int, rng: np.random.Generator) -> Starts:
+    def restarts(self, pool: Pool, count: int, rng: np.random.Generator) -> Starts:
         if self.n_components == 1:
             return self.starts(count, rng)
         block = self._start_block(rng)
-        return self._initialize(block, *rearrangements(self.mixture, block, theta, count, rng))
+        return self._initialize(block, *rearrangements(self.mixture, block, pool, count, rng))
+
+    def borrowed(self, neighbour: tuple[Mixture, Array], rng: np.random.Generator) -> Starts:
+        block = self._start_block(rng)
+        starts, kind = adaptations(
+            Parent(neighbour[0], block, neighbour[1], rng), self.mixture.components.kinds
+        )
+        if not starts:
+            return super().borrowed(neighbour, rng)
+        return self._initialize(block, np.array(starts), [kind] * len(starts))
 
     def sample(self, rows: int, rng: np.random.Generator, guide: Array | None = None) -> "MixtureProblem":
         units = max(rows * self.n_units / self.n_rows, 50 * self.n_components)
@@ -128,17 +168,11 @@ class MixtureProblem(Problem):
             return self.mixture.shares(Block({}, 1), thetas)
         return self.blocks.reduce(self.mixture.shares, thetas) / self.size
 
-    def flaws(self, thetas: Array) -> list[str | None]:
-        collapsed = self.mixture.components.collapsed(self.mixture.split(thetas)[0])
-        spurious = np.concatenate(
-            [
-                is_spurious(self.mixture, self.blocks, part, self.shares(part), self.row_weight)
-                for part in self._batches(thetas)
-            ]
-        )
-        return [
-            "collapsed" if c else "spurious" if s else None for c, s in zip(collapsed, spurious, strict=True)
-        ]
+    def collapsed(self, thetas: Array) -> Array:
+        return self.mixture.components.collapsed(self.mixture.split(thetas)[0])
+
+    def thinness(self, thetas: Array) -> list[Thinness | None]:
+        return thinness(self, thetas)
 
     def _order_by_share(self, theta: Array) -> Array:
         """Falling shares, among components of one kind."""
@@ -173,6 +207,7 @@ class MixtureProblem(Problem):
         # A scoring step only approximates the maximum, and is halved until the bound does not fall.
         for _ in range(30):
             bound = self.blocks.reduce(self.mixture.bound_after, theta, update)
+            bound += np.sum(self._log_prior(update[None]))
             if bound >= value - rounding(value):
                 return update, bound
             update = (theta + update) / 2

@@ -65,12 +65,12 @@ class MixtureResults(Results):
 
     @cached_property
     def proportions(self) -> pd.Series:
-        mixture, theta = self._fitted
-        if mixture.membership.names is None:
+        if self.model._membership.names is None:
             shares = (
                 self._estimate.params[self._kinds == "proportion"] if self.n_components > 1 else np.ones(1)
             )
         else:
+            mixture, theta = self._fitted
             shares = self.model._blocks().reduce(mixture.shares, theta)
         return pd.Series(shares / shares.sum(), name="proportion").rename_axis("component")
 
@@ -90,8 +90,10 @@ class MixtureResults(Results):
 
     @cached_property
     def _uncertainty(self) -> tuple[float, float]:
+        if self.n_components == 1:
+            return 0.0, 0.0
         mixture, theta = self._fitted
-        return self.model._blocks().reduce(mixture.entropy, theta) if self.n_components > 1 else (0.0, 0.0)
+        return self.model._blocks().reduce(mixture.entropy, theta)
 
     @property
     def entropy(self) -> float:
@@ -107,12 +109,25 @@ class MixtureResults(Results):
     def _degeneracy(self) -> str | None:
         """Why this fit must not be chosen as having `n_components` components, if it must not."""
         if not self.converged:
-            return "not converged"
+            return "unfinished" if self.mle_retvals.get("status") == "unfinished" else "not converged"
         if self.proportions.min() * self._sample_size < 1e-2:
             return "empty component"
         lost = self._covariance.lost if "_covariance" in vars(self) else {}
         mixing = [reason for name, reason in lost.items() if name.startswith(("proportion[", "membership."))]
-        return "not identified" if "singular" in mixing else None
+        return "not identified" if "singular" in mixing else "thin" if "thin" in self.mle_retvals else None
+
+    @property
+    def _thin_note(self) -> str | None:
+        if "thin" not in self.mle_retvals:
+            return None
+        found = " The search found no maximum without such a component." * (self.mle_retvals["n_starts"] > 1)
+        remedy = "Use fewer components, a scale common to all, or prior='weak'."
+        return f"{self.mle_retvals['thin']}{found} {remedy}"
+
+    @property
+    def _why_degenerate(self) -> str | None:
+        """What `_degeneracy` leaves unsaid."""
+        return self.mle_retvals["thin"] if self._degeneracy == "thin" else None
 
     def _rows(
         self, exog: Any, given: dict[str, Any], with_response: bool = False, grouped: bool = False
@@ -205,6 +220,10 @@ class MixtureResults(Results):
         with np.errstate(all="ignore"):
             return function(self.model._block(rows), self._fitted[1], shares)
 
+    def _model_facts(self) -> Facts:
+        rows = self.mle_retvals.get("prior")
+        return super()._model_facts() + ([("Prior rows", f"{rows:g}")] if rows else [])
+
     def _fit_facts(self) -> Facts:
         facts = super()._fit_facts()
         if self.n_components == 1:
@@ -220,6 +239,24 @@ class MixtureResults(Results):
             notes.append(
                 f"Membership coefficients are log-odds against component 0. Average shares: {shares}."
             )
-        if self.n_components > 1 and self.mle_retvals.get("n_starts", 1) > 1 == self.mle_retvals["n_best"]:
-            notes.append("Only one start reached this maximum. A larger n_starts may find a higher one.")
+        details = self.mle_retvals
+        if rows := details.get("prior"):
+            notes.append(
+                f"The estimates are the posterior mode under a prior of {rows:g} imaginary "
+                f"row{'s' * (rows != 1)}, which the standard errors count too. The log-likelihood and the "
+                "criteria leave it out."
+            )
+        if self._thin_note:
+            notes.append(self._thin_note)
+        count = details.get("n_starts", 1)
+        if self.n_components > 1 and details.get("in_doubt", count > 1 == details.get("n_best")):
+            evidence = (
+                "only one start reached it"
+                if details["n_best"] == 1
+                else "the search ended while it was still finding other maxima"
+            )
+            notes.append(
+                f"A higher maximum than this may exist: {evidence}. "
+                f"To search further, use n_starts={max(3 * count, 200)}."
+            )
         return notes

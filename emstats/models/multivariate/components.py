@@ -1,5 +1,6 @@
 """K multivariate normals as the components of a mixture: their M-step, and what makes one degenerate."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,15 @@ from emstats.models.mixture.block import Block
 from emstats.models.mixture.components import Components, Evaluation
 from emstats.models.mixture.membership import solve_ridged
 from emstats.models.multivariate import starts
-from emstats.models.multivariate.axes import principal_axes, transposed
+from emstats.models.multivariate.axes import transposed
 from emstats.models.multivariate.evaluation import Moments, NormalEvaluation, whiten
 from emstats.models.multivariate.normals import Frame, Normals
-from emstats.models.multivariate.quadratic import Polynomials, QuadraticEvaluation, suits_polynomials
+from emstats.models.multivariate.quadratic import (
+    DiagonalPolynomials,
+    Polynomials,
+    QuadraticEvaluation,
+    suits_polynomials,
+)
 from emstats.models.multivariate.structure import Structure
 
 # A component has collapsed once its variance is this share of the data's...
@@ -21,21 +27,30 @@ _VANISHED = 1e-20
 DETERMINED = 1e-13
 # With more responses, a block's products no longer fit in the cache.
 _POLYNOMIAL_SIZE = 32
-_WIDEST = 3
 
 
 class NormalComponents(Components):
-    """Normals whose means are linear in `n_terms` terms, which are a column of ones if `is_constant`."""
+    """Normals whose means are linear in `n_terms` terms, which are a column of ones if `is_constant`.
 
-    def __init__(self, structure: Structure, n_terms: int, frame: Frame, is_constant: bool = False) -> None:
-        self.structure, self.frame, self.is_constant = structure, frame, is_constant
+    `steps` has the name of each response and the step to which it is recorded, or 0.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        n_terms: int,
+        frame: Frame,
+        is_constant: bool = False,
+        steps: Sequence[tuple[str, float]] = (),
+    ) -> None:
+        self.structure, self.frame, self.is_constant, self.steps = structure, frame, is_constant, steps
         self.n_components, self.size = structure.n_components, structure.size
         means = np.arange(self.n_components * self.size * n_terms).reshape(self.n_components, -1)
         self.n_params = means.size + structure.n_params
         self.indices = list(np.hstack([means, means.size + structure.positions]))
-        self.kinds, self._free_rows = [None] * self.n_components, structure.free_rows(n_terms)
-        # Under a floor a lone far row may have a component, so `narrowness` prices the free rows instead.
-        self.free_rows = 0 if frame.floor else self._free_rows
+        self.kinds, self.free_rows = [None] * self.n_components, structure.free_rows(n_terms)
+        self.has_own_spread = np.full(self.n_components, not structure.is_tied)
+        self.pooled_free_rows = structure.pooled_free_rows(n_terms)
         self.advice = "Use fewer components, or a simpler structure such as covariance='tied' or 'spherical'."
         self._last: dict[Any, Any] = {}
 
@@ -58,12 +73,12 @@ class NormalComponents(Components):
 
     def polynomials(self, thetas: Array) -> Polynomials | None:
         """The log-densities of complete rows as polynomials, if those are quicker and accurate."""
-        most = _POLYNOMIAL_SIZE * (6 if self.structure.is_diagonal else 1)
-        if not self.is_constant or self.frame.floor or self.size > most:
+        is_diagonal = self.structure.is_diagonal
+        if not self.is_constant or self.frame.floor or (self.size > _POLYNOMIAL_SIZE and not is_diagonal):
             return None
         opened = self._opened(thetas)
         if Polynomials not in opened:
-            opened[Polynomials] = Polynomials(opened[Normals])
+            opened[Polynomials] = (DiagonalPolynomials if is_diagonal else Polynomials)(opened[Normals])
         return opened[Polynomials] if opened[Polynomials].is_accurate else None
 
     def evaluate(self, block: Block, thetas: Array, purpose: str) -> Evaluation:
@@ -124,6 +139,10 @@ class NormalComponents(Components):
 
     def residuals(self, block: Block, theta: Array, rng: np.random.Generator) -> Array:
         evaluation = self.whiten(block, theta[None])
+        if self.structure.is_diagonal:
+            widths = evaluation.normals.deviations[0] / self.frame.deviations
+            axes = np.argmax(widths * rng.random(widths.shape), axis=1)
+            return evaluation.whitened[0, np.arange(self.n_components), axes]
         roots = evaluation.normals.root[0] / self.frame.deviations[:, None]
         directions = np.array([starts.direction_to_split(root, rng) for root in roots])
         return np.einsum("ki,kir->kr", directions, evaluation.whitened[0])
@@ -134,20 +153,36 @@ class NormalComponents(Components):
             return distance
         return (distance + (block.columns["values"][self.size :] ** 2).mean(axis=0)) / 2
 
-    def narrowness(self, thetas: Array) -> Array:
-        """Summed over the directions in which it is narrower, since a flat component need not be small."""
+    def cluster(self, block: Block, size: int, fit: Array, rng: np.random.Generator) -> Array:
+        points = block.cached("standardized", lambda: self._standardized(block))
+        centre = points[:, rng.integers(block.n_rows), None]
+        return np.argpartition(((points - centre) ** 2).sum(axis=0), size - 1)[:size]
+
+    def finer_than_recorded(self, thetas: Array) -> list[tuple[int, int, str]]:
+        """By the spread of each response given the others, since a flat component need not be small."""
+        least = np.array([step for _, step in self.steps]) / np.sqrt(12)
+        if not least.any():
+            return []
         normals = self.normals(thetas)
-        if self.structure.is_tied:
-            return np.zeros(normals.scales.shape[:2])
-        widths = ((normals.deviations / self.frame.deviations) ** 2).sum(axis=-1)
-        widest = np.arange(len(thetas))[:, None], np.argsort(-widths, axis=1)[:, :_WIDEST]
-        if self.structure.is_diagonal:
-            logs = normals.log_variances[widest][:, None] - normals.log_variances[:, :, None]
-        else:
-            relative = normals.frame_whitening[:, :, None] @ normals.frame_root[widest][:, None]
-            logs = np.log(np.maximum(principal_axes(relative @ transposed(relative))[0], 1.0))
-        narrowness = np.maximum(logs, 0.0).sum(axis=-1).max(axis=-1) / 2
-        return narrowness * (1 + self._free_rows - self.free_rows)
+        spreads = normals.deviations if self.structure.is_diagonal else (normals.whitening**2).sum(-2) ** -0.5
+        # A response such as a rare flag is narrower than its own step in any fit.
+        pooled = (self.frame.inverse**2 / self.frame.spread[:, None]).sum(axis=0) ** -0.5
+        return [
+            (
+                start,
+                k,
+                f"its spread in {self.steps[j][0]!r}, {spreads[start, k, j]:.2g}, is below the "
+                f"{least[j]:.2g} that comes of recording it in steps of {self.steps[j][1]:.3g}",
+            )
+            for start, k, j in np.argwhere((spreads < least) & (pooled > least))
+        ]
+
+    def imaginary_rows(self) -> tuple[Block, Array]:
+        """Rows without terms, whose covariance is the data's, shrunk to a Kth of its volume."""
+        variances = self.size * self.frame.spread / self.n_components ** (2 / self.size)
+        n_terms = (self.n_params - self.structure.n_params) // (self.n_components * self.size)
+        values = np.vstack([self.frame.matrix * np.sqrt(variances), np.zeros((n_terms, self.size))])
+        return Block({"values": values}, self.size), np.full((self.n_components, self.size), 1 / self.size)
 
     def collapsed(self, thetas: Array) -> Array:
         normals = self.normals(thetas)

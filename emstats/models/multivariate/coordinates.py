@@ -11,6 +11,7 @@ from emstats.errors import DataError
 from emstats.inference.basis import invert_triangular, refuse_collinear, triangular_factor
 from emstats.models.base import Setup
 from emstats.models.mixture.block import Block
+from emstats.models.mixture.thinness import recording_step
 from emstats.models.multivariate import checks
 from emstats.models.multivariate.axes import Rotation
 from emstats.models.multivariate.components import NormalComponents
@@ -71,6 +72,13 @@ def _squares(block: Block, size: int) -> Array:
     return (_weighted(block, slice(size)) ** 2).sum(axis=1)
 
 
+def _steps(block: Block, size: int) -> list[list[float]]:
+    values, used = block.columns["values"], block.unit_weights > 0
+    return (
+        [[recording_step(np.where(used, row, np.nan), values) for row in values[:size]]] if used.any() else []
+    )
+
+
 def _frame(layout: Layout, survey: checks.Survey, centred: Blocks) -> Frame:
     """As much of the pooled covariance as can be taken out without changing the structure."""
     structure, size = layout.structure, len(layout.responses)
@@ -122,7 +130,8 @@ def fitting_setup(
     centred = blocks.map(_centred, basis, centre, membership_basis)
     frame = replace(_frame(layout, survey, centred), floor=floor)
     frame = frame if root is None else _reframed(frame, root)
-    components = NormalComponents(layout.structure, len(layout.terms), frame, is_constant)
+    steps = list(zip(layout.responses, np.median(blocks.reduce(_steps, size), axis=0), strict=True))
+    components = NormalComponents(layout.structure, len(layout.terms), frame, is_constant, steps)
     most = np.clip(np.sqrt(_NEWTON_WORK / survey.n_observed), _NEWTON_PARAMETERS, MOST_NEWTON_PARAMETERS)
     newton_is_affordable = bool(layout.n_free <= most)
     return Setup(

@@ -18,6 +18,10 @@ from emstats.models.multivariate.normals import Normals
 from emstats.models.multivariate.patterns import Conditional, Patterns, find_patterns
 from emstats.models.multivariate.structure import traces
 
+# A row with less than this share of a component's heaviest weight is lost in rounding.
+_NEGLIGIBLE = 1e-24
+_WORTH_PICKING_ROWS = 200_000
+
 
 class Moments(NamedTuple):
     """Weighted sums of terms x and whitened residuals z, with the gaps replaced by their expectation.
@@ -106,7 +110,9 @@ class NormalEvaluation(Evaluation):
         matrix = np.zeros((size, size))
         for k, own in enumerate(self.indices):
             means, cross, covariances = blocks_of(k)
-            matrix[np.ix_(own, own)] += np.block([[means, cross], [cross.T, covariances]])
+            matrix[own[:, None], own] += np.vstack(
+                [np.hstack([means, cross]), np.hstack([cross.T, covariances])]
+            )
         return matrix
 
     def _mean_scores(self, pull: Array) -> Array:
@@ -194,6 +200,25 @@ class GeneralEvaluation(NormalEvaluation):
         squares = weighted @ transposed(self.whitened)
         return squares + self.conditional.total(weights) if self.groups else squares
 
+    def statistics(self, weights: Array) -> Moments:
+        matters = weights > _NEGLIGIBLE * weights.max(axis=-1, keepdims=True)
+        is_large = self.size**2 * weights.shape[-1] > _WORTH_PICKING_ROWS
+        if not is_large or self.groups or self.normals.frame.floor or matters.mean() > 0.4:
+            return super().statistics(weights)
+        # Where the components are far apart, each has rows of its own and the rest add nothing.
+        stacked = self.size + len(self.design)
+        sums = np.empty((*weights.shape[:2], stacked, stacked))
+        for at in np.ndindex(weights.shape[:2]):
+            rows = np.flatnonzero(matters[at])
+            part = np.concatenate([self.whitened[at][:, rows], self.design[:, rows]]) * np.sqrt(
+                weights[at][rows]
+            )
+            sums[at] = part @ part.T
+        own, terms = slice(self.size), slice(self.size, None)
+        return Moments(
+            weights.sum(axis=-1), sums[..., terms, terms], sums[..., own, terms], sums[..., own, own]
+        )
+
     def row_scores(self, k: int) -> Array:
         whitened, (first, second) = self.whitened[0, k], lower_triangle(self.size)
         products = whitened[first] * whitened[second]
@@ -216,7 +241,8 @@ class GeneralEvaluation(NormalEvaluation):
             slopes, half = tangent.slopes, count * np.eye(self.size) / 2
             cross = (whitening.T @ slopes @ zx).reshape(len(slopes), zx.size).T
             covariances = traces(slopes @ (zz - half), slopes) - tangent.bend(zz / 2 - half)
-            return np.kron(whitening.T @ whitening, xx), cross, covariances
+            means = (whitening.T @ whitening)[:, None, :, None] * xx[:, None]
+            return means.reshape(zx.size, -1), cross, covariances
 
         return self._assembled(blocks_of)
 

@@ -34,7 +34,9 @@ def _marked(setup: Setup, record: FitRecord) -> tuple[Setup, FitRecord]:
     mixture = setup.problem.mixture
     floored = mixture.components.frame.floor > 0
     held = mixture.components.at_floor(mixture.split(record.theta)[0]) if floored else []
-    return setup, replace(record, details={**record.details, "floored": floored, "at_floor": held})
+    # The floor's own message says more than that the component is thin.
+    details = {key: value for key, value in record.details.items() if not (held and key == "thin")}
+    return setup, replace(record, details={**details, "floored": floored, "at_floor": held})
 
 
 def search(
@@ -62,15 +64,18 @@ def search(
     return _marked(setup, record)
 
 
+def places(held: Sequence[int], layout: Layout, params: Array, ranges: Array) -> str:
+    """The components that the floor holds up, each with the response in which it has least spread."""
+    precisions = diagonals(np.linalg.pinv(layout.covariances(params) / np.outer(ranges, ranges)))
+    return list_names(f"component {k} (most in {layout.responses[precisions[k].argmax()]!r})" for k in held)
+
+
 def notes(record: FitRecord, layout: Layout, params: Array, ranges: Array) -> list[str]:
     """What the summary says of the floor, or of the starts that would have needed it."""
     if held := record.details["at_floor"]:
-        precisions = diagonals(np.linalg.pinv(layout.covariances(params) / np.outer(ranges, ranges)))
-        places = list_names(
-            f"component {k} (most in {layout.responses[precisions[k].argmax()]!r})" for k in held
-        )
+        where = places(held, layout, params, ranges)
         return [
-            f"The variance floor, {FLOOR:g} of the data's own, binds in {places}. The rows there are tied, "
+            f"The variance floor, {FLOOR:g} of the data's own, binds in {where}. The rows there are tied, "
             "lie in a plane, or are a lone outlier. The log-likelihood depends on the floor, so AIC and BIC "
             "mean nothing. Remove such rows or responses, or use fewer components or a simpler structure."
         ]

@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -154,23 +153,21 @@ class GaussianMixture(MixtureModel):
         return fitting_setup(layout, self._survey, self._blocks(), floor.FLOOR * floored, root)
 
     def _fit(self, options: FitOptions, request: CovarianceRequest, start_params: Any = None) -> Any:
-        """The floor is a last resort, since a spike held up by it would beat every proper maximum."""
         if request.cov_type == "bootstrap" and (refusal := self._too_large_for("bootstrap")):
             raise DataError(refusal)
-        with single_threaded_blas():
-            setup = self._setup()
-            start = None if start_params is None else setup.parametrization.read_start(start_params)
-            setup, record = floor.search(setup, partial(self._setup, True), options, start)
-            estimate = self._estimate(setup, record, options, request)
-            is_due = request.cov_type == "bootstrap"
-            return self._results_class(self, estimate, self._covariance(estimate, setup) if is_due else None)
+        return super()._fit(options, request, start_params)
+
+    def _maximize(self, options: FitOptions, start_params: Any = None) -> tuple[Setup, FitRecord]:
+        """The floor is a last resort, since a spike held up by it would beat every proper maximum."""
+        setup = self._posed(self._setup(), options)
+        start = None if start_params is None else setup.parametrization.read_start(start_params)
+        return floor.search(setup, lambda: self._posed(self._setup(True), options), options, start)
 
     def _estimate(
         self, setup: Setup, record: FitRecord, options: FitOptions, request: CovarianceRequest
     ) -> Estimate:
         estimate = super()._estimate(setup, record, options, request)
-        llf = self.loglike(estimate.params) if record.details["floored"] else estimate.llf
-        return replace(estimate, llf=llf, notes=(*estimate.notes, *self._floor_notes(estimate)))
+        return replace(estimate, notes=(*estimate.notes, *self._floor_notes(estimate)))
 
     def _floor_notes(self, estimate: Estimate) -> list[str]:
         return floor.notes(estimate.record, self._layout, estimate.params, self._survey.ranges)
@@ -196,9 +193,11 @@ class GaussianMixture(MixtureModel):
         if refusal := self._too_large_for(estimate.request.cov_type):
             raise DataError(refusal)
         record, layout = estimate.record, self._layout
-        root = None if setup or record.details["floored"] else self._own_root(estimate.params)
+        # The floor and the prior are stated in the pooled frame.
+        is_pooled = setup or record.details["floored"] or estimate.options.prior
+        root = None if is_pooled else self._own_root(estimate.params)
         with single_threaded_blas():
-            setup = setup or self._setup(record.details["floored"], root)
+            setup = setup or self._posed(self._setup(record.details["floored"], root), estimate.options)
         if root is not None:
             record = replace(record, theta=setup.parametrization.to_theta(estimate.params), curvature=None)
         covariance = super()._covariance(replace(estimate, record=record), setup)

@@ -102,6 +102,8 @@ class Normals:
     @cached_property
     def means(self) -> Array:
         """The coefficients of the means of the responses."""
+        if self.structure.is_diagonal:
+            return diagonals(self.frame.matrix)[:, None] * self.coefficients
         return self.frame.matrix @ self.coefficients
 
     @cached_property

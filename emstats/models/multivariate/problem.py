@@ -1,12 +1,14 @@
 """What a mixture of normals adds to any mixture: gaps within a row, and rows that are all gap."""
 
+import copy
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from emstats._typing import Array
 from emstats.engine.blocks import add
-from emstats.engine.problem import Curvature, Problem, Starts
+from emstats.engine.problem import Curvature, Problem
 from emstats.engine.record import FitOptions, FitRecord
 from emstats.engine.search import maximize
 from emstats.errors import FitError
@@ -17,8 +19,6 @@ from emstats.models.multivariate.components import NormalComponents
 from emstats.models.multivariate.evaluation import NormalEvaluation, patterns_of
 from emstats.models.multivariate.quadratic import QuadraticStep, suits_polynomials
 
-# Restarts that share one choice of the directions in which to split the components.
-_RESTARTS_PER_DIRECTION = 6
 _QUICK_ROWS = 1000
 # Past this many parameters Newton's method is never used, and below it EM alone gets this many steps.
 MOST_NEWTON_PARAMETERS, _PATIENCE = 600, 150
@@ -70,51 +70,41 @@ class NormalMixture(Mixture):
 class NormalProblem(MixtureProblem):
     mixture: NormalMixture
 
-    def em_step(self, thetas: Array) -> tuple[Array, Array]:
-        if (
-            self.n_rows < _QUICK_ROWS
-            or self.mixture.membership.names
-            or not self.mixture.components.is_constant
-        ):
-            return super().em_step(thetas)
-        values, updates = zip(*map(self._quick_step, self._batches(thetas)), strict=True)
-        return np.concatenate(values), np.concatenate(updates)
-
-    def _quick_step(self, thetas: Array) -> tuple[Array, Array]:
+    def _statistics(self, thetas: Array) -> tuple[Array, Any, Any]:
         own, mixing = self.mixture.split(thetas)
-        if (polynomials := self.mixture.components.polynomials(own)) is None:
-            return super().em_step(thetas)
+        is_plain = self.n_rows >= _QUICK_ROWS and not self.mixture.membership.names
+        if not is_plain or (polynomials := self.mixture.components.polynomials(own)) is None:
+            return super()._statistics(thetas)
         step = QuadraticStep(polynomials, self.mixture.membership.log_prior(Block({}, 1), mixing))
         value, sums, *statistics = self.blocks.reduce(self.mixture.quick_statistics, thetas, step)
         if sums is not None:
             moments = polynomials.moments(sums)
             statistics = add(tuple(statistics), (moments, moments.total))
-        return value, self.mixture.maximize(thetas, *statistics)
-
-    def restarts(self, theta: Array, count: int, rng: np.random.Generator) -> Starts:
-        sizes = [
-            min(_RESTARTS_PER_DIRECTION, count - done) for done in range(0, count, _RESTARTS_PER_DIRECTION)
-        ]
-        batches = [MixtureProblem.restarts(self, theta, size, rng) for size in sizes]
-        return Starts(
-            np.concatenate([b.thetas for b in batches]), [kind for b in batches for kind in b.kinds]
-        )
+        return value, statistics[0], statistics[1]
 
 
 def climb(problem: Problem, options: FitOptions, start: Array | None) -> FitRecord:
     """`maximize`. Where Newton's method was thought too dear, it still finishes a fit on which EM crawls."""
     assert isinstance(problem, NormalProblem)
     in_reserve = not problem.newton_is_affordable and problem.n_params <= MOST_NEWTON_PARAMETERS
-    if not in_reserve or options.method != "em" or options.maxiter <= _PATIENCE:
+    if (
+        not in_reserve
+        or options.method != "em"
+        or min(options.maxiter, options.policy.most_iterations) <= _PATIENCE
+    ):
         return maximize(problem, options, start)
     first = maximize(problem, replace(options, maxiter=_PATIENCE), start)
     if first.converged:
         return first
     rest = replace(options, maxiter=options.maxiter - len(first.history))
+    with_newton = copy.copy(problem)
+    with_newton.newton_is_affordable = True
     try:
-        last = maximize(NormalProblem(problem.mixture, problem.blocks, True), rest, first.theta)
+        last = maximize(with_newton, rest, first.theta)
     except FitError:
         # The leader was on its way to a spike, which only a search to the end passes over.
+        return maximize(problem, options, start)
+    if "thin" in last.details and "thin" not in first.details:
         return maximize(problem, options, start)
     history, starts = np.concatenate([first.history, last.history]), dict(first.starts)
     for column, value in (("llf", last.value), ("status", last.details["status"])):
@@ -123,7 +113,6 @@ def climb(problem: Problem, options: FitOptions, start: Array | None) -> FitReco
         ]
     counts = {
         "iterations": len(history),
-        "n_starts": first.details["n_starts"],
-        "n_best": first.details["n_best"],
+        **{key: first.details[key] for key in ("n_starts", "n_best", "in_doubt")},
     }
     return replace(last, history=history, starts=starts, details=last.details | counts)

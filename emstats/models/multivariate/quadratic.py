@@ -32,20 +32,24 @@ class Polynomials:
     def __init__(self, normals: Normals) -> None:
         self.normals, size = normals, normals.structure.size
         self.centres = np.concatenate([normals.means[..., 0], np.ones_like(normals.log_peak)], axis=-1)
-        reach = np.abs(normals.means[..., 0]) + normals.deviations
-        terms = (np.abs(normals.whitening) @ reach[..., None]) ** 2
-        self.is_accurate = bool((terms.mean(axis=-2) < _CANCELLATION).all())
         # Each response is paired with the one `lag` places on, cyclically, so that a lag is one operation.
         self.n_products = size if normals.structure.is_diagonal else size * (size + 1) // 2
         lags, first = np.divmod(np.arange(self.n_products), size)
         self.first = np.concatenate([first, np.arange(size + 1)])
         self.second = np.concatenate([(first + lags) % size, np.full(size + 1, size)])
-        form = transposed(normals.residual_map) @ normals.residual_map
-        self.coefficients = -form[..., self.first, self.second] / (1 + (self.first == self.second))
+        terms, self.coefficients = self._expand(np.abs(normals.means[..., 0]) + normals.deviations)
+        self.is_accurate = bool(((terms**2).mean(axis=-1) < _CANCELLATION).all())
         # Rounding in the coefficients would shift all rows of a component alike, so it is taken out here.
         exact = self.centres.astype(np.longdouble)
         shifts = (self.coefficients * exact[..., self.first] * exact[..., self.second]).sum(axis=-1)
         self.constants = normals.log_peak - shifts.astype(float)[..., None]
+
+    def _expand(self, extent: Array) -> tuple[Array, Array]:
+        """The size of the terms in whitening a row `extent` from the centre, and the coefficients."""
+        normals = self.normals
+        form = transposed(normals.residual_map) @ normals.residual_map
+        coefficients = -form[..., self.first, self.second] / (1 + (self.first == self.second))
+        return (np.abs(normals.whitening) @ extent[..., None])[..., 0], coefficients
 
     def products(self, values: Array) -> Array:
         size = len(values) - 1
@@ -63,11 +67,28 @@ class Polynomials:
         normals, raw = self.normals, np.zeros((*self.centres.shape, self.centres.shape[-1]))
         raw[..., self.first, self.second] = raw[..., self.second, self.first] = sums
         half = normals.residual_map @ raw
-        if normals.structure.is_diagonal:
-            squares = (half * normals.residual_map).sum(axis=-1)
-        else:
-            squares = half @ transposed(normals.residual_map)
+        squares = half @ transposed(normals.residual_map)
         return Moments(sums[..., -1], raw[..., -1:, -1:], half[..., -1:], squares)
+
+
+class DiagonalPolynomials(Polynomials):
+    """The same for independent responses, with work in proportion to their number."""
+
+    def _expand(self, extent: Array) -> tuple[Array, Array]:
+        means, precisions = self.centres[..., :-1], self.normals.deviations**-2.0
+        constant = -(means**2 * precisions).sum(axis=-1, keepdims=True) / 2
+        coefficients = np.concatenate([-precisions / 2, means * precisions, constant], axis=-1)
+        return extent / self.normals.deviations, coefficients
+
+    def products(self, values: Array) -> Array:
+        return np.concatenate([values[:-1] ** 2, values])
+
+    def moments(self, sums: Array) -> Moments:
+        means, deviations = self.centres[..., :-1], self.normals.deviations
+        squares, totals, count = np.split(sums, [self.n_products, 2 * self.n_products], axis=-1)
+        residuals = totals - means * count
+        squares = (squares - means * (totals + residuals)) / deviations**2
+        return Moments(count[..., 0], count[..., None], (residuals / deviations)[..., None], squares)
 
 
 class QuadraticStep:

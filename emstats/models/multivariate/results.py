@@ -18,7 +18,7 @@ from emstats.inference.covariance import Covariance, delta_errors, delta_varianc
 from emstats.models.mixture.block import Block, in_table_order
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.results import MixtureResults
-from emstats.models.multivariate import imputation
+from emstats.models.multivariate import floor, imputation
 from emstats.models.multivariate.predictive import Predictive
 from emstats.models.regression.margins import Margins
 from emstats.partitioned.outputs import lazy_on_dask
@@ -93,6 +93,13 @@ class GaussianMixtureResults(MixtureResults):
     @property
     def _degeneracy(self) -> str | None:
         return "at the floor" if self.mle_retvals["at_floor"] else super()._degeneracy
+
+    @property
+    def _why_degenerate(self) -> str | None:
+        if not (held := self.mle_retvals["at_floor"]):
+            return super()._why_degenerate
+        where = floor.places(held, self.model._layout, self._estimate.params, self.model._survey.ranges)
+        return f"The variance floor binds in {where}."
 
     def _arguments(self, exog: Any, given: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
         """For a model built from arrays, put new responses under "endog", in the model's order."""
@@ -257,7 +264,8 @@ class GaussianMixtureResults(MixtureResults):
             raise DataError("return_std goes with conditional means, not with draws. Drop one of them.")
         count, rng, old = check_count("draws", draws), generator(rng), self._estimate.options
         self.model.data.require_rows("impute with draws")
-        setup = self.model._setup(self.mle_retvals["floored"])
+        prior = FitOptions(prior=self.mle_retvals.get("prior", 0.0))
+        setup = self.model._posed(self.model._setup(self.mle_retvals["floored"]), prior)
         options = FitOptions(rng=rng, n_jobs=old.n_jobs, progress=old.progress)
         mixture, parametrization = self.model._natural()
         completions = [

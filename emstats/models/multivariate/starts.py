@@ -5,12 +5,12 @@ import itertools
 import numpy as np
 
 from emstats._typing import Array
-from emstats.models.mixture.partitions import k_means, one_hot, quantile_bands
+from emstats.models.mixture.partitions import k_means, merged_k_means, one_hot, quantile_bands
 
 
 def views(standardized: Array, weights: Array, units: Array | None, design: Array | None) -> dict[str, Array]:
     """The points (dimensions, rows) as k-means might see them, by the name of the start."""
-    found = {"k-means": standardized}
+    found = {"k-means++": standardized}
     if units is not None and np.ptp(units) > 0.1 * units.max():
         found["k-means, own units"] = standardized * (units / units.max())[:, None]
     if 1 < len(standardized) < len(weights) / 2:
@@ -25,13 +25,15 @@ def propose(
     points: dict[str, Array], weights: Array, n_components: int, count: int, rng: np.random.Generator
 ) -> tuple[Array, list[str]]:
     """Responsibilities (count, components, rows) of each kind in turn, and the kinds."""
-    turns = [*points, "bands", "k-means", "nearest random row", "shells", "k-means", "bands", "random"]
+    others = ["bands", "k-means++", "nearest random row", "shells", "k-means++", "bands", "random"]
+    turns = ["k-means", *points, *others]
     kinds = list(itertools.islice(itertools.cycle(turns), count))
-    labels, standardized = np.empty((count, len(weights)), dtype=np.intp), points["k-means"]
+    labels, standardized = np.empty((count, len(weights)), dtype=np.intp), points["k-means++"]
     for kind in dict.fromkeys(kinds):
         chosen = [start for start, other in enumerate(kinds) if other == kind]
-        if kind in points:
-            labels[chosen] = k_means(points[kind], weights, n_components, len(chosen), rng)
+        if "k-means" in kind:
+            method = k_means if kind in points else merged_k_means
+            labels[chosen] = method(points.get(kind, standardized), weights, n_components, len(chosen), rng)
             continue
         for start in chosen:
             labels[start] = _partition(kind, standardized, weights, n_components, rng)

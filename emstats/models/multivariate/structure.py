@@ -13,9 +13,8 @@ CODES = ("EII", "VII", "EEI", "VEI", "EVI", "VVI", "EEE", "VEE", "EVE", "VVE", "
 ALIASES = {"full": "VVV", "tied": "EEE", "diag": "VVI", "spherical": "VII"}
 
 # Three M-steps have no closed form. They alternate exact partial maximisations from the current point.
-_VOLUME_ROUNDS = 30
+_VOLUME_ROUNDS = 3
 _AXES_ROUNDS = 2
-_SETTLED = 1e-9
 
 
 def code_of(covariance: Any) -> str:
@@ -125,9 +124,7 @@ class Structure:
             volume = current.mean(axis=-1, keepdims=True)
             for _ in range(_VOLUME_ROUNDS if self.volume == "V" else 1):
                 shape = _centred(np.log((squares * np.exp(-volume)).sum(axis=1, keepdims=True)))
-                previous, volume = volume, self._log_volume(squares, counts, shape)
-                if not (np.abs(volume - previous) > _SETTLED).any():
-                    break
+                volume = self._log_volume(squares, counts, shape)
             return np.broadcast_to(volume + shape, squares.shape)
         return self._log_volume(squares, counts, shape) + shape
 
@@ -144,6 +141,11 @@ class Structure:
     def free_rows(self, n_terms: int) -> int:
         """The rows that are no evidence for a component. Any two nearly tie in one of many responses."""
         return self._exact_rows(n_terms) + (self.code[1:] == "VI" and self.size > 2)
+
+    def pooled_free_rows(self, n_terms: int) -> int:
+        """The same for what the covariances share. Each orientation can turn its thinnest axis to suit."""
+        orientations = {"I": 0, "E": 1, "V": self.n_components}[self.orientation]
+        return (self.n_components * n_terms + orientations * (self.size - 1)) * ("E" in self.code)
 
     def rows_needed(self, n_terms: int) -> int:
         """The fewest rows with which no variance need be zero."""
@@ -173,7 +175,7 @@ class Tangent:
 
     def along(self, gradient: Array) -> Array:
         """The gradient in the parameters, from a symmetric one in the whitened covariance."""
-        return np.tensordot(self.slopes, gradient, 2)
+        return self.slopes.reshape(len(self.slopes), -1) @ gradient.ravel()
 
     def bend(self, gradient: Array) -> Array:
         """The second derivatives of the whitened covariance, each summed against a symmetric `gradient`."""
@@ -189,4 +191,5 @@ class Tangent:
 
 def traces(left: Array, right: Array) -> Array:
     """trace(left[i] @ right[j]) for all i and j."""
-    return np.tensordot(left, right, ((1, 2), (2, 1)))
+    entries = left.shape[1] * left.shape[2]
+    return left.reshape(-1, entries) @ right.swapaxes(1, 2).reshape(-1, entries).T

@@ -1,5 +1,6 @@
 """Take one start to a point that meets the KKT conditions of h, never letting h fall."""
 
+import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,8 +8,12 @@ import scipy
 
 from emstats._typing import Array
 from emstats.engine.newton import Metric
+from emstats.engine.problem import Thinness
 from emstats.engine.record import Run, rounding
+from emstats.models.mixture.problem import MixtureProblem
+from emstats.models.penalized.likelihood import Likelihood
 from emstats.models.penalized.objective import Objective, State
+from emstats.models.penalized.spikes import is_spurious
 from emstats.models.penalized.steps import SOLVERS, em_updates
 
 # Past this many columns, passes read only those in use and the few that most want to enter.
@@ -175,19 +180,35 @@ def _direction(information: Array, complete: Array, pull: Array, theta: Array) -
     return Metric.of(information, complete).step(theta, pull)
 
 
+def _in_use(objective: Objective, theta: Array) -> tuple[Likelihood, Array, int]:
+    """The likelihood of the columns in use, theta there, and the rows that a component can fit exactly."""
+    part, where = objective.restricted(objective.columns_in_use(theta))
+    rows = part.likelihood.components.free_rows
+    # A component can fit only as many rows exactly as it has coefficients left.
+    if objective.penalty.selects:
+        own = objective.likelihood.coefficients(theta)[:, : len(objective.likelihood.layout.own)]
+        rows = int(np.count_nonzero(own, axis=1).max())
+    elif rows > _WIDE:
+        rows = int(objective.effective_params(theta) / part.likelihood.n_components)
+    return part.likelihood, theta[where], rows
+
+
 def find_flaw(objective: Objective, run: Run) -> None:
     """Give a run that is collapsed or spurious that status, judged on the columns that it uses."""
     if run.failed:
         return
-    wanted = objective.columns_in_use(run.theta)
-    part, where = objective.restricted(wanted)
-    components = part.likelihood.mixture.components
-    rows = components.free_rows
-    # A component can fit only as many rows exactly as it has coefficients left.
-    if objective.penalty.selects:
-        own = objective.likelihood.coefficients(run.theta)[:, : len(objective.likelihood.layout.own)]
-        components.free_rows = int(np.count_nonzero(own, axis=1).max())
-    elif rows > _WIDE:
-        components.free_rows = int(objective.effective_params(run.theta) / components.n_components)
-    run.status = part.likelihood.flaws(run.theta[where][None])[0] or run.status
-    components.free_rows = rows
+    likelihood, theta, free_rows = _in_use(objective, run.theta)
+    if likelihood.collapsed(theta[None])[0]:
+        run.status = "collapsed"
+    elif is_spurious(likelihood, theta, free_rows):
+        run.status = "spurious"
+
+
+def find_thinness(objective: Objective, theta: Array) -> Thinness | None:
+    """The rule for thin components, with only the coefficients that are left counted."""
+    likelihood, theta, free_rows = _in_use(objective, theta)
+    components = copy.copy(likelihood.components)
+    components.n_own_params += free_rows - components.free_rows
+    components.free_rows = free_rows
+    mixture = replace(likelihood.mixture, components=components)
+    return MixtureProblem(mixture, likelihood.blocks).thinness(theta[None])[0]

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from emstats._typing import Array
+from emstats.engine.policy import SAME
 from emstats.engine.progress import Progress
+from emstats.engine.race import ranked
 from emstats.engine.record import FitOptions, Run, generator
-from emstats.engine.screening import SAME, ranked
 from emstats.errors import FitError
 from emstats.models.penalized.climb import Settings, climb, find_flaw
 from emstats.models.penalized.likelihood import Scaling

@@ -15,12 +15,14 @@ from emstats.engine.blocks import Blocks
 from emstats.engine.problem import Curvature
 from emstats.engine.record import FitOptions
 from emstats.engine.search import maximize
+from emstats.errors import FitError
 from emstats.inference.parameters import LogLinear
 from emstats.models.base import Setup
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.membership import Membership
 from emstats.models.mixture.problem import MixtureProblem
+from emstats.models.penalized.spikes import is_spurious
 from emstats.models.regression.components import RegressionComponents
 from emstats.models.regression.coordinates import fitting_setup
 from emstats.models.regression.evaluation import outcome_of
@@ -59,7 +61,8 @@ class Likelihood(MixtureProblem):
     """
 
     def __init__(self, layout: Layout, membership: Membership, blocks: Blocks, units: Units) -> None:
-        super().__init__(Mixture(RegressionComponents(layout, units.response), membership), blocks)
+        self.components = RegressionComponents(layout, units.response)
+        super().__init__(Mixture(self.components, membership), blocks)
         self.layout, self.membership, self.units = layout, membership, units
         self.width = len(layout.own) + len(layout.shared)
         self.fitted = np.array([family.has_predictor for family in layout.families])
@@ -127,7 +130,11 @@ class Likelihood(MixtureProblem):
 
     def search(self, options: FitOptions) -> Array:
         """The unpenalised estimate, found as `fit` finds it."""
-        return self._from_rotated(maximize(self.rotated.problem, options).theta[None])[0]
+        record = maximize(self.rotated.problem, options)
+        theta = self._from_rotated(record.theta[None])[0]
+        if "thin" in record.details and is_spurious(self, theta, self.components.free_rows):
+            raise FitError(f"Every maximum of the first fit is a spurious spike. {self.advice}")
+        return theta
 
     def proposals(self, count: int, rng: np.random.Generator) -> list[tuple[str, Array]]:
         """The starts that `fit` would use, with their kinds."""

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from emstats._typing import Array
+from emstats.engine.policy import BRIEF
 from emstats.engine.record import FitOptions, generator
 from emstats.errors import DataError, FitError
 from emstats.models.mixture.block import Block
@@ -57,7 +58,7 @@ def first_fit(plain: Objective, options: FitOptions) -> Pilot:
 def _has_thin_spike(plain: Objective, theta: Array) -> bool:
     """Whether a component may owe its narrowness to having many columns for its rows."""
     likelihood = plain.likelihood
-    narrowness = likelihood.mixture.components.narrowness(likelihood.mixture.split(theta[None])[0])[0]
+    narrowness = likelihood.components.narrowness(likelihood.mixture.split(theta[None])[0])[0]
     rows = plain.shares(theta)[0] * likelihood.row_weight
     return bool(((narrowness > np.log(3)) & (rows < 8 * len(likelihood.layout.own))).any())
 
@@ -167,7 +168,7 @@ def _promising(plain: Objective, theta: Array, count: int) -> Array:
 def _sparse_fit(plain: Objective, options: FitOptions, full: Array | None) -> Array:
     """Search a few columns, choose columns anew from what was found, and repeat while that gains."""
     likelihood, rng = plain.likelihood, generator(options.rng)
-    options = replace(options, rng=rng, tol=1e-6)
+    options = replace(options, rng=rng, tol=1e-6, policy=BRIEF)
     exempt, where = plain.restricted(plain.exempt_columns)
     empty = plain.keeping(np.zeros_like(plain.held))
     origin = likelihood.embed(exempt.likelihood.proposals(1, rng)[0][1], where)

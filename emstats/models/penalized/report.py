@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from emstats._typing import Array
+from emstats.engine.policy import SAME
 from emstats.engine.problem import Curvature
 from emstats.engine.record import FitRecord
-from emstats.engine.screening import SAME
 from emstats.inference.covariance import Covariance, Information
 from emstats.inference.estimators import CovarianceRequest
 from emstats.models.base import Setup
+from emstats.models.penalized.climb import find_thinness
 from emstats.models.penalized.fitting import SCALES_HELD, Fit, Request
 from emstats.models.penalized.likelihood import Scaling
 from emstats.models.penalized.objective import Objective
@@ -59,6 +60,8 @@ def _record(fit: Fit, method: str) -> FitRecord:
         "objective": winner.value,
         "kkt": winner.details["kkt"],
     }
+    if thin := find_thinness(fit.objective, final.theta):
+        details["thin"] = thin.reason
     history = np.array(winner.history or [winner.value])
     return FitRecord(final.theta, winner.value, status == "converged", method, history, starts, details)
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from emstats._typing import Array
-from emstats.engine.problem import Curvature, Problem, Starts
+from emstats.engine.problem import Curvature, Pool, Problem, Starts
 from emstats.errors import FitError
 from emstats.models.random_effects import matrices
 from emstats.models.random_effects.likelihood import Marginal, Point
@@ -111,11 +111,14 @@ class RandomEffectsProblem(Problem):
         noise = matrices.square_root(np.linalg.inv(self.statistics.grams.mean(axis=2)))
         roots = {"pilot": self.pilot, "small": noise / 10, "large": 3 * np.eye(len(noise))}
         kinds = list(roots)[:count]
-        drawn = self.restarts(self.pilot, count - len(kinds), rng)
+        drawn = self._drawn(count - len(kinds), rng)
         thetas = [*(self._start(roots[kind]) for kind in kinds), *drawn.thetas]
         return Starts(np.array(thetas), kinds + drawn.kinds)
 
-    def restarts(self, theta: Array, count: int, rng: np.random.Generator) -> Starts:
+    def restarts(self, pool: Pool, count: int, rng: np.random.Generator) -> Starts:
+        return self._drawn(count, rng)
+
+    def _drawn(self, count: int, rng: np.random.Generator) -> Starts:
         q = len(self.pilot)
         factors = rng.normal(size=(count, q, q)) * np.exp(rng.uniform(-3, 1, (count, 1, q)))
         return Starts(np.array([self._start(matrices.symmetrized(f)) for f in factors]), ["random"] * count)

@@ -1,8 +1,11 @@
 """Regression components: their M-step, and what the search needs to know about them."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from emstats._typing import Array
+from emstats.families.links import LINKS
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.components import Components
 from emstats.models.mixture.membership import shorten, solve_ridged
@@ -19,6 +22,19 @@ from emstats.models.regression.layout import FamilyGroup, Layout
 _COLLAPSED = np.log(1e-9)
 
 
+class TypicalRow(NamedTuple):
+    """The mean design and offset, and the response's mean and spread there under one line for all rows.
+
+    `step` is that to which the response is recorded, or 0.
+    """
+
+    design: Array
+    offset: float
+    mean: float
+    spread: float
+    step: float
+
+
 class RegressionComponents(Components):
     """Components that read the block columns "design", "lower", and perhaps "upper", "trials", "offset".
 
@@ -31,10 +47,29 @@ class RegressionComponents(Components):
         "allow. Try fewer components, equal_scale=True, or Interval() for a rounded response."
     )
 
-    def __init__(self, layout: Layout, response_unit: float = 1.0, constant: float | None = None) -> None:
-        self.layout, self.response_unit, self.constant = layout, response_unit, constant
+    def __init__(
+        self,
+        layout: Layout,
+        response_unit: float = 1.0,
+        constant: float | None = None,
+        typical: TypicalRow | None = None,
+    ) -> None:
+        self.layout, self.response_unit, self.constant, self.typical = (
+            layout,
+            response_unit,
+            constant,
+            typical,
+        )
         self.n_components, self.n_params = len(layout.families), layout.n_params
         self.indices, self.kinds, self.free_rows = layout.indices, layout.families, len(layout.own)
+        self.has_scale = np.array(
+            [
+                bool(f.extras) and f.log_width([np.zeros(1)] * len(f.extras)) is not None
+                for f in layout.families
+            ]
+        )
+        self.has_own_spread = self.has_scale & (not layout.equal_scale)
+        self.pooled_free_rows = layout.n_coefficients * bool(layout.equal_scale and self.has_scale.any())
 
     def evaluate(self, block: Block, thetas: Array, purpose: str) -> RegressionEvaluation:
         return RegressionEvaluation(self.layout, block, thetas, purpose)
@@ -99,9 +134,54 @@ class RegressionComponents(Components):
         )
         if not varying.size:
             return None
+        if rng.random() < 0.5:
+            distances = ((own - own[:, rng.integers(block.n_rows), None]) ** 2).sum(axis=0)
+            return distances <= np.quantile(distances, rng.uniform(0.03, 0.4), method="lower") * (1 + 1e-6)
         column = own[rng.choice(varying)]
         # A cut between two rows drawn at random often falls between the levels of a factor.
         return (column > rng.choice(column, 2).mean()) == (rng.random() < 0.5)
+
+    def cluster(self, block: Block, size: int, fit: Array, rng: np.random.Generator) -> Array:
+        return starts.narrow_band(self.layout, block, size, fit, rng)
+
+    def finer_than_recorded(self, thetas: Array) -> list[tuple[int, int, str]]:
+        if self.typical is None or not self.typical.step:
+            return []
+        design, offset, _, _, step = self.typical
+        found, least = [], step / np.sqrt(12)
+        for group in self.layout.groups:
+            family = group.family
+            if not self.has_scale[group.members[0]]:
+                continue
+            logs = family.log_width([thetas[:, positions] for positions in group.extras])
+            if family.scale == "log":
+                logs = logs + family.predictor(thetas[:, group.coefficients] @ design + offset)[0]
+            for start, member in np.argwhere(logs < np.log(least)):
+                text = (
+                    f"its spread, {np.exp(logs[start, member]):.2g}, is below the {least:.2g} that comes of "
+                    f"recording the response in steps of {step:.3g}"
+                )
+                found.append((start, group.members[member], text))
+        return found
+
+    def imaginary_rows(self) -> tuple[Block, Array]:
+        """A row on either side of the mean, which has no covariates and so is the same for any line."""
+        assert self.typical is not None
+        groups = self.layout.groups
+        # A predictor of 0 is the most accurate, but under some links it gives no mean.
+        with np.errstate(all="ignore"):
+            eta = np.zeros(1) + any(not np.isfinite(g.family.predictor(np.zeros(1))[0]).all() for g in groups)
+        y, weights = np.ones((len(groups), 2)), np.zeros((self.n_components, len(groups), 2))
+        for number, group in enumerate(groups):
+            if self.has_scale[group.members[0]]:
+                family = group.family
+                width = self.typical.spread / (abs(self.typical.mean) if family.scale == "log" else 1.0)
+                distances = np.array([-width, width]) / self.n_components
+                y[number] = LINKS[family.scale].mean(family.predictor(eta)[0] + distances)[0]
+                weights[group.members, number] = 0.5
+        design = np.zeros((len(self.typical.design), y.size))
+        block = Block({"design": design, "lower": y.ravel(), "offset": np.repeat(eta, y.size)}, y.size)
+        return block, weights.reshape(self.n_components, -1)
 
     def unusualness(self, block: Block) -> Array:
         return block.columns["unusualness"]
@@ -118,6 +198,7 @@ class RegressionComponents(Components):
         return widths
 
     def narrowness(self, thetas: Array) -> Array:
+        """The log of how many times narrower each component is than the widest. 0 if it cannot spike."""
         widths = self._log_widths(thetas)
         narrowness = np.nan_to_num(np.fmax.reduce(widths, axis=1, keepdims=True) - widths)
         return narrowness * [bool(family.extras) for family in self.layout.families]

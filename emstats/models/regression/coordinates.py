@@ -14,7 +14,8 @@ from emstats.models.mixture.block import Block
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.membership import Membership
 from emstats.models.mixture.problem import MixtureProblem
-from emstats.models.regression.components import RegressionComponents
+from emstats.models.mixture.thinness import recording_step
+from emstats.models.regression.components import RegressionComponents, TypicalRow
 from emstats.models.regression.layout import Layout
 from emstats.models.regression.starts import linked_response
 
@@ -39,6 +40,20 @@ def _totals(block: Block) -> tuple[float, float, float, list[tuple[float, float]
     return weights.sum(), block.unit_weights.sum(), size, extremes
 
 
+def _typical(block: Block, is_continuous: bool) -> tuple[Array, float, list[float]]:
+    """The sums of the design and the offset, and the step to which exact responses are recorded."""
+    weights, y = block.row_weights, block.columns["lower"]
+    exact = (weights > 0) & (y == block.columns.get("upper", y))
+    design = block.columns["design"]
+    steps = [recording_step(np.where(exact, y, np.nan), design)] if is_continuous and exact.any() else []
+    offset = float(weights @ block.columns["offset"]) if "offset" in block.columns else 0.0
+    return design @ weights, offset, steps
+
+
+def _summaries(block: Block, is_continuous: bool) -> tuple:
+    return *_totals(block), *_typical(block, is_continuous)
+
+
 def _rotated(
     block: Block, layout: Layout, basis: Array, membership_basis: Array | None, pooled: Array, units: Array
 ) -> Block:
@@ -53,7 +68,9 @@ def _rotated(
 def fitting_setup(layout: Layout, membership: Membership, blocks: Blocks, response_name: str) -> Setup:
     """The problem on the rotated blocks, and the way back to the data's own units."""
     names, family = [*layout.own, *layout.shared], layout.groups[0].family
-    n_rows, n_units, response_total, extremes = blocks.reduce(_totals)
+    n_rows, n_units, response_total, extremes, sums, offset, steps = blocks.reduce(
+        _summaries, family.support != "count"
+    )
     factor = triangular_factor(blocks, partial(_augmented, layout=layout)) / np.sqrt(n_rows)
     refuse_collinear(factor[:-1, :-1], names)
     spread, size = factor[-1, -1], np.linalg.norm(factor[:, -1])
@@ -74,7 +91,13 @@ def fitting_setup(layout: Layout, membership: Membership, blocks: Blocks, respon
     response_unit = spread if family.link.name == "identity" else response_total / n_rows
     levels = {level for pair in extremes for level in pair}
     constant = levels.pop() * basis[0, 0] if len(levels) == 1 and not layout.shared else None
-    mixture = Mixture(RegressionComponents(layout, response_unit, constant), membership)
+    centre, offset = basis.T @ sums / n_rows, offset / n_rows
+    with np.errstate(all="ignore"):
+        mean, slope, _ = family.link.mean(np.array([pooled @ centre + offset]))
+    typical = TypicalRow(
+        centre, offset, mean[0], float(np.abs(slope * spread).max()), float(np.median(steps or [0.0]))
+    )
+    mixture = Mixture(RegressionComponents(layout, response_unit, constant, typical), membership)
     return Setup(
         MixtureProblem(mixture, rotated), layout.parametrization(membership, basis, membership_basis)
     )

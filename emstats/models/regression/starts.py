@@ -16,6 +16,7 @@ _KINDS = (
     *("k-means", "residual quantiles", "lines", "tight line", "random", "lines"),
     *("k-means with covariates", "lines", "residual sizes", "residual quantiles", "tight line", "lines"),
 )
+_HEAVIEST = 100.0
 
 
 def linked_response(block: Block, family: Family, layout: Layout) -> Array:
@@ -31,6 +32,8 @@ def working_response(block: Block, family: Family, layout: Layout) -> tuple[Arra
         weights = family.working_weight(outcome, linked, family.start_extras(np.ones(1))) * np.ones(
             block.n_rows
         )
+        # One enormous count would otherwise be all that any start is fitted to.
+        weights = np.minimum(weights, _HEAVIEST * np.median(weights[weights > 0]))
         if outcome.impossible is not None:
             weights[outcome.impossible] = 0
         return linked - block.columns.get("offset", 0.0), weights
@@ -157,6 +160,12 @@ def _distances_from_lines(pooled: _Pooled, chances: Array, rows: int, rng: np.ra
     chosen = np.zeros((len(chances), 1, block.n_units))
     draws = draw_in_proportion(block.weighted(chances), rng, int(np.ceil(max(rows, 1) / block.sizes.mean())))
     np.put_along_axis(chosen[:, 0], draws, 1.0, axis=1)
+    return _distances(pooled, chosen)
+
+
+def _distances(pooled: _Pooled, chosen: Array) -> Array:
+    """Each unit's mean squared distance from the line fitted to the units `chosen` (lines, 1, units)."""
+    block = pooled.block
     lines = pooled.fit(block.spread(chosen))[:, 0] @ block.columns["design"]
     return block.to_units((pooled.response - lines) ** 2 * (pooled.weights > 0)) / block.sizes
 
@@ -181,3 +190,17 @@ def _tight_line(pooled: _Pooled, n_components: int, count: int, rng: np.random.G
         widths = np.partition(candidates, size, axis=1)[:, size]
         labels[start, candidates[widths.argmin()] <= widths.min()] = n_components - 1
     return labels
+
+
+def narrow_band(layout: Layout, block: Block, size: int, fit: Array, rng: np.random.Generator) -> Array:
+    """The `size` units nearest a line: of several lines through random units, the one that gains most."""
+    pooled = _pooled(block, layout.groups[0].family, layout)
+    tries = int(np.clip(6000 // block.n_units, 3, 20))
+    distances = _distances_from_lines(pooled, np.ones((tries, block.n_units)), pooled.n_own, rng)
+    for _ in range(2):
+        # Refitting a line to its nearest units can only narrow the band.
+        inside = distances <= np.partition(distances, size - 1, axis=1)[:, size - 1, None]
+        distances = _distances(pooled, inside[:, None].astype(float))
+    nearest = np.argpartition(distances, size - 1, axis=1)[:, :size]
+    variances = np.take_along_axis(distances, nearest, axis=1).mean(axis=1)
+    return nearest[np.argmin(np.log(variances + 1e-300) / 2 + fit[nearest].mean(axis=1))]

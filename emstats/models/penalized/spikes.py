@@ -1,4 +1,7 @@
-"""The rule that tells a spurious spike from a small real component.
+"""The guard that keeps a penalised path off spikes, which many columns make easy to reach.
+
+It takes one pass, so it can be applied at every point. The fit that is chosen is then held to the
+rule for thin components as well.
 
 A component can pass exactly through any `free_rows` rows, so those are no evidence for it, and the
 search was free to choose them. One that is over 8 times narrower than the widest is kept only if,
@@ -11,12 +14,16 @@ give one such row in the whole sample, for then there was no choice. A spike owe
 narrowness and choice, and fails. Rows that nothing else explains pass.
 """
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from emstats._typing import Array
-from emstats.engine.blocks import Blocks
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.likelihood import Mixture
+
+if TYPE_CHECKING:
+    from emstats.models.penalized.likelihood import Likelihood
 
 _NARROW = np.log(8.0)
 
@@ -29,7 +36,9 @@ def _others(log_values: Array) -> Array:
     return np.concatenate([after[:, 1:2], middle, before[:, -2:-1]], axis=1)
 
 
-def _evidence(block: Block, mixture: Mixture, thetas: Array) -> tuple[Array, list[Array], list[Array]]:
+def _evidence(
+    block: Block, mixture: Mixture, thetas: Array, free_rows: int
+) -> tuple[Array, list[Array], list[Array]]:
     """Each component's gain over the mixture without it; its best gains per row, and their row counts."""
     _, log_prior, joint = mixture.log_joint(block, thetas)
     without = _others(joint)
@@ -39,22 +48,25 @@ def _evidence(block: Block, mixture: Mixture, thetas: Array) -> tuple[Array, lis
     weights = np.where(block.unit_weights > 0, np.maximum(block.unit_weights, 1.0), 0.0)
     sizes = block.to_units(np.ones(block.n_rows))
     per_row = np.where(weights * sizes > 0, gains / np.maximum(sizes, 1e-300), -np.inf)
-    count = min(mixture.components.free_rows, block.n_units)
+    count = min(free_rows, block.n_units)
     best = np.argpartition(-per_row, max(count - 1, 0), axis=-1)[..., :count]
     return gains @ weights, [np.take_along_axis(per_row, best, axis=-1)], [(weights * sizes)[best]]
 
 
-def is_spurious(mixture: Mixture, blocks: Blocks, thetas: Array, shares: Array, n_rows: float) -> Array:
-    """Whether each start, whose mixing proportions are a row of `shares`, has a spurious component."""
-    narrowness, free_rows = (
-        mixture.components.narrowness(mixture.split(thetas)[0]),
-        mixture.components.free_rows,
+def is_spurious(likelihood: "Likelihood", theta: Array, free_rows: int) -> bool:
+    """Whether theta has a spurious component, where each can pass through `free_rows` rows."""
+    mixture, blocks, n_rows, thetas = (
+        likelihood.mixture,
+        likelihood.blocks,
+        likelihood.row_weight,
+        theta[None],
     )
+    narrowness, shares = likelihood.components.narrowness(mixture.split(thetas)[0]), likelihood.shares(thetas)
     # Chance cannot line up hundreds of rows, so large components are not worth a pass.
     suspect = (narrowness > _NARROW) & (shares * n_rows < 200 * (free_rows + 1))
     spurious, examined = np.zeros(len(thetas), dtype=bool), suspect.any(axis=1)
     if examined.any():
-        gain, gains, counts = blocks.reduce(_evidence, mixture, thetas[examined])
+        gain, gains, counts = blocks.reduce(_evidence, mixture, thetas[examined], free_rows)
         gains, counts = np.concatenate(gains, axis=-1), np.concatenate(counts, axis=-1)
         order = np.argsort(-gains, axis=-1)
         gains, counts = np.take_along_axis(gains, order, -1), np.take_along_axis(counts, order, -1)
@@ -68,4 +80,4 @@ def is_spurious(mixture: Mixture, blocks: Blocks, thetas: Array, shares: Array, 
         )
         price = narrowness + free_rows * rarity * ~far_out
         spurious[examined] = (suspect[examined] & (gain - free_gain <= price)).any(axis=1)
-    return spurious
+    return bool(spurious[0])

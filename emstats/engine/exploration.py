@@ -1,0 +1,174 @@
+"""The rounds of a search: which starts are run, on which rows, and when they stop."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from emstats.engine.policy import SAME
+from emstats.engine.problem import Pool, Problem, Starts
+from emstats.engine.progress import Progress
+from emstats.engine.race import distinct, race, ranked
+from emstats.engine.record import MAXITER, FitOptions, Run
+
+
+class Exploration:
+    """All the starts of a fit.
+
+    A seed fixes one sequence of starts. `n_starts` only says where it ends, so more are never worse.
+
+    Attributes
+    ----------
+    stage : Problem
+        What the starts now run on: `problem`, or a sample of about `rows` of its rows.
+    runs, field : list of Run
+        Every start, and those whose value is on `stage`.
+    idle : int
+        The starts since the best last rose.
+    cut_short : bool
+        Whether the rounds ended while the evidence asked for more.
+    """
+
+    def __init__(
+        self, problem: Problem, options: FitOptions, rng: np.random.Generator, progress: Progress, rows: int
+    ) -> None:
+        self.problem, self.options, self.policy = problem, options, options.policy
+        self.rng, self.progress, self.rows = rng, progress, rows
+        self.maxiter = options.maxiter if options.method == "em" else MAXITER
+        self.stage = problem.sample(rows, rng)
+        self.runs: list[Run] = []
+        self.field: list[Run] = []
+        self.idle, self.cut_short, self._earlier_starts = 0, False, 0
+
+    @property
+    def on_sample(self) -> bool:
+        return self.stage is not self.problem
+
+    @property
+    def pool(self) -> list[Run]:
+        """The best distinct maxima so far, or for want of any, the best starts that were dropped."""
+        ends = [run for run in self.field if run.status != "screened out"]
+        return (distinct(ends, self.policy.spacing) or distinct(self.field))[: self.policy.pool]
+
+    @property
+    def starts_owed(self) -> int:
+        """How many more the caller has asked for."""
+        return (self.options.n_starts or 0) - len(self.runs)
+
+    def open(self) -> None:
+        """The first round: the starts that fits of like models suggest, and fresh ones."""
+        borrowed = [self.stage.borrowed(fit, self.rng) for fit in self.options.neighbours]
+        count = min(max(2 * self._agreeing_starts // 3, 1), self.policy.largest_round)
+        self._run_round(*borrowed, self.stage.starts(count, self.rng))
+        if self.on_sample and self.pool:
+            # A sample rich in the rows that the best fits badly shows where a rare component may be.
+            self._carry_pool(self.problem.sample(self.rows, self.rng, self.pool[0].theta))
+
+    def go_on(self) -> None:
+        """Rounds of restarts, until the evidence or the budget says to stop."""
+        while self._starts_left > 0 and self.idle < self._patience:
+            is_spent = len(self.runs) - self._earlier_starts >= self._affordable_starts
+            if is_spent and not (self.policy.follows_gains and self.idle < self._round_size):
+                break
+            self._restart()
+        self.cut_short = self.idle < self._patience
+
+    def use_up_starts(self) -> None:
+        while self.starts_owed > 0:
+            self._restart()
+            self.cut_short = self.idle < self._patience
+
+    def needs_more_rows(self) -> bool:
+        """Whether the next larger sample should be searched too."""
+        if not (self.on_sample and self.pool and self._starts_left > 0):
+            return False
+        cost = self.problem.cost * min(self.policy.growth * self.rows / self.problem.n_rows, 1.0)
+        best, *others = self.pool
+        is_close = bool(others) and others[0].value > best.value - self.policy.close
+        return (is_close or self.starts_owed > 0) and cost * self.policy.worth_searching <= self.policy.work
+
+    def enlarge(self) -> None:
+        """Begin again on the next larger sample, with the pool of this one."""
+        self.rows *= self.policy.growth
+        self._carry_pool(self.problem.sample(self.rows, self.rng))
+        self.idle, self._earlier_starts = 0, len(self.runs)
+
+    def leaders(self, most: int) -> list[Run]:
+        """The best runs of a sample, as far as they might be the best on all the rows."""
+        best, *others = self.pool[:most]
+        # How much a difference of log-likelihoods might change from one sample to another.
+        margin = 10 + 1.5 * np.sqrt(self.stage.n_rows)
+        rivals = [run for run in others if run.value > best.value - margin]
+        return [best, *(run for run in rivals if best.thin or not run.thin)]
+
+    def move_to(self, stage: Problem, leaders: Sequence[Run]) -> None:
+        """Take `leaders` to other rows, where their objective is another. The rest are left behind."""
+        for leader in leaders:
+            self.gather_followers(leader)
+        for run in self.field:
+            run.value = np.nan
+        for leader in leaders:
+            leader.begin_again()
+        self.stage, self.field = stage, list(leaders)
+
+    def gather_followers(self, leader: Run) -> None:
+        """The runs that have met `leader` stop, and share its fate."""
+        for run in ranked(self.field):
+            if run is not leader and abs(run.value - leader.value) <= SAME:
+                run.leader = leader
+        self.field = [run for run in self.field if run.leader is None]
+
+    @property
+    def _starts_left(self) -> int:
+        asked, most = self.options.n_starts or 0, self.policy.most_starts
+        return (asked if 0 < asked <= self.policy.exact_starts else max(asked, most)) - len(self.runs)
+
+    @property
+    def _affordable_starts(self) -> int:
+        policy = self.policy
+        work = policy.work_on_sample if self.on_sample and not self._earlier_starts else policy.work
+        work += policy.starts_on_all_rows * self.problem.cost
+        return max(int(work / self.stage.cost), policy.fewest_starts)
+
+    @property
+    def _agreeing_starts(self) -> int:
+        """The starts that must agree, where there seems to be one maximum."""
+        return min(self.stage.default_starts, max(self._affordable_starts // 3, self.policy.fewest_starts))
+
+    @property
+    def _patience(self) -> float:
+        maxima = [run for run in self.field if run.status == "settled" and not run.thin]
+        others = max(len(distinct(maxima, self.policy.spacing)) - 1, 0)
+        return self._agreeing_starts - 1 + self.policy.patience * others
+
+    @property
+    def _round_size(self) -> int:
+        """Rounds grow with the search, since starts are cheaper together."""
+        grown = min(len(self.runs), self._affordable_starts) // 4
+        return min(max(self._agreeing_starts // 2, grown, 1), self.policy.largest_round)
+
+    def _carry_pool(self, stage: Problem) -> None:
+        self.move_to(stage, self.leaders(min(self.policy.pool, self._round_size)))
+        race(stage, self.field, [], self.policy, self.maxiter, self.progress)
+
+    def _restart(self) -> None:
+        pool, count = self.pool, self._round_size
+        fresh = int(self.policy.fresh_share * count) if pool else count
+        batches = [self.stage.starts(fresh, self.rng)] if fresh else []
+        if pool:
+            turns = np.arange(1.0, len(pool) + 1) ** -self.policy.favour
+            parents = Pool(np.array([run.theta for run in pool]), turns / turns.sum())
+            batches.insert(0, self.stage.restarts(parents, count - fresh, self.rng))
+        self._run_round(*batches)
+
+    def _run_round(self, *batches: Starts) -> None:
+        runs = [Run(theta, -np.inf, kind) for starts in batches for theta, kind in zip(*starts, strict=True)]
+        runs, pool = runs[: self._starts_left], self.pool
+        race(self.stage, runs, pool, self.policy, self.maxiter, self.progress)
+        is_sound, best = pool[0].merit if pool else (False, -np.inf)
+        gain = self.policy.gain_on_sample if self.on_sample else self.policy.gain
+        for run in runs:
+            self.idle += 1
+            if not run.failed and run.status != "screened out" and run.merit > (is_sound, best + gain):
+                (is_sound, best), self.idle = run.merit, 0
+        self.runs += runs
+        self.field += runs

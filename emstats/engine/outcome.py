@@ -1,0 +1,83 @@
+"""The record of a search: its winner, and how each start ended."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from emstats.engine.policy import SAME
+from emstats.engine.problem import Problem
+from emstats.engine.race import ranked
+from emstats.engine.record import FitOptions, FitRecord, Run
+from emstats.errors import FitError
+
+_FAILURES = {
+    "collapsed": "collapsed onto a few or tied rows",
+    "invalid": "began where the likelihood is zero or undefined",
+}
+
+
+def record_of(
+    problem: Problem,
+    options: FitOptions,
+    runs: Sequence[Run],
+    finalists: Sequence[Run],
+    cut_short: bool = False,
+) -> FitRecord:
+    """The best of the `finalists`. A search was `cut_short` if its own rule asked for more starts."""
+    if not ranked(finalists):
+        raise FitError(_explain_failure(runs, finalists) + " " + problem.advice)
+    best = ranked(finalists)[0]
+    tied = [run for run in ranked(finalists) if abs(run.value - best.value) < SAME]
+    winner = next((run for run in tied if run.status == "converged"), best)
+    theta = problem.canonical(winner.theta)
+    starts = _table(runs, finalists, winner.value)
+    details = {
+        "iterations": len(winner.history),
+        **winner.details,
+        "converged": winner.status == "converged",
+        "status": winner.status,
+        "method": options.method,
+        "n_starts": len(runs),
+        "n_best": sum(starts["best"]),
+    }
+    details["in_doubt"] = len(runs) > 1 and (cut_short or details["n_best"] == 1)
+    if winner.thin:
+        # The reason names a component, whose number is only now settled.
+        details["thin"] = (problem.thinness(theta[None])[0] or winner.thin).reason
+    curvature = winner.curvature and problem.reorder(winner.curvature, winner.theta, theta)
+    history = np.array(winner.history)
+    return FitRecord(
+        theta, winner.value, details["converged"], options.method, history, starts, details, curvature
+    )
+
+
+def _table(runs: Sequence[Run], finalists: Sequence[Run], best: float) -> dict[str, list[Any]]:
+    """A start that met another on the way shares its fate. One left on a sample has no llf."""
+    ends, finished = [run.end for run in runs], {id(run) for run in finalists}
+    return {
+        "kind": [run.kind for run in runs],
+        "llf": [np.nan if end.failed else end.value for end in ends],
+        "iterations": [run.screening + len(run.history) for run in runs],
+        "status": [_status(end, id(end) in finished) for end in ends],
+        "best": [not end.failed and abs(end.value - best) <= SAME for end in ends],
+    }
+
+
+def _status(run: Run, is_finalist: bool) -> str:
+    if run.failed:
+        return run.status
+    if run.thin:
+        return "thin"
+    if is_finalist:
+        return run.status
+    return "converged" if run.status == "settled" and np.isfinite(run.value) else "screened out"
+
+
+def _explain_failure(runs: Sequence[Run], finalists: Sequence[Run]) -> str:
+    if len(runs) == 1:
+        return f"The only start {_FAILURES.get(runs[0].status, runs[0].status)}."
+    counts = Counter(_table(runs, finalists, np.nan)["status"])
+    endings = "; ".join(f"{count} {_FAILURES.get(status, status)}" for status, count in counts.most_common())
+    return f"None of the {len(runs)} starts gave a valid fit: {endings}."

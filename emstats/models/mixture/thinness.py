@@ -1,0 +1,137 @@
+"""The rule for a component too thin to believe. docs/mathematics.md derives it.
+
+A component is thin if it is narrower than the rounding of the response, or if chance can give a
+component of its size more log-likelihood than BIC charges for one, and it has no more than that.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from emstats._typing import Array
+from emstats.engine.problem import Thinness
+from emstats.models.mixture.block import Block
+from emstats.models.mixture.likelihood import Mixture
+
+if TYPE_CHECKING:
+    from emstats.models.mixture.problem import MixtureProblem
+
+# The constants of `chance_gain`, set by simulation with one true component.
+_LUCK, _CHOICE, _INFLATION = 3.0, 0.3, 4.0
+# EM steps in which the other components take over the rows of one that is removed.
+_REFIT_STEPS = 4
+# Below this many units a component is empty rather than thin.
+EMPTY = 1e-2
+# A spike between the marks of the scale is worse than any that chance may have made.
+_ROUNDING_ALLOWANCE = 1e6
+_STEP_ROWS = 4096
+
+
+def recording_step(values: Array, others: Array) -> float:
+    """The step to which `values` are recorded, or 0. `others` (columns, rows) tell their rows apart."""
+    seen = np.flatnonzero(np.isfinite(values))[:_STEP_ROWS]
+    values, levels = values[seen], np.unique(values[seen])
+    if len(levels) < 2:
+        return 0.0
+    gaps = np.diff(levels)
+    # A few values may be finer than the rest, such as means put in for missing ones.
+    steps = np.quantile(gaps, [0.5, 0.2, 0.0], method="lower")
+    # Where no two values are one step apart, two gaps may differ by one.
+    between = np.diff(np.sort(gaps))
+    for step in [*steps, between.min(initial=steps[-1], where=between > steps[-1] / 100)]:
+        multiples = np.maximum(np.round(gaps / step), 1)
+        single_precision = min(2e-7 * np.abs(levels).max(), 1e-3 * step) * multiples
+        if (np.abs(gaps - multiples * step) <= np.minimum(single_precision, step / 20)).mean() >= 0.8:
+            return float(step)
+    if len(levels) > 0.75 * len(values):
+        return 0.0
+    # A transformed response has uneven steps. Ties between rows that otherwise differ still show them.
+    rows = np.unique(values + 1j * (np.cos(np.arange(len(others))) @ np.nan_to_num(others[:, seen])))
+    positions = np.searchsorted(levels, rows.real)
+    nearest = np.minimum(np.r_[np.inf, gaps], np.r_[gaps, np.inf])
+    return float(np.median((nearest * (np.bincount(positions) > 1))[positions]))
+
+
+def _counted(block: Block) -> Array:
+    """A sample's weights are below 1 for the rare rows that it favours, yet each of them is a row."""
+    return np.where(block.unit_weights > 0, np.maximum(block.unit_weights, 1.0), 0.0)
+
+
+def _sizes(block: Block, mixture: Mixture, thetas: Array) -> tuple[Array, Array]:
+    """The units and the rows of each component."""
+    units = mixture.expect(block, thetas).posterior * _counted(block)
+    return units.sum(axis=-1), units @ block.to_units(np.ones(block.n_rows))
+
+
+def chance_gain(mixture: Mixture, units: Array, rows: Array) -> tuple[Array, Array]:
+    """What chance can gain with components of these sizes (starts, components), and what BIC charges."""
+    components, total = mixture.components, units.sum(axis=1, keepdims=True)
+    n_params = components.n_own_params + mixture.membership.width
+    # The search was free to choose the units through which a component passes exactly.
+    chosen = np.minimum(components.free_rows * units / rows, units)
+    plain = n_params / 2 + _LUCK + _CHOICE * np.nan_to_num(chosen * np.log(total / units))
+    # Their residuals are zero, which narrows a spread the more, the fewer other rows it has.
+    own = _spent_per_spare(components.free_rows, rows) * components.has_own_spread
+    pooled = _spent_per_spare(components.pooled_free_rows, rows.sum(axis=1, keepdims=True))
+    gain = plain + _INFLATION * np.maximum(own * plain, pooled * plain)
+    can_narrow = components.has_own_spread | (components.pooled_free_rows > 0)
+    return gain * can_narrow * (units > EMPTY), n_params / 2 * np.log(total)
+
+
+def _spent_per_spare(spent: int, rows: Array) -> Array:
+    return spent / (np.maximum(rows - spent, 0) + 0.5)
+
+
+def _log_likelihoods(block: Block, mixture: Mixture, thetas: Array) -> Array:
+    values = np.maximum(mixture.expect(block, thetas).log_likelihood, -1e12)
+    return values @ _counted(block)
+
+
+def _gains(problem: "MixtureProblem", thetas: Array, removed: Array, rows: Array) -> Array:
+    """How much log-likelihood each start loses without the component `removed`, once the rest adjust."""
+    mixture, starts = problem.mixture, np.arange(len(thetas))
+    kinds = mixture.components.kinds
+    # A component that is a copy of another adds nothing, and EM keeps it a copy.
+    alike = np.array([[one == other for other in kinds] for one in kinds])[removed]
+    alike[starts, removed] = False
+    twins = np.argmax(rows * alike, axis=1)
+    reduced = np.array([mixture.with_copy(*each) for each in zip(thetas, twins, removed, strict=True)])
+    for _ in range(_REFIT_STEPS):
+        updates = problem.em_step(reduced)[1]
+        reduced = np.where(np.isfinite(updates).all(axis=1, keepdims=True), updates, reduced)
+    values = problem.batched(_log_likelihoods, np.concatenate([thetas, reduced]))
+    return np.where(alike.any(axis=1), values[: len(thetas)] - values[len(thetas) :], np.inf)
+
+
+def thinness(problem: "MixtureProblem", thetas: Array) -> list[Thinness | None]:
+    """For each start, why it has a component too thin to believe, or None."""
+    mixture = problem.mixture
+    verdicts: list[Thinness | None] = [None] * len(thetas)
+    if problem.n_components == 1:
+        return verdicts
+    shares = problem.shares(thetas)
+    units, rows = shares * problem.size, shares * problem.row_weight
+    chance, price = chance_gain(mixture, units, rows)
+    if (chance > price).any() and problem.has_light_units:
+        units, rows = problem.blocks.reduce(_sizes, mixture, thetas)
+        chance, price = chance_gain(mixture, units, rows)
+    too_fine = mixture.components.finer_than_recorded(mixture.split(thetas)[0])
+    for start, k, text in too_fine:
+        if units[start, k] > EMPTY:
+            verdicts[start] = Thinness(_ROUNDING_ALLOWANCE, f"Component {k} is too thin to believe: {text}.")
+    suspects = np.argwhere((chance > price) & np.array([verdict is None for verdict in verdicts])[:, None])
+    if len(suspects):
+        starts, removed = suspects.T
+        gains = _gains(problem, thetas[starts], removed, rows[starts])
+        for start, k, gain in zip(starts, removed, gains, strict=True):
+            if (
+                gain < chance[start, k]
+                and chance[start, k] > (verdicts[start] or Thinness(0.0, "")).allowance
+            ):
+                reason = (
+                    f"Component {k} is too thin to believe: it has {rows[start, k]:.3g} rows for "
+                    f"{mixture.components.n_own_params} parameters, and adds {max(gain, 0):.1f} to the "
+                    f"log-likelihood where chance can add {chance[start, k]:.1f}."
+                )
+                verdicts[start] = Thinness(chance[start, k], reason)
+    return verdicts

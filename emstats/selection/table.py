@@ -1,0 +1,212 @@
+"""Fit a table of mixtures: a quick look at each, then a full search of those that could be chosen.
+
+Every fit also starts from its neighbours: those with the next smaller and larger K, split or merged,
+and those of other structures with the same K.
+"""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from emstats.engine.policy import BRIEF, QUICK, SAME, THOROUGH
+from emstats.engine.record import FitOptions
+from emstats.engine.threads import parallel_map
+from emstats.errors import DataError, FitError
+from emstats.inference.estimators import CovarianceRequest
+from emstats.models.mixture.likelihood import Mixture
+from emstats.models.mixture.model import MixtureModel
+from emstats.models.mixture.problem import MixtureProblem
+from emstats.models.mixture.results import MixtureResults
+
+# A table this small, in cells and in rows, is searched in full throughout.
+_FEW_CELLS, _FEW_ROWS = 12, 5_000
+# Otherwise a cell is, if its criterion is within BIC's price for this many parameters of the best.
+_MARGIN = 3.0
+# The best fits of other structures from which a cell starts.
+_OTHER_STRUCTURES = 3
+
+
+class Cell(NamedTuple):
+    """A candidate's K, and the label of its structure or None."""
+
+    k: int
+    variant: Any
+
+
+Outcome = MixtureResults | DataError | FitError
+
+
+def side_by_side(
+    models: dict[Cell, MixtureModel],
+    tasks: Sequence[Sequence[Cell]],
+    fit: Callable[[Cell], MixtureResults],
+    n_jobs: int | None,
+    progress: bool | None,
+) -> dict[Cell, Outcome]:
+    """`fit` of each cell, or its error. The cells of one task are fitted in order by one worker."""
+
+    def attempt(cell: Cell) -> Outcome:
+        try:
+            results = fit(cell)
+        except (DataError, FitError) as error:
+            return error
+        # A worker sends back the fit alone, since the caller has the data.
+        results.model = None
+        return results
+
+    jobs = n_jobs if next(iter(models.values()))._in_memory else 1
+    with warnings.catch_warnings():
+        # The table's status says what the warnings would, and the chosen fit repeats its own.
+        warnings.simplefilter("ignore")
+        done = parallel_map(
+            lambda task: [attempt(cell) for cell in task], tasks, jobs, progress, "Choosing K"
+        )
+    outcomes = {
+        cell: end
+        for task, ends in zip(tasks, done, strict=True)
+        for cell, end in zip(task, ends, strict=True)
+    }
+    for cell, outcome in outcomes.items():
+        if isinstance(outcome, MixtureResults):
+            outcome.model = models[cell]
+    return outcomes
+
+
+def _merit(outcome: Outcome) -> tuple[int, float]:
+    """A converged, sound fit comes before any other. Of two alike, the higher is the better."""
+    if not isinstance(outcome, MixtureResults):
+        return 0, 0.0
+    is_sound = not (outcome.mle_retvals.get("thin") or outcome.mle_retvals.get("at_floor"))
+    return (2 + outcome.converged, outcome._estimate.record.value) if is_sound else (1, 0.0)
+
+
+class TableSearch:
+    """The fits of `models`, by cell. `criterion` gives the number by which a fit would be chosen."""
+
+    def __init__(
+        self,
+        models: dict[Cell, MixtureModel],
+        options: FitOptions,
+        request: CovarianceRequest,
+        criterion: Callable[[MixtureResults], float] | None,
+    ) -> None:
+        self.models, self.options, self.request, self.criterion = models, options, request, criterion
+        self.counts = sorted({cell.k for cell in models})
+        self.outcomes: dict[Cell, Outcome] = {}
+        self.searched: set[Cell] = {cell for cell in models if cell.k == 1}
+        self._mixtures: dict[Cell, Mixture] = {}
+
+    def run(self) -> dict[Cell, Outcome]:
+        variants = dict.fromkeys(cell.variant for cell in self.models)
+        self._fit([[Cell(count, variant) for count in self.counts] for variant in variants], self._first_look)
+        while contenders := [cell for cell in self._contenders() if cell not in self.searched]:
+            self.searched.update(contenders)
+            # The dearest go first, so that the workers finish together.
+            risen = self._fit([[cell] for cell in reversed(contenders)], self._full_search)
+            while behind := self._left_behind(risen):
+                risen = self._fit([[cell] for cell in behind], self._second_look)
+        if self.request.cov_type == "bootstrap":
+            tasks = [[cell] for cell in self.fits]
+            self.outcomes |= side_by_side(
+                self.models, tasks, self._with_errors, self.options.n_jobs, self.options.progress
+            )
+        return {cell: self.outcomes[cell] for cell in self.models}
+
+    @property
+    def fits(self) -> dict[Cell, MixtureResults]:
+        return {cell: fit for cell, fit in dict(self.outcomes).items() if isinstance(fit, MixtureResults)}
+
+    def _fit(self, tasks: list[list[Cell]], fit: Callable[[Cell], MixtureResults]) -> list[Cell]:
+        """Keep the better of each cell's fits. Returns the cells that rose."""
+        risen, before = [], dict(self.outcomes)
+        outcomes = side_by_side(self.models, tasks, fit, self.options.n_jobs, self.options.progress)
+        for cell, outcome in outcomes.items():
+            (rank, value), (old_rank, old_value) = _merit(outcome), _merit(before.get(cell, FitError()))
+            has_risen = (rank, value) > (old_rank, old_value + SAME)
+            # A full search has the better record of the same maximum.
+            is_level = fit != self._second_look and (rank, value) > (old_rank, old_value - SAME)
+            self.outcomes[cell] = outcome if has_risen or is_level else before[cell]
+            risen += [cell] * has_risen
+        return risen
+
+    def _contenders(self) -> list[Cell]:
+        """The cells that could be chosen, and the one below the best, which a poor maximum may hide."""
+        fits = self.fits
+        is_small = len(self.models) <= _FEW_CELLS and next(iter(self.models.values()))._n_units <= _FEW_ROWS
+        valid = [cell for cell, fit in fits.items() if not fit._degeneracy]
+        if is_small or self.options.n_starts or self.criterion is None or not valid:
+            return list(self.models)
+        scores = {cell: self.criterion(fit) for cell, fit in fits.items()}
+        best = min(valid, key=scores.__getitem__)
+        limit, beside = scores[best] + _MARGIN * np.log(fits[best]._sample_size), self._in_line(best)
+
+        def contends(cell: Cell) -> bool:
+            if cell in beside:
+                return cell.k < best.k or scores.get(cell, limit) <= limit
+            # A spike's criterion says nothing of what a sound fit could reach.
+            return _merit(self.outcomes[cell])[0] > 1 and scores[cell] <= limit
+
+        return [cell for cell in self.models if contends(cell)]
+
+    def _in_line(self, cell: Cell) -> list[Cell]:
+        """The cells of the same structure with the next smaller and larger K."""
+        place = self.counts.index(cell.k)
+        counts = self.counts[max(place - 1, 0) : place + 2]
+        return [Cell(count, cell.variant) for count in counts if count != cell.k]
+
+    def _left_behind(self, risen: list[Cell]) -> list[Cell]:
+        """The neighbours of cells that rose, if they were searched in full or are now below a smaller K."""
+
+        def is_behind(other: Cell, cell: Cell) -> bool:
+            (rank, value), (_, risen_value) = _merit(self.outcomes[other]), _merit(self.outcomes[cell])
+            return other in self.searched or (other.k > cell.k and rank == 3 and value < risen_value)
+
+        behind = {other for cell in risen for other in self._in_line(cell) if is_behind(other, cell)}
+        return [cell for cell in self.models if cell in behind and cell.k > 1]
+
+    def _first_look(self, cell: Cell) -> MixtureResults:
+        smaller = [other for other in self._in_line(cell) if other.k < cell.k]
+        results = self._maximize(cell, smaller, replace(self.options, n_starts=None, policy=QUICK))
+        # For the next cell of this worker's task.
+        self.outcomes[cell] = results
+        return results
+
+    def _full_search(self, cell: Cell) -> MixtureResults:
+        others = [other for other in self.fits if other.k == cell.k and other != cell]
+        others.sort(key=lambda other: self.fits[other].bic if _merit(self.fits[other])[0] > 1 else np.inf)
+        policy = THOROUGH if len(self.models) <= _FEW_CELLS or self.options.n_starts else BRIEF
+        neighbours = [cell, *self._in_line(cell), *others[:_OTHER_STRUCTURES]]
+        return self._maximize(cell, neighbours, replace(self.options, policy=policy))
+
+    def _second_look(self, cell: Cell) -> MixtureResults:
+        to_the_end = replace(QUICK, cycles=THOROUGH.cycles, climbing_work=np.inf, most_iterations=np.inf)
+        policy = to_the_end if cell in self.searched else QUICK
+        return self._maximize(cell, self._in_line(cell), replace(self.options, n_starts=None, policy=policy))
+
+    def _maximize(self, cell: Cell, neighbours: list[Cell], options: FitOptions) -> MixtureResults:
+        fits, model = self.fits, self.models[cell]
+        starts = tuple((self._mixture(n), fits[n]._estimate.record.theta) for n in neighbours if n in fits)
+        options = replace(options, n_jobs=1, progress=False, neighbours=starts)
+        setup, record = model._maximize(options)
+        problem = cast(MixtureProblem, setup.problem)
+        self._mixtures[cell] = problem.mixture
+        request = CovarianceRequest() if self.request.cov_type == "bootstrap" else self.request
+        results = model._results(setup, record, self.options, request)
+        # The table needs the entropy, which is cheapest while the blocks are at hand.
+        if cell.k > 1 and not record.details.get("floored"):
+            results._uncertainty = problem.blocks.reduce(problem.mixture.entropy, record.theta)
+        return results
+
+    def _mixture(self, cell: Cell) -> Mixture:
+        """What a fit's theta means. It may hold a user's family, which could not be sent from a worker."""
+        if cell not in self._mixtures:
+            self._mixtures[cell] = cast(MixtureProblem, self.models[cell]._setup().problem).mixture
+        return self._mixtures[cell]
+
+    def _with_errors(self, cell: Cell) -> MixtureResults:
+        model, options = self.models[cell], replace(self.options, n_jobs=1, progress=False)
+        estimate = replace(self.fits[cell]._estimate, options=options, request=self.request)
+        return type(self.fits[cell])(model, estimate, model._covariance(estimate))
