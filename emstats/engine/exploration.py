@@ -24,8 +24,6 @@ class Exploration:
         Every start, and those whose value is on `stage`.
     idle : int
         The starts since the best last rose.
-    cut_short : bool
-        Whether the rounds ended while the evidence asked for more.
     """
 
     def __init__(
@@ -37,7 +35,7 @@ class Exploration:
         self.stage = problem.sample(rows, rng)
         self.runs: list[Run] = []
         self.field: list[Run] = []
-        self.idle, self.cut_short, self._earlier_starts = 0, False, 0
+        self.idle, self._earlier_starts = 0, 0
 
     @property
     def on_sample(self) -> bool:
@@ -53,6 +51,11 @@ class Exploration:
     def starts_owed(self) -> int:
         """How many more the caller has asked for."""
         return (self.options.n_starts or 0) - len(self.runs)
+
+    @property
+    def in_doubt(self) -> bool:
+        """Whether the evidence asks for more starts, and the best was not found early."""
+        return self.idle < min(self._patience, self.policy.early * (len(self.runs) - self._earlier_starts))
 
     def open(self) -> None:
         """The first round: the starts that fits of like models suggest, and fresh ones."""
@@ -70,12 +73,10 @@ class Exploration:
             if is_spent and not (self.policy.follows_gains and self.idle < self._round_size):
                 break
             self._restart()
-        self.cut_short = self.idle < self._patience
 
     def use_up_starts(self) -> None:
         while self.starts_owed > 0:
             self._restart()
-            self.cut_short = self.idle < self._patience
 
     def needs_more_rows(self) -> bool:
         """Whether the next larger sample should be searched too."""
@@ -136,8 +137,9 @@ class Exploration:
 
     @property
     def _patience(self) -> float:
-        maxima = [run for run in self.field if run.status == "settled" and not run.thin]
-        others = max(len(distinct(maxima, self.policy.spacing)) - 1, 0)
+        ends = [run for run in self.field if run.status == "settled" and not run.thin]
+        maxima = distinct(ends, self.policy.spacing)
+        others = sum(run.value > maxima[0].value - self.policy.window for run in maxima[1:])
         return self._agreeing_starts - 1 + self.policy.patience * others
 
     @property

@@ -23,9 +23,9 @@ def record_of(
     options: FitOptions,
     runs: Sequence[Run],
     finalists: Sequence[Run],
-    cut_short: bool = False,
+    in_doubt: bool = False,
 ) -> FitRecord:
-    """The best of the `finalists`. A search was `cut_short` if its own rule asked for more starts."""
+    """The best of the `finalists`. It is also `in_doubt` if only one start reached it."""
     if not ranked(finalists):
         raise FitError(_explain_failure(runs, finalists) + " " + problem.advice)
     best = ranked(finalists)[0]
@@ -42,7 +42,7 @@ def record_of(
         "n_starts": len(runs),
         "n_best": sum(starts["best"]),
     }
-    details["in_doubt"] = len(runs) > 1 and (cut_short or details["n_best"] == 1)
+    details["in_doubt"] = len(runs) > 1 and (in_doubt or details["n_best"] == 1)
     if winner.thin:
         # The reason names a component, whose number is only now settled.
         details["thin"] = (problem.thinness(theta[None])[0] or winner.thin).reason

@@ -28,14 +28,15 @@ class Policy:
     settled: float = 1e-4  # the gain of a cycle at which a start has arrived
 
     # The evidence. A search ends when the starts since its last gain number the problem's
-    # `default_starts`, plus `patience` for each other maximum that it has found.
+    # `default_starts`, plus `patience` for each other maximum within the `window`.
     gain: float = 0.01
     gain_on_sample: float = 0.5  # less is noise there
     patience: float = 40.0
+    early: float = 0.75  # ended sooner, it is in doubt unless this share of its starts brought no gain
 
     # The budget, as starts times the cost of a step.
-    work: float = 1e8
-    work_on_sample: float = 3e7
+    work: float = 6e7
+    work_on_sample: float = 1.5e7
     starts_on_all_rows: float = 0.4  # what a sample may cost besides, since finishing costs as much
     follows_gains: bool = True  # whether a gain earns a round beyond the budget
     fewest_starts: int = 6  # however dear they are
@@ -46,7 +47,7 @@ class Policy:
     growth: int = 10
     largest_sample: int = 100_000
     close: float = 8.0  # a lead below this is no verdict, so the next sample is searched too...
-    worth_searching: int = 60  # ...if `work` pays for this many starts on it
+    worth_searching: int = 40  # ...if `work` pays for this many starts on it
 
     # The finish.
     finalists: int = 4

@@ -50,9 +50,9 @@ def _search(problem: Problem, options: FitOptions, rng: np.random.Generator, pro
             search.enlarge()
             search.go_on()
         search.use_up_starts()
-        finalists = _finish(search)
+        in_doubt, finalists = search.in_doubt, _finish(search)
         if ranked(finalists) or not began_on_sample or rows > policy.largest_sample:
-            return record_of(problem, options, search.runs, finalists, search.cut_short)
+            return record_of(problem, options, search.runs, finalists, in_doubt)
         rows *= policy.growth
 
 

@@ -105,6 +105,10 @@ class Components(ABC):
         """`size` units that one narrow component would suit. `fit` is their log-density without it."""
 
     @abstractmethod
+    def log_widths(self, thetas: Array) -> Array:
+        """Minus the log of the height of each component's peak, up to a constant; NaN if it has no spread."""
+
+    @abstractmethod
     def finer_than_recorded(self, thetas: Array) -> list[tuple[int, int, str]]:
         """The start and the number of each component narrower than the rounding of a response, and how."""
 

@@ -18,38 +18,13 @@ if TYPE_CHECKING:
 
 # The constants of `chance_gain`, set by simulation with one true component.
 _LUCK, _CHOICE, _INFLATION = 3.0, 0.3, 4.0
+_NARROW = np.log(8.0)
 # EM steps in which the other components take over the rows of one that is removed.
 _REFIT_STEPS = 4
 # Below this many units a component is empty rather than thin.
 EMPTY = 1e-2
 # A spike between the marks of the scale is worse than any that chance may have made.
 _ROUNDING_ALLOWANCE = 1e6
-_STEP_ROWS = 4096
-
-
-def recording_step(values: Array, others: Array) -> float:
-    """The step to which `values` are recorded, or 0. `others` (columns, rows) tell their rows apart."""
-    seen = np.flatnonzero(np.isfinite(values))[:_STEP_ROWS]
-    values, levels = values[seen], np.unique(values[seen])
-    if len(levels) < 2:
-        return 0.0
-    gaps = np.diff(levels)
-    # A few values may be finer than the rest, such as means put in for missing ones.
-    steps = np.quantile(gaps, [0.5, 0.2, 0.0], method="lower")
-    # Where no two values are one step apart, two gaps may differ by one.
-    between = np.diff(np.sort(gaps))
-    for step in [*steps, between.min(initial=steps[-1], where=between > steps[-1] / 100)]:
-        multiples = np.maximum(np.round(gaps / step), 1)
-        single_precision = min(2e-7 * np.abs(levels).max(), 1e-3 * step) * multiples
-        if (np.abs(gaps - multiples * step) <= np.minimum(single_precision, step / 20)).mean() >= 0.8:
-            return float(step)
-    if len(levels) > 0.75 * len(values):
-        return 0.0
-    # A transformed response has uneven steps. Ties between rows that otherwise differ still show them.
-    rows = np.unique(values + 1j * (np.cos(np.arange(len(others))) @ np.nan_to_num(others[:, seen])))
-    positions = np.searchsorted(levels, rows.real)
-    nearest = np.minimum(np.r_[np.inf, gaps], np.r_[gaps, np.inf])
-    return float(np.median((nearest * (np.bincount(positions) > 1))[positions]))
 
 
 def _counted(block: Block) -> Array:
@@ -63,19 +38,28 @@ def _sizes(block: Block, mixture: Mixture, thetas: Array) -> tuple[Array, Array]
     return units.sum(axis=-1), units @ block.to_units(np.ones(block.n_rows))
 
 
-def chance_gain(mixture: Mixture, units: Array, rows: Array) -> tuple[Array, Array]:
+def chance_gain(mixture: Mixture, thetas: Array, units: Array, rows: Array) -> tuple[Array, Array]:
     """What chance can gain with components of these sizes (starts, components), and what BIC charges."""
     components, total = mixture.components, units.sum(axis=1, keepdims=True)
-    n_params = components.n_own_params + mixture.membership.width
+    n_params, free_rows = components.n_own_params + mixture.membership.width, components.free_rows
     # The search was free to choose the units through which a component passes exactly.
-    chosen = np.minimum(components.free_rows * units / rows, units)
+    chosen = np.minimum(free_rows * units / rows, units)
     plain = n_params / 2 + _LUCK + _CHOICE * np.nan_to_num(chosen * np.log(total / units))
     # Their residuals are zero, which narrows a spread the more, the fewer other rows it has.
-    own = _spent_per_spare(components.free_rows, rows) * components.has_own_spread
+    own = _spent_per_spare(free_rows, rows) * components.has_own_spread
     pooled = _spent_per_spare(components.pooled_free_rows, rows.sum(axis=1, keepdims=True))
-    gain = plain + _INFLATION * np.maximum(own * plain, pooled * plain)
+    gain = plain * (1 + _INFLATION * np.maximum(own, pooled))
+    # And each of them gains the height of the peak, however high that is.
+    narrowness = _narrowness(components.log_widths(mixture.split(thetas)[0]))
+    gain += free_rows * np.maximum(narrowness - _NARROW, 0) * components.has_own_spread
     can_narrow = components.has_own_spread | (components.pooled_free_rows > 0)
     return gain * can_narrow * (units > EMPTY), n_params / 2 * np.log(total)
+
+
+def _narrowness(log_widths: Array) -> Array:
+    """The log of how many times narrower each component is than the next wider, or 0 if none is wider."""
+    gaps = log_widths[:, None, :] - log_widths[:, :, None]
+    return np.nan_to_num(gaps.min(axis=-1, where=gaps > 0, initial=np.inf), posinf=0.0)
 
 
 def _spent_per_spare(spent: int, rows: Array) -> Array:
@@ -111,10 +95,10 @@ def thinness(problem: "MixtureProblem", thetas: Array) -> list[Thinness | None]:
         return verdicts
     shares = problem.shares(thetas)
     units, rows = shares * problem.size, shares * problem.row_weight
-    chance, price = chance_gain(mixture, units, rows)
+    chance, price = chance_gain(mixture, thetas, units, rows)
     if (chance > price).any() and problem.has_light_units:
         units, rows = problem.blocks.reduce(_sizes, mixture, thetas)
-        chance, price = chance_gain(mixture, units, rows)
+        chance, price = chance_gain(mixture, thetas, units, rows)
     too_fine = mixture.components.finer_than_recorded(mixture.split(thetas)[0])
     for start, k, text in too_fine:
         if units[start, k] > EMPTY:

@@ -158,6 +158,9 @@ class NormalComponents(Components):
         centre = points[:, rng.integers(block.n_rows), None]
         return np.argpartition(((points - centre) ** 2).sum(axis=0), size - 1)[:size]
 
+    def log_widths(self, thetas: Array) -> Array:
+        return self.normals(thetas).log_variances.sum(axis=-1) / 2
+
     def finer_than_recorded(self, thetas: Array) -> list[tuple[int, int, str]]:
         """By the spread of each response given the others, since a flat component need not be small."""
         least = np.array([step for _, step in self.steps]) / np.sqrt(12)

@@ -11,7 +11,7 @@ from emstats.errors import DataError
 from emstats.inference.basis import invert_triangular, refuse_collinear, triangular_factor
 from emstats.models.base import Setup
 from emstats.models.mixture.block import Block
-from emstats.models.mixture.thinness import recording_step
+from emstats.models.mixture.rounding import recording_step
 from emstats.models.multivariate import checks
 from emstats.models.multivariate.axes import Rotation
 from emstats.models.multivariate.components import NormalComponents

@@ -186,7 +186,7 @@ class RegressionComponents(Components):
     def unusualness(self, block: Block) -> Array:
         return block.columns["unusualness"]
 
-    def _log_widths(self, thetas: Array) -> Array:
+    def log_widths(self, thetas: Array) -> Array:
         """Widths relative to the response's, NaN for components that have none."""
         widths = np.full((len(thetas), self.n_components), np.nan)
         for group in self.layout.groups:
@@ -199,12 +199,12 @@ class RegressionComponents(Components):
 
     def narrowness(self, thetas: Array) -> Array:
         """The log of how many times narrower each component is than the widest. 0 if it cannot spike."""
-        widths = self._log_widths(thetas)
+        widths = self.log_widths(thetas)
         narrowness = np.nan_to_num(np.fmax.reduce(widths, axis=1, keepdims=True) - widths)
         return narrowness * [bool(family.extras) for family in self.layout.families]
 
     def collapsed(self, thetas: Array) -> Array:
-        return (self._log_widths(thetas) < _COLLAPSED).any(axis=1)
+        return (self.log_widths(thetas) < _COLLAPSED).any(axis=1)
 
     def expected_information(self, block: Block, theta: Array) -> Array | None:
         (group,) = self.layout.groups

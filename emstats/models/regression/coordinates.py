@@ -14,7 +14,7 @@ from emstats.models.mixture.block import Block
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.membership import Membership
 from emstats.models.mixture.problem import MixtureProblem
-from emstats.models.mixture.thinness import recording_step
+from emstats.models.mixture.rounding import recording_step
 from emstats.models.regression.components import RegressionComponents, TypicalRow
 from emstats.models.regression.layout import Layout
 from emstats.models.regression.starts import linked_response
