@@ -58,6 +58,7 @@ class Prior:
     def __init__(self, mixture: Mixture, rows: float, blocks: Blocks, size: float) -> None:
         self.mixture, self.rows = mixture, rows
         self.block, weights = mixture.components.imaginary_rows()
+        self.has_spreads = bool(weights.any())
         self.weights = weights * rows / mixture.components.n_components
         is_constant = mixture.membership.names is None
         self.units = Blocks([Block({}, 1)]) if is_constant else blocks
@@ -73,6 +74,8 @@ class Prior:
         shares = (
             tuple(self.per_unit * s for s in shares) if isinstance(shares, tuple) else self.per_unit * shares
         )
+        if not self.has_spreads:
+            return self.per_unit * value, None, shares
         evaluation = self.mixture.components.evaluate(self.block, own, "step")
         weights = np.broadcast_to(self.weights, evaluation.log_density.shape)
         value = self.per_unit * value + self._spread_value(evaluation.log_density)
@@ -91,6 +94,8 @@ class Prior:
         own, mixing = self.mixture.split(theta[None])
         shares = self.units.reduce(_share_derivatives, self.mixture.membership, mixing)
         value, score, information = (self.per_unit * part for part in shares)
+        if not self.has_spreads:
+            return float(value), np.r_[np.zeros(own.size), score], [np.zeros((own.size,) * 2), information]
         evaluation = self.mixture.components.evaluate(self.block, own, purpose)
         value += self._spread_value(evaluation.log_density)[0]
         parts = [evaluation.information(self.weights), information] if purpose == "information" else []

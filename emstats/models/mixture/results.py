@@ -121,7 +121,9 @@ class MixtureResults(Results):
         if "thin" not in self.mle_retvals:
             return None
         found = " The search found no maximum without such a component." * (self.mle_retvals["n_starts"] > 1)
-        remedy = "Use fewer components, a scale common to all, or prior='weak'."
+        remedy = "Use fewer components, or fewer parameters in each."
+        if self._is_maximum_likelihood and "prior" not in self.mle_retvals:
+            remedy += " prior='weak' keeps spreads away from zero."
         return f"{self.mle_retvals['thin']}{found} {remedy}"
 
     @property
