@@ -62,6 +62,12 @@ def _narrowness(log_widths: Array) -> Array:
     return np.nan_to_num(gaps.min(axis=-1, where=gaps > 0, initial=np.inf), posinf=0.0)
 
 
+def _worth_of_narrowness(log_widths: Array, rows: Array, is_suspect: Array) -> Array:
+    """The most that each component gains by being narrower than the widest that is above suspicion."""
+    widest = np.fmax.reduce(np.where(is_suspect | (rows <= EMPTY), np.nan, log_widths), axis=1, keepdims=True)
+    return np.nan_to_num(rows * np.maximum(widest - log_widths, 0), nan=np.inf, posinf=np.inf)
+
+
 def _spent_per_spare(spent: int, rows: Array) -> Array:
     return spent / (np.maximum(rows - spent, 0) + 0.5)
 
@@ -99,7 +105,8 @@ def thinness(problem: "MixtureProblem", thetas: Array) -> list[Thinness | None]:
     if (chance > price).any() and problem.has_light_units:
         units, rows = problem.blocks.reduce(_sizes, mixture, thetas)
         chance, price = chance_gain(mixture, thetas, units, rows)
-    too_fine = mixture.components.finer_than_recorded(mixture.split(thetas)[0])
+    own = mixture.split(thetas)[0]
+    too_fine = mixture.components.finer_than_recorded(own)
     for start, k, text in too_fine:
         if units[start, k] > EMPTY:
             verdicts[start] = Thinness(_ROUNDING_ALLOWANCE, f"Component {k} is too thin to believe: {text}.")
@@ -107,15 +114,15 @@ def thinness(problem: "MixtureProblem", thetas: Array) -> list[Thinness | None]:
     if len(suspects):
         starts, removed = suspects.T
         gains = _gains(problem, thetas[starts], removed, rows[starts])
-        for start, k, gain in zip(starts, removed, gains, strict=True):
-            if (
-                gain < chance[start, k]
-                and chance[start, k] > (verdicts[start] or Thinness(0.0, "")).allowance
-            ):
+        # Chance outbids BIC only by narrowing a component, so by no more than its narrowness is worth.
+        worth = _worth_of_narrowness(mixture.components.log_widths(own), rows, chance > price)
+        bars = np.minimum(chance, price + worth)[starts, removed]
+        for start, k, gain, bar in zip(starts, removed, gains, bars, strict=True):
+            if gain < bar and bar > (verdicts[start] or Thinness(0.0, "")).allowance:
                 reason = (
                     f"Component {k} is too thin to believe: it has {rows[start, k]:.3g} rows for "
                     f"{mixture.components.n_own_params} parameters, and adds {max(gain, 0):.1f} to the "
-                    f"log-likelihood where chance can add {chance[start, k]:.1f}."
+                    f"log-likelihood where chance can add {bar:.1f}."
                 )
-                verdicts[start] = Thinness(chance[start, k], reason)
+                verdicts[start] = Thinness(bar, reason)
     return verdicts

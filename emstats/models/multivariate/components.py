@@ -168,7 +168,7 @@ class NormalComponents(Components):
             return []
         normals = self.normals(thetas)
         spreads = normals.deviations if self.structure.is_diagonal else (normals.whitening**2).sum(-2) ** -0.5
-        # A response such as a rare flag is narrower than its own step in any fit.
+        # A rare flag is narrower than its own step in any fit, so a component must also halve its spread.
         pooled = (self.frame.inverse**2 / self.frame.spread[:, None]).sum(axis=0) ** -0.5
         return [
             (
@@ -177,7 +177,7 @@ class NormalComponents(Components):
                 f"its spread in {self.steps[j][0]!r}, {spreads[start, k, j]:.2g}, is below the "
                 f"{least[j]:.2g} that comes of recording it in steps of {self.steps[j][1]:.3g}",
             )
-            for start, k, j in np.argwhere((spreads < least) & (pooled > least))
+            for start, k, j in np.argwhere(spreads < np.minimum(least, pooled / 2))
         ]
 
     def imaginary_rows(self) -> tuple[Block, Array]:
