@@ -66,7 +66,7 @@ class Problem(ABC):
 
     @property
     def cost(self) -> float:
-        """The work of one EM step from one start, in about nanoseconds."""
+        """The work of one EM step from one start: about the rows times the parameters."""
         return float(self.n_rows * self.n_params)
 
     @abstractmethod

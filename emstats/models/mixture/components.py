@@ -90,7 +90,7 @@ class Components(ABC):
 
     @abstractmethod
     def propose(self, block: Block, count: int, rng: np.random.Generator) -> tuple[Array, list[str]]:
-        """Responsibilities (count, components, units) to start from, k-means first, and their kinds."""
+        """Responsibilities (count, components, units) to start from, the likeliest first, and their kinds."""
 
     @abstractmethod
     def residuals(self, block: Block, theta: Array, rng: np.random.Generator) -> Array:
@@ -119,6 +119,10 @@ class Components(ABC):
     @abstractmethod
     def collapsed(self, thetas: Array) -> Array:
         """Whether each start has a component with no spread left."""
+
+    def dearness(self, block: Block) -> float:
+        """The work of a step on these rows, as a multiple of that on complete Gaussian ones."""
+        return 1.0
 
     def region(self, block: Block, rng: np.random.Generator) -> Array | None:
         """A random set of rows with like covariates, in which two components might trade places."""

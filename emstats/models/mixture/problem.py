@@ -13,6 +13,7 @@ from emstats.engine.blocks import Blocks, add
 from emstats.engine.problem import Curvature, Pool, Problem, Starts, Thinness
 from emstats.engine.record import rounding
 from emstats.models.mixture.block import BLOCK_ROWS, Block, join
+from emstats.models.mixture.components import Components
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.moves import Parent, adaptations, rearrangements
 from emstats.models.mixture.prior import Prior
@@ -24,10 +25,11 @@ _BATCH_ENTRIES = 40_000
 _START_ROWS = 5_000
 
 
-def _extent(block: Block) -> tuple[int, int, float, float, int]:
+def _extent(block: Block, components: Components) -> tuple[int, int, float, float, int, float]:
     weights = block.unit_weights
     light = int(((weights > 0) & (weights < 1)).sum())
-    return block.n_rows, block.n_units, float(weights.sum()), float(block.row_weights.sum()), light
+    effort = block.n_rows * components.dearness(block)
+    return block.n_rows, block.n_units, float(weights.sum()), float(block.row_weights.sum()), light, effort
 
 
 def _itself(block: Block) -> Block:
@@ -47,7 +49,8 @@ class MixtureProblem(Problem):
         self.mixture, self.blocks, self.newton_is_affordable = mixture, blocks, newton_is_affordable
         self.n_params, self.in_memory = mixture.n_params, blocks.in_memory
         self.n_components, self.advice = mixture.components.n_components, mixture.components.advice
-        self.n_rows, self.n_units, self.size, self.row_weight, light = blocks.reduce(_extent)
+        extent = blocks.reduce(_extent, mixture.components)
+        self.n_rows, self.n_units, self.size, self.row_weight, light, self._effort = extent
         self.has_light_units = light > 0
         per_component = 18 if self.n_rows <= 1000 else 8
         self.default_starts = 1 if self.n_components == 1 else max(per_component * self.n_components, 24)
@@ -56,7 +59,7 @@ class MixtureProblem(Problem):
 
     @property
     def cost(self) -> float:
-        return float(self.n_rows * (self.n_params + 10 * self.n_components))
+        return self._effort * (self.n_params + 10 * self.n_components)
 
     def _on(self, blocks: Blocks) -> "MixtureProblem":
         problem = type(self)(self.mixture, blocks, self.newton_is_affordable)

@@ -158,6 +158,9 @@ class NormalComponents(Components):
         centre = points[:, rng.integers(block.n_rows), None]
         return np.argpartition(((points - centre) ** 2).sum(axis=0), size - 1)[:size]
 
+    def dearness(self, block: Block) -> float:
+        return 3.0 if np.isnan(block.columns["values"][: self.size]).any() else 1.0
+
     def log_widths(self, thetas: Array) -> Array:
         return self.normals(thetas).log_variances.sum(axis=-1) / 2
 

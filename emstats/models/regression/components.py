@@ -183,6 +183,12 @@ class RegressionComponents(Components):
         block = Block({"design": design, "lower": y.ravel(), "offset": np.repeat(eta, y.size)}, y.size)
         return block, weights.reshape(self.n_components, -1)
 
+    def dearness(self, block: Block) -> float:
+        has_shape = any(
+            family.extras and family.extras_information is None for family in self.layout.families
+        )
+        return (3.0 if has_shape else 1.0) * (2.0 if "upper" in block.columns else 1.0)
+
     def unusualness(self, block: Block) -> Array:
         return block.columns["unusualness"]
 
