@@ -55,6 +55,12 @@ def test_levels_and_transforms_span_partitions_of_which_some_are_empty(fits, loc
     assert em.compare(fits).delta_bic.max() < 1e-5
 
 
+def test_a_prior_and_a_selection_equal_those_in_memory(local_scheduler):
+    lazy, options = partitioned(SORTED, [1500, 4500]), {"membership": "~ z"}
+    models = [em.MixtureRegression.from_formula("y ~ x", data, **options) for data in (lazy, SORTED)]
+    assert_same_fit(*(em.select_components(model, 2, prior=200).best for model in models))
+
+
 def test_a_saved_fit_needs_no_dask(fits, local_scheduler, tmp_path):
     fits[0].save(tmp_path / "fit")
     loaded = em.load(tmp_path / "fit")

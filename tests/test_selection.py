@@ -49,6 +49,48 @@ def test_failed_and_degenerate_candidates_are_listed_but_not_chosen():
         em.select_components(counts, [2, 3])
 
 
+def test_the_table_rises_with_k_and_its_fits_start_from_their_neighbours():
+    articles = em.datasets.load("biochemists").iloc[::5]
+    model = em.MixtureRegression.from_formula("art ~ fem + kid5", articles, family="poisson")
+    selection = em.select_components(model, 5, n_starts=3)
+    assert (selection.table.llf.diff().dropna() > -1e-6).all()
+    assert SELECTION.results[3].starts.kind.str.startswith("neighbour").any()
+
+
+def test_a_table_of_structures_reports_only_converged_maxima_as_ok():
+    model = em.GaussianMixture(em.datasets.load("iris").select_dtypes("number"))
+    serial, parallel = (
+        em.select_components(model, 4, covariance=["EEE", "VEV", "VVV", "VVE"], n_jobs=jobs)
+        for jobs in (1, 2)
+    )
+    pd.testing.assert_frame_equal(serial.table, parallel.table, check_exact=True)
+    # mclust's choice.
+    assert serial.best.bic == pytest.approx(561.7285, abs=1e-3)
+    for key in serial.table.index[serial.table.status == "ok"]:
+        fit = serial.results[key]
+        assert fit.model.fit(fit.params).llf == pytest.approx(fit.llf, abs=1e-6)
+
+
+def test_on_many_rows_only_a_hopeless_k_is_left_unfinished():
+    model = em.MixtureRegression.from_formula("y ~ x", two_lines(30_000))
+    selection = em.select_components(model, 4)
+    assert selection.best.llf == pytest.approx(model.fit().llf, abs=1e-6)
+    assert len(selection.results[4].starts) < len(selection.best.starts)
+
+
+def test_the_largest_k_tried_is_pointed_out():
+    assert "largest tried" in str(em.select_components(MODEL, 2))
+    assert "largest tried" not in str(SELECTION)
+
+
+def test_the_column_at_the_floor_is_named():
+    frame = FRAME[["x", "y"]].assign(flag=1.0 * (FRAME.y > 3.5))
+    selection = em.select_components(em.GaussianMixture(frame), 2)
+    assert selection.table.status[2] == "at the floor"
+    assert "'flag'" in selection.reasons[2]
+    assert "'flag'" in str(selection)
+
+
 def test_a_point_mass_stays_in_place_as_k_varies():
     model = em.MixtureRegression.from_formula(
         "art ~ ment", em.datasets.load("biochemists"), family=["zero", "poisson"]

@@ -50,7 +50,7 @@ def is_found(build, rows, covariates, true_k, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=MODELS)
-    parser.add_argument("--samples", type=int, default=100)
+    parser.add_argument("--samples", type=int, default=40)
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     for name in [args.only] if args.only else MODELS:

@@ -1,0 +1,14 @@
+"""Posterior modes. test_prior.py checks their objective and its derivatives."""
+
+from dataclasses import replace
+
+from tests.cases import multivariate, regression
+
+EXEMPT = dict.fromkeys(["ascent", "zero score", "louis"], "the objective is not the likelihood")
+CHOSEN = ["gaussian-membership-shared", "gamma-log", "lognormal-groups-freq_weights", "normals-VEV-gaps"]
+
+CASES = [
+    replace(case, name=f"prior-{case.name}", fit=lambda model: model.fit(prior=5), exempt=EXEMPT)
+    for case in [*regression.CASES, *multivariate.CASES]
+    if case.name in [*CHOSEN, "normals-full-everything"]
+]
