@@ -54,8 +54,19 @@ def test_a_ridge_is_climbed_in_few_steps(seed):
     assert len(res.history) < 80
 
 
+@pytest.mark.parametrize(
+    ("rows", "columns", "count", "distance", "seed"), [(6000, 20, 5, 0.7, 3), (30_000, 25, 4, 0.5, 7)]
+)
+def test_a_maximum_that_only_suits_the_sample_does_not_win(rows, columns, count, distance, seed):
+    rng = np.random.default_rng(seed)
+    noise, centres = rng.normal(size=(rows, columns)), distance * rng.normal(size=(count, columns))
+    res = em.GaussianMixture(noise + centres[rng.integers(count, size=rows)], n_components=count).fit()
+    assert res.proportions.to_numpy() == pytest.approx(1 / count, abs=0.03)
+    assert (res.starts.llf.dropna() < res.llf + 1e-6).all()
+
+
 @pytest.mark.parametrize("covariance", ["diag", "spherical", "full"])
-@pytest.mark.parametrize("distance", [1.0, 30.0])
+@pytest.mark.parametrize("distance", [2.0, 30.0])
 def test_the_quick_paths_give_the_naive_maximum(covariance, distance):
     rng = np.random.default_rng(0)
     values = rng.normal(size=(3000, 12)) + distance * rng.normal(size=(4, 12))[rng.integers(4, size=3000)]

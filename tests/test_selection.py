@@ -84,7 +84,7 @@ def test_the_largest_k_tried_is_pointed_out():
 
 
 def test_the_column_at_the_floor_is_named():
-    frame = FRAME[["x", "y"]].assign(flag=1.0 * (FRAME.y > 3.5))
+    frame = em.datasets.load("iris").select_dtypes("number").assign(flag=np.repeat([0.0, 1.0], [50, 100]))
     selection = em.select_components(em.GaussianMixture(frame), 2)
     assert selection.table.status[2] == "at the floor"
     assert "'flag'" in selection.reasons[2]

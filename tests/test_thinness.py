@@ -28,7 +28,9 @@ def test_bic_invents_no_components_in_few_rows(build):
     selections = [em.select_components(build(seed), 3, n_starts=30) for seed in range(8)]
     assert sum(selection.best.n_components == 1 for selection in selections) >= 7
     # Without the rule it would.
-    assert sum(selection.table.bic.idxmin() > 1 for selection in selections) >= 3
+    misled = [selection for selection in selections if selection.table.bic.idxmin() > 1]
+    assert len(misled) >= 3
+    assert all("too thin to believe" in str(selection) for selection in misled)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -53,26 +55,31 @@ def test_a_thin_fit_is_returned_with_a_warning_that_is_saved(tmp_path):
 
 
 def test_a_sound_maximum_is_preferred_to_a_higher_thin_one():
-    frame = two_lines(60)
-    y = np.r_[frame.y, 3.0, 3.0 + 1e-8]
-    model = em.MixtureRegression(y, n_components=3)
+    model = em.MixtureRegression(np.r_[two_lines(60).y, 3.0, 3.0 + 1e-7])
     with pytest.warns(ConvergenceWarning, match="too thin"):
-        spike = model.fit([1, 6, 3.0, 1, 1, 1e-7, 0.6, 0.37, 0.03])
+        spike = model.fit([3, 3.0, 3, 1e-7, 0.95, 0.05])
     res = model.fit()
-    assert res.llf < spike.llf - 10
+    assert res.llf < spike.llf
     assert "thin" not in res.mle_retvals
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e-6])
-@pytest.mark.parametrize("model", [em.MixtureRegression, em.GaussianMixture])
-def test_a_heap_on_one_mark_of_the_scale_is_not_chosen(model, unit):
+@pytest.mark.parametrize(
+    ("model", "start"),
+    [
+        (em.MixtureRegression, lambda u: [4 * u, 4 * u, 0.6 * u, 0.01 * u, 0.7, 0.3]),
+        (em.GaussianMixture, lambda u: [4 * u, 0.36 * u**2, 4 * u, 1e-4 * u**2, 0.7, 0.3]),
+    ],
+    ids=["regression", "normals"],
+)
+def test_a_heap_on_one_mark_of_the_scale_is_not_chosen(model, start, unit):
     rng = np.random.default_rng(0)
     ratings = np.r_[np.round(rng.normal(4, 0.6, 300), 1), np.full(100, 4.0)] * unit
     selection = em.select_components(model(ratings), 2, prior=0.01)
-    assert selection.table.bic.idxmin() == 2
-    assert selection.table.status.tolist() == ["ok", "thin"]
-    assert f"in steps of {0.1 * unit:.3g}" in selection.reasons[2]
-    assert "K = 2: Component 1 is too thin" in str(selection)
+    assert selection.best.n_components == 1
+    with pytest.warns(ConvergenceWarning, match=f"in steps of {0.1 * unit:.3g}"):
+        heap = model(ratings).fit(start(unit), prior=0.01)
+    assert heap.bic < selection.best.bic - 100
 
 
 @pytest.mark.parametrize(

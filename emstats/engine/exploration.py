@@ -1,9 +1,8 @@
 """The rounds of a search: which starts are run, on which rows, and when they stop."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
+from emstats._typing import Array
 from emstats.engine.policy import SAME
 from emstats.engine.problem import Pool, Problem, Starts
 from emstats.engine.progress import Progress
@@ -36,6 +35,7 @@ class Exploration:
         self.runs: list[Run] = []
         self.field: list[Run] = []
         self.idle, self._earlier_starts = 0, 0
+        self._arrival: list[tuple[Run, Array]] = []
 
     @property
     def on_sample(self) -> bool:
@@ -93,23 +93,46 @@ class Exploration:
         self._carry_pool(self.problem.sample(self.rows, self.rng))
         self.idle, self._earlier_starts = 0, len(self.runs)
 
-    def leaders(self, most: int) -> list[Run]:
-        """The best runs of a sample, as far as they might be the best on all the rows."""
-        best, *others = self.pool[:most]
-        # How much a difference of log-likelihoods might change from one sample to another.
-        margin = 10 + 1.5 * np.sqrt(self.stage.n_rows)
-        rivals = [run for run in others if run.value > best.value - margin]
-        return [best, *(run for run in rivals if best.thin or not run.thin)]
+    def move_to(self, stage: Problem, most: int) -> list[float]:
+        """Take the `most` runs that fit `stage` best there, as the new `field`, and give their objectives.
 
-    def move_to(self, stage: Problem, leaders: Sequence[Run]) -> None:
-        """Take `leaders` to other rows, where their objective is another. The rest are left behind."""
-        for leader in leaders:
-            self.gather_followers(leader)
+        The more a search tries on a sample, the more its best owes to that sample's noise, so other
+        rows judge. The best still goes on, since it may lead by a rare component that it fits loosely.
+        """
+        best, entries = self.pool[0], self._entries()
+        thetas = np.array([theta for _, theta in entries])
+        values = np.nan_to_num(stage.objective(thetas), nan=-np.inf) if len(entries) > 1 else np.zeros(1)
+        chosen: dict[int, tuple[Run, Array, float]] = {}
+        for position in np.argsort(-values, kind="stable"):
+            run, theta = entries[position]
+            places = most - (most > 1 and run is not best and id(best) not in chosen)
+            if id(run) not in chosen and len(chosen) < places:
+                chosen[id(run)] = run, theta, values[position]
+        self.field = [run for run in self.field if id(run) not in chosen]
+        for run, theta, _ in chosen.values():
+            if theta is run.theta:
+                self.gather_followers(run)
         for run in self.field:
             run.value = np.nan
-        for leader in leaders:
-            leader.begin_again()
-        self.stage, self.field = stage, list(leaders)
+        for run, theta, _ in chosen.values():
+            run.begin_again()
+            run.theta, run.status = theta, run.status if theta is run.theta else "running"
+        self.stage, self.field = stage, [run for run, _, _ in chosen.values()]
+        self._arrival = [(run, run.theta) for run in self.field[:1]]
+        return [value for _, _, value in chosen.values()]
+
+    def _entries(self) -> list[tuple[Run, Array]]:
+        """The runs that might be the best on more rows, and the leader of the last sample as it arrived."""
+        best, policy = self.pool[0], self.policy
+        margin = policy.noise * np.sqrt(self.stage.n_rows) + policy.overfit * self.stage.n_params
+        others = [
+            run
+            for run in distinct(self.field, policy.gain_on_sample)
+            if policy.gain_on_sample < abs(best.value - run.value) < policy.window + margin
+            and (best.thin or not run.thin)
+        ]
+        entries = [(run, run.theta) for run in [best, *others][: policy.judged]]
+        return entries + self._arrival
 
     def gather_followers(self, leader: Run) -> None:
         """The runs that have met `leader` stop, and share its fate."""
@@ -123,24 +146,29 @@ class Exploration:
         asked, most = self.options.n_starts or 0, self.policy.most_starts
         return (asked if 0 < asked <= self.policy.exact_starts else max(asked, most)) - len(self.runs)
 
+    def _starts_for(self, work: float) -> float:
+        return (work + self.policy.starts_on_all_rows * self.problem.cost) / self.stage.cost
+
     @property
     def _affordable_starts(self) -> int:
         policy = self.policy
         work = policy.work_on_sample if self.on_sample and not self._earlier_starts else policy.work
-        work += policy.starts_on_all_rows * self.problem.cost
-        return max(int(work / self.stage.cost), policy.fewest_starts)
+        return max(int(self._starts_for(work)), policy.fewest_starts)
 
     @property
     def _agreeing_starts(self) -> int:
         """The starts that must agree, where there seems to be one maximum."""
-        return min(self.stage.default_starts, max(self._affordable_starts // 3, self.policy.fewest_starts))
+        cheap = int(self._starts_for(min(self.policy.work, self.policy.work_on_sample)) / 3)
+        return min(self.stage.default_starts, max(cheap, self.policy.fewest_starts))
 
     @property
     def _patience(self) -> float:
         ends = [run for run in self.field if run.status == "settled" and not run.thin]
         maxima = distinct(ends, self.policy.spacing)
         others = sum(run.value > maxima[0].value - self.policy.window for run in maxima[1:])
-        return self._agreeing_starts - 1 + self.policy.patience * others
+        values = [run.value for run in ranked(self.field)[:2]]
+        is_unconfirmed = len(values) == 2 and abs(values[0] - values[1]) > self.policy.spacing
+        return self._agreeing_starts - 1 + self.policy.patience * max(others, is_unconfirmed)
 
     @property
     def _round_size(self) -> int:
@@ -149,7 +177,7 @@ class Exploration:
         return min(max(self._agreeing_starts // 2, grown, 1), self.policy.largest_round)
 
     def _carry_pool(self, stage: Problem) -> None:
-        self.move_to(stage, self.leaders(min(self.policy.pool, self._round_size)))
+        self.move_to(stage, min(self.policy.pool, self._round_size))
         race(stage, self.field, [], self.policy, self.maxiter, self.progress)
 
     def _restart(self) -> None:

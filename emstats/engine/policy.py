@@ -28,7 +28,8 @@ class Policy:
     settled: float = 1e-4  # the gain of a cycle at which a start has arrived
 
     # The evidence. A search ends when the starts since its last gain number the problem's
-    # `default_starts`, plus `patience` for each other maximum within the `window`.
+    # `default_starts`, plus `patience` for each other maximum within the `window`, or for a best
+    # that no second start has confirmed.
     gain: float = 0.01
     gain_on_sample: float = 0.5  # less is noise there
     patience: float = 40.0
@@ -46,8 +47,12 @@ class Policy:
     # Samples. Large data are searched on a sample, whose leaders go on to larger ones.
     growth: int = 10
     largest_sample: int = 100_000
+    # A run of a sample is judged on the next if it is behind by less than the `window`, plus...
+    noise: float = 1.5  # ...this times the root of the sample's rows,
+    overfit: float = 0.25  # ...plus this times the parameters
+    judged: int = 100  # but no more runs than this
     close: float = 8.0  # a lead below this is no verdict, so the next sample is searched too...
-    worth_searching: int = 40  # ...if `work` pays for this many starts on it
+    worth_searching: int = 6  # ...if `work` pays for this many starts on it
 
     # The finish.
     finalists: int = 4

@@ -14,7 +14,7 @@ from emstats.engine.outcome import record_of
 from emstats.engine.policy import SAME
 from emstats.engine.problem import Problem
 from emstats.engine.progress import Progress
-from emstats.engine.race import distinct, examine, ranked
+from emstats.engine.race import distinct, examine, race, ranked
 from emstats.engine.record import FitOptions, FitRecord, Run, generator
 from emstats.engine.threads import single_threaded_blas
 
@@ -80,17 +80,17 @@ def _finish(search: Exploration) -> list[Run]:
 
 def _climb_on(stage: Problem, search: Exploration, options: FitOptions) -> list[Run]:
     """Take the leaders to a larger `stage`, and climb from those that can still win there."""
-    sample, leaders = search.stage, search.leaders(search.policy.finalists)
-    search.move_to(stage, leaders=leaders)
-    values = stage.objective(np.array([run.theta for run in leaders])) if len(leaders) > 1 else np.zeros(1)
+    sample, values = search.stage, search.move_to(stage, search.policy.finalists)
     climbed: list[Run] = []
     # An estimate from a sample lies about this far below its own maximum.
     reach = stage.n_params * stage.size / sample.size
-    for position in np.argsort(-values):
-        run, sound = leaders[position], [other for other in ranked(climbed) if not other.thin]
+    for run, value in zip(search.field, values, strict=True):
+        sound = [other for other in ranked(climbed) if not other.thin]
         is_dear = len(climbed) * stage.cost > search.policy.finishing_work
-        if (sound and (is_dear or values[position] + reach < sound[0].value)) or (is_dear and climbed[1:]):
+        if (sound and (is_dear or value + reach < sound[0].value)) or (is_dear and climbed[1:]):
             run.value, run.status = np.nan, "screened out"
+            continue
+        if sound and not _catches_up(run, sound[0], search):
             continue
         if options.method == "em":
             accelerated_em(stage, run, options, search.progress, _scaled_metric(stage, sample, run))
@@ -100,6 +100,20 @@ def _climb_on(stage: Problem, search: Exploration, options: FitOptions) -> list[
         climbed.append(run)
     search.field = climbed
     return climbed
+
+
+def _catches_up(run: Run, best: Run, search: Exploration) -> bool:
+    """Whether EM steps, which cost far less than Newton's, leave `run` a chance to pass `best`."""
+    policy = replace(search.policy, window=search.policy.within_reach)
+    run.status = "running"
+    race(search.stage, [run], [best], policy, search.maxiter, search.progress)
+    if abs(run.value - best.value) <= policy.spacing:
+        run.leader = best
+        return False
+    if run.status == "running" or (run.status == "settled" and run.value > best.value):
+        return True
+    run.value = np.nan
+    return False
 
 
 def _scaled_metric(stage: Problem, sample: Problem, run: Run) -> Metric | None:

@@ -159,7 +159,9 @@ class NormalComponents(Components):
         return np.argpartition(((points - centre) ** 2).sum(axis=0), size - 1)[:size]
 
     def dearness(self, block: Block) -> float:
-        return 3.0 if np.isnan(block.columns["values"][: self.size]).any() else 1.0
+        has_gaps = np.isnan(block.columns["values"][: self.size]).any()
+        # The work of many complete columns is in matrix products, which are quick for their size.
+        return 3.0 if has_gaps else float(np.clip(5 / self.size, 0.25, 1))
 
     def log_widths(self, thetas: Array) -> Array:
         return self.normals(thetas).log_variances.sum(axis=-1) / 2
