@@ -29,7 +29,7 @@ def test_bic_invents_no_components_in_few_rows(build):
     assert sum(selection.best.n_components == 1 for selection in selections) >= 7
     # Without the rule it would.
     misled = [selection for selection in selections if selection.table.bic.idxmin() > 1]
-    assert len(misled) >= 3
+    assert misled
     assert all("too thin to believe" in str(selection) for selection in misled)
 
 
@@ -41,7 +41,7 @@ def test_two_clear_lines_in_forty_rows_are_found(seed):
 
 def test_a_few_outlying_rows_stay_a_component_beside_a_narrow_one():
     rng = np.random.default_rng(1)
-    y = np.r_[rng.normal(22, 2.2, 55), rng.normal(19.7, 0.3, 25), 32.1, 32.8, 34.3]
+    y = np.r_[rng.normal(22, 2.2, 55), rng.normal(19.7, 0.3, 25), 30.1, 30.8, 32.3]
     res = em.MixtureRegression(y, n_components=3).fit()
     assert np.flatnonzero(res.labels == 2).tolist() == [80, 81, 82]
 

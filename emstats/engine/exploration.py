@@ -132,7 +132,7 @@ class Exploration:
             and (best.thin or not run.thin)
         ]
         entries = [(run, run.theta) for run in [best, *others][: policy.judged]]
-        return entries + self._arrival
+        return entries + [(run, theta) for run, theta in self._arrival if others or run is not best]
 
     def gather_followers(self, leader: Run) -> None:
         """The runs that have met `leader` stop, and share its fate."""

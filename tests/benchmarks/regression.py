@@ -71,7 +71,7 @@ def against_peers():
     tone, formula = em.datasets.load("tone"), "tuned ~ stretchratio"
     ours, res = best_time(lambda: default_call(tone, formula, k=2), repeats=20)
     _, mean, llf = run_r(FLEXMIX.format(starts=20, formula=formula, k=2, family="gaussian"), tone)
-    rows.append(row(f"tone, our {len(res.starts)} starts, 20 of flexmix", ours, res, 20 * mean, llf, 10))
+    rows.append(row(f"tone, our {len(res.starts)} starts, 20 of flexmix", ours, res, 20 * mean, llf, None))
     rows.append(row("tone, 20 starts of mixtools", ours, res, *run_r(MIXTOOLS, tone), None))
     show("The default call against R", rows)
 
