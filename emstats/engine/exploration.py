@@ -85,7 +85,10 @@ class Exploration:
         cost = self.problem.cost * min(self.policy.growth * self.rows / self.problem.n_rows, 1.0)
         best, *others = self.pool
         is_close = bool(others) and others[0].value > best.value - self.policy.close
-        return (is_close or self.starts_owed > 0) and cost * self.policy.worth_searching <= self.policy.work
+        affordable = self.policy.work / cost
+        if is_close and affordable >= self.policy.fewest_starts:
+            return True
+        return self.starts_owed > 0 and affordable >= self.policy.worth_searching
 
     def enlarge(self) -> None:
         """Begin again on the next larger sample, with the pool of this one."""

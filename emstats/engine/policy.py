@@ -51,8 +51,8 @@ class Policy:
     noise: float = 1.5  # ...this times the root of the sample's rows,
     overfit: float = 0.25  # ...plus this times the parameters
     judged: int = 100  # but no more runs than this
-    close: float = 8.0  # a lead below this is no verdict, so the next sample is searched too...
-    worth_searching: int = 6  # ...if `work` pays for this many starts on it
+    close: float = 8.0  # a lead below this is no verdict, so the next sample is searched too, if affordable
+    worth_searching: int = 40  # a caller's further starts go there if `work` pays for this many
 
     # The finish.
     finalists: int = 4

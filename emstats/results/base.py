@@ -59,6 +59,7 @@ class Results:
         The objective after each iteration of the winning start.
     starts : pandas.DataFrame
         Each start's kind, log-likelihood, iterations and status, and whether it reached the best.
+        One that ended with a component too thin to believe has the status "thin".
     mle_retvals : dict
         Details of the optimisation.
     cov_type : str
