@@ -11,6 +11,9 @@ from typing import Any, TypeVar, cast
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# Options that exist elsewhere, for which the nearest spelling would mislead.
+_ELSEWHERE = {"prior": "Only a mixture fitted without a penalty takes a prior."}
+
 
 class DataError(ValueError):
     """The data or an option cannot be used. The message names the cause and a remedy."""
@@ -65,7 +68,7 @@ def check_option_names(owner: str, given: Iterable[str], known: Iterable[str]) -
     known = [name for name in known if name != "self"]
     for name in given:
         if name not in known:
-            raise DataError(f"{owner} has no option {name!r}. {suggest(name, known)}")
+            raise DataError(f"{owner} has no option {name!r}. {_ELSEWHERE.get(name) or suggest(name, known)}")
 
 
 def checked_options(function: Function) -> Function:

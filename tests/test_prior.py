@@ -98,3 +98,18 @@ def test_the_bootstrap_and_a_saved_fit_keep_the_prior(tmp_path):
 def test_a_bad_prior_is_refused(prior):
     with pytest.raises(em.DataError, match="prior must be"):
         MODEL.fit(prior=prior)
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda mixture, frame: mixture.fit_regularized(prior="weak"),
+        lambda mixture, frame: em.select_components(mixture, 2, penalty="lasso", prior="weak"),
+        lambda mixture, frame: em.GAM.from_formula("y ~ s(x)", frame).fit(prior="weak"),
+        lambda mixture, frame: em.RandomEffects.from_formula("y ~ x", frame, groups="g").fit(prior="weak"),
+    ],
+)
+def test_a_fit_without_a_prior_says_which_fits_have_one(fit):
+    frame = two_lines(60, 0).assign(g=np.arange(60) // 6)
+    with pytest.raises(em.DataError, match="Only a mixture fitted without a penalty"):
+        fit(em.MixtureRegression.from_formula("y ~ x", frame), frame)
