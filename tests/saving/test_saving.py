@@ -24,7 +24,7 @@ from emstats.families.discrete import Poisson
 from tests import fits
 from tests.fits import FRAME, KINDS, NEW
 
-SAVED = Path(__file__).parent / "saved"
+SAVED = Path(__file__).parents[1] / "saved"
 fitted = functools.cache(fits.fit)
 
 

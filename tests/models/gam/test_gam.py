@@ -14,7 +14,7 @@ from statsmodels.iolib.summary2 import summary_col
 from statsmodels.tools import sm_exceptions
 
 import emstats as em
-from tests.test_smoothers import spline_matrix, without_line
+from tests.smoothers.test_smoothers import spline_matrix, without_line
 
 
 def simulate(n=200, seed=0):

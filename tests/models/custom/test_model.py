@@ -25,7 +25,7 @@ INFORMATION = 125 / (2 + T) ** 2 + 38 / (1 - T) ** 2 + 34 / T**2
 
 @pytest.fixture(scope="module")
 def recipes():
-    page, namespace = (Path(__file__).parents[1] / "docs" / "extending.md").read_text("utf-8"), {}
+    page, namespace = (Path(__file__).parents[3] / "docs" / "extending.md").read_text("utf-8"), {}
     with contextlib.redirect_stdout(io.StringIO()):
         for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
             exec(block, namespace)
