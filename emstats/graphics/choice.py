@@ -8,8 +8,8 @@ from emstats.graphics import fits
 from emstats.graphics.covariates import Covariates
 from emstats.models.gam.results import GAMResults
 from emstats.models.multivariate.results import GaussianMixtureResults
-from emstats.models.penalized.results import PenalizedResults
 from emstats.models.random_effects.results import RandomEffectsResults
+from emstats.models.regression.penalized.results import PenalizedResults
 
 KINDS = tuple(name.removeprefix("plot_") for name in graphics.__all__ if name != "plot_criteria")
 

@@ -11,8 +11,8 @@ from emstats.errors import DataError, check_level, checked_options
 from emstats.graphics import canvas, fits
 from emstats.models.mixture.results import MixtureResults
 from emstats.models.multivariate.results import GaussianMixtureResults
-from emstats.models.penalized.results import PenalizedResults
 from emstats.models.random_effects.results import RandomEffectsResults
+from emstats.models.regression.penalized.results import PenalizedResults
 from emstats.models.regression.results import MixtureRegressionResults
 from emstats.results.base import Results
 
@@ -100,7 +100,7 @@ def plot_convergence(results: Any, *, ax: Any = None) -> Any:
         objective = "REML log-likelihood"
     iterations = np.arange(1, len(history) + 1) / per_iteration
     if not len(history):
-        iterations, history = np.zeros(1), np.array([results._estimate.record.value])
+        iterations, history = np.zeros(1), np.array([results.estimate.record.value])
     (ax,) = canvas.panels(ax)
     ax.plot(
         iterations, history, marker="o" if len(history) <= 60 else "", markersize=4, **canvas.line_style(0)

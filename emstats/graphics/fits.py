@@ -61,7 +61,7 @@ def families_of(results: Any) -> tuple[Any, ...]:
 def on_rows(results: Any, rows: Rows) -> Any:
     """The fit, with other rows to predict for by default."""
     other = copy.copy(results)
-    other.model = results.model._on(replace(results.model.data, rows=rows, source=None))
+    other.model = results.model.with_data(replace(results.model.data, rows=rows, source=None))
     return other
 
 

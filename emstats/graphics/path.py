@@ -6,7 +6,7 @@ import numpy as np
 
 from emstats.errors import DataError, check_count, checked_options
 from emstats.graphics import canvas, fits
-from emstats.models.penalized.results import PenalizedResults
+from emstats.models.regression.penalized.results import PenalizedResults
 
 
 @checked_options

@@ -49,12 +49,12 @@ class Model(ABC):
         return 0
 
     @abstractmethod
-    def _setup(self) -> Setup:
+    def fitting_problem(self) -> Setup:
         """The problem in the coordinates that are best for fitting. It is the same at every call."""
 
     def _likelihood(self) -> Setup:
         """The problem in whatever coordinates are cheapest, for evaluating given parameters."""
-        return self._setup()
+        return self.fitting_problem()
 
     def _parameter_names(self) -> list[str]:
         return self._likelihood().parametrization.names
@@ -74,7 +74,7 @@ class Model(ABC):
         """Warnings, as class name and message, that every fit of this model deserves."""
         return []
 
-    def _unit_clusters(self, groups: Any) -> Array:
+    def unit_clusters(self, groups: Any) -> Array:
         """The cluster number of each independent unit."""
         return pd.factorize(np.asarray(groups))[0]
 
@@ -187,7 +187,7 @@ class Model(ABC):
     def _fit_and_warn(
         self, options: FitOptions, cov_type: str, cov_kwds: Mapping[str, Any] | None, start_params: Any
     ) -> Any:
-        request = CovarianceRequest.read(cov_type, cov_kwds, self._unit_clusters)
+        request = CovarianceRequest.read(cov_type, cov_kwds, self.unit_clusters)
         if start_params is not None and options.n_starts not in (None, 1):
             raise DataError(
                 f"start_params means one start, so n_starts={options.n_starts} cannot hold. Drop one of them."
@@ -199,25 +199,27 @@ class Model(ABC):
     def _fit(self, options: FitOptions, request: CovarianceRequest, start_params: Any = None) -> Any:
         """Fit without issuing warnings, which the results keep as notes."""
         with single_threaded_blas():
-            return self._results(*self._maximize(options, start_params), options, request)
+            return self.results_from(*self.search_maximum(options, start_params), options, request)
 
     def _posed(self, setup: Setup, options: FitOptions) -> Setup:
         """The setup whose objective is the one that `options` ask for."""
         return setup
 
-    def _maximize(self, options: FitOptions, start_params: Any = None) -> tuple[Setup, FitRecord]:
-        setup = self._posed(self._setup(), options)
+    def search_maximum(self, options: FitOptions, start_params: Any = None) -> tuple[Setup, FitRecord]:
+        setup = self._posed(self.fitting_problem(), options)
         start = None if start_params is None else setup.parametrization.read_start(start_params)
         return setup, maximize(setup.problem, options, start)
 
-    def _results(
+    def results_from(
         self, setup: Setup, record: FitRecord, options: FitOptions, request: CovarianceRequest
     ) -> Any:
-        estimate = self._estimate(setup, record, options, request)
+        estimate = self.estimate_from(setup, record, options, request)
         deferred = self._defers_covariance and request.cov_type != "bootstrap"
-        return self._results_class(self, estimate, None if deferred else self._covariance(estimate, setup))
+        return self._results_class(
+            self, estimate, None if deferred else self.estimate_covariance(estimate, setup)
+        )
 
-    def _estimate(
+    def estimate_from(
         self, setup: Setup, record: FitRecord, options: FitOptions, request: CovarianceRequest
     ) -> Estimate:
         notes = [message for _, message in self._cautions()]
@@ -228,16 +230,16 @@ class Model(ABC):
             parameters, params, record.value, len(record.theta), record, options, request, tuple(notes)
         )
 
-    def _covariance(self, estimate: Estimate, setup: Setup | None = None) -> Covariance:
+    def estimate_covariance(self, estimate: Estimate, setup: Setup | None = None) -> Covariance:
         with single_threaded_blas():
-            problem, parametrization = setup or self._posed(self._setup(), estimate.options)
+            problem, parametrization = setup or self._posed(self.fitting_problem(), estimate.options)
         return estimate.request.estimate(
             problem, parametrization, estimate.record, estimate.options, self.nobs
         )
 
     def _warn(self, results: Results) -> None:
         if not results.converged:
-            warn("ConvergenceWarning", _not_converged(results._estimate.record))
+            warn("ConvergenceWarning", _not_converged(results.estimate.record))
         for category, message in self._cautions():
             warn(category, message)
         if "_covariance" in vars(results):

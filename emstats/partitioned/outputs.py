@@ -16,10 +16,14 @@ class _OnPartition:
     """Calls a method of a fit, which holds no rows, on one partition."""
 
     def __init__(self, results: Any, name: str, options: dict[str, Any]) -> None:
-        self.results, self.name, self.options = results._on(results.model.data.without_rows()), name, options
+        self.results, self.name, self.options = (
+            results.with_data(results.model.data.without_rows()),
+            name,
+            options,
+        )
 
     def own_rows(self, rows: Rows) -> Any:
-        found = getattr(self.results._on(ModelData(self.results.model.data.recipe, rows)), self.name)
+        found = getattr(self.results.with_data(ModelData(self.results.model.data.recipe, rows)), self.name)
         return found(**self.options) if callable(found) else found
 
     def new_rows(self, frame: Any) -> Any:

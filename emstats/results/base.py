@@ -67,10 +67,10 @@ class Results:
     """
 
     use_t = False
-    _is_maximum_likelihood = True
+    is_maximum_likelihood = True
 
     def __init__(self, model: Any, estimate: Estimate, covariance: Covariance | None = None) -> None:
-        self.model, self._estimate = model, estimate
+        self.model, self.estimate = model, estimate
         self.llf, self.k_params, self.nobs = estimate.llf, estimate.k_params, model.nobs
         self.converged, self.history = estimate.record.converged, estimate.record.history
         self.mle_retvals, self.cov_type = estimate.record.details, estimate.request.cov_type
@@ -85,7 +85,7 @@ class Results:
     @cached_property
     def _covariance(self) -> Covariance:
         """Left until first use by models for which it is dear."""
-        covariance = self.model._covariance(self._estimate)
+        covariance = self.model.estimate_covariance(self.estimate)
         warn_about(covariance)
         return covariance
 
@@ -94,7 +94,7 @@ class Results:
 
     @cached_property
     def params(self) -> pd.Series:
-        return self._series(self._estimate.params)
+        return self._series(self.estimate.params)
 
     @cached_property
     def bse(self) -> pd.Series:
@@ -110,7 +110,7 @@ class Results:
 
     @cached_property
     def starts(self) -> pd.DataFrame:
-        return pd.DataFrame(self._estimate.record.starts).rename_axis("start")
+        return pd.DataFrame(self.estimate.record.starts).rename_axis("start")
 
     @cached_property
     def _likelihood_of(self) -> dict[str, Any]:
@@ -132,7 +132,7 @@ class Results:
             _ = self._covariance
 
     @property
-    def _sample_size(self) -> float:
+    def sample_size(self) -> float:
         """The n of the information criteria."""
         return self.nobs
 
@@ -142,7 +142,7 @@ class Results:
 
     @property
     def bic(self) -> float:
-        return float(-2 * self.llf + self.k_params * np.log(self._sample_size))
+        return float(-2 * self.llf + self.k_params * np.log(self.sample_size))
 
     @property
     def df_resid(self) -> float:
@@ -187,7 +187,7 @@ class Results:
         pandas.DataFrame
             The lower and upper limits, in columns 0 and 1.
         """
-        value = self._estimate.params[:, None]
+        value = self.estimate.params[:, None]
         reach = (
             self.bse.to_numpy()[:, None] * hypotheses.normal_quantile(check_level(alpha)) * np.array([-1, 1])
         )
@@ -210,7 +210,7 @@ class Results:
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        params, matrix = self._estimate.params, self._covariance.matrix
+        params, matrix = self.estimate.params, self._covariance.matrix
         return hypotheses.t_test(r_matrix, self._names, params, matrix, self.df_resid)
 
     def wald_test(self, r_matrix: Any, scalar: bool = True) -> Any:
@@ -227,7 +227,7 @@ class Results:
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        return hypotheses.wald_test(r_matrix, self._names, self._estimate.params, self._covariance.matrix)
+        return hypotheses.wald_test(r_matrix, self._names, self.estimate.params, self._covariance.matrix)
 
     def summary(self, alpha: float = 0.05, title: str | None = None) -> "Report":
         """The fit statistics, the estimates, and notes on anything that needs care.
@@ -309,7 +309,7 @@ class Results:
         return facts
 
     def _notes(self) -> list[str]:
-        notes = [*self._estimate.notes, *self._covariance.notes]
+        notes = [*self.estimate.notes, *self._covariance.notes]
         if "information" in self.mle_retvals:
             notes.append(f"Scoring used the {self.mle_retvals['information']} information.")
         return notes
@@ -331,7 +331,7 @@ class Results:
         from emstats.results.report import Table
 
         sections: dict[tuple[float, str], list[list[str]]] = {}
-        for parameter, cells in zip(self._estimate.parameters, self._cells(alpha), strict=True):
+        for parameter, cells in zip(self.estimate.parameters, self._cells(alpha), strict=True):
             own = parameter.component
             key = (np.inf, parameter.section) if own is None else (own, f"Component {own}")
             sections.setdefault(key, []).append([parameter.label, *cells])

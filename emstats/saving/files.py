@@ -12,7 +12,7 @@ from emstats.errors import DataError, checked_options
 from emstats.formula.data import DetachedData, ModelData
 from emstats.formula.variables import Usage
 from emstats.models.custom.model import EMModel
-from emstats.models.tabular import FormulaModel
+from emstats.models.tabular.model import FormulaModel
 from emstats.results.base import Results
 
 File = str | os.PathLike[str] | IO[bytes]
@@ -39,7 +39,9 @@ def save(results: Results, target: File, remove_data: bool) -> None:
     model = results.model
     if isinstance(model, FormulaModel):
         detach = remove_data or isinstance(model.data, DetachedData)
-        results.model = model._on(model.data.without_rows(_NO_ROWS) if detach else _own_rows(model.data))
+        results.model = model.with_data(
+            model.data.without_rows(_NO_ROWS) if detach else _own_rows(model.data)
+        )
     else:
         results.model = EMModel()
         results.model.nobs, results.model.start_params = results.nobs, results.params.to_dict()

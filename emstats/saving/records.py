@@ -85,7 +85,7 @@ class Builder:
             return kind(**state)
         made = object.__new__(kind)
         if isinstance(made, Results):
-            Results.__init__(made, state.pop("model"), state.pop("_estimate"), state.pop("_covariance"))
+            Results.__init__(made, state.pop("model"), state.pop("estimate"), state.pop("_covariance"))
         vars(made).update(state)
         if isinstance(made, Recipe):
             return replace(made, namespace=confine(made.factors, made.namespace, self.functions))

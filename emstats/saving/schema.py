@@ -26,11 +26,11 @@ from emstats.models.gam.terms import Curve, Structure, Term
 from emstats.models.multivariate.checks import Survey
 from emstats.models.multivariate.model import GaussianMixture, MultivariateNormal
 from emstats.models.multivariate.results import GaussianMixtureResults
-from emstats.models.penalized.results import Penalization, PenalizedResults
 from emstats.models.random_effects.effects import GroupEffects
 from emstats.models.random_effects.model import RandomEffects
 from emstats.models.random_effects.results import RandomEffectsResults
 from emstats.models.regression.model import CensoredRegression, MixtureRegression
+from emstats.models.regression.penalized.results import Penalization, PenalizedResults
 from emstats.models.regression.results import MixtureRegressionResults
 from emstats.results.base import Estimate
 from emstats.smoothers.basis import Basis
@@ -39,7 +39,7 @@ from emstats.smoothers.median import RunningMedian
 from emstats.smoothers.splines import PenalizedSpline, SmoothingSpline
 
 # What a summary and `compare` would otherwise work out from the rows is stored with the results.
-_RESULTS = "model _estimate _covariance cov_type _data_facts _k_constant _likelihood_of"
+_RESULTS = "model estimate _covariance cov_type _data_facts _k_constant _likelihood_of"
 _MIXTURE_RESULTS = f"{_RESULTS} proportions _uncertainty"
 _REGRESSION = "_data n_components families equal_scale _censoring"
 _MULTIVARIATE = "_data n_components covariance _responses _survey"

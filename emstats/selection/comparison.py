@@ -56,7 +56,7 @@ def compare(results: Mapping[Any, Results] | Sequence[Results]) -> pd.DataFrame:
     table = pd.DataFrame(
         {column: [getattr(fit, column) for fit in fits.values()] for column in columns}, list(fits)
     )
-    if len({fit._sample_size for fit in fits.values()}) > 1:
+    if len({fit.sample_size for fit in fits.values()}) > 1:
         # The penalties are comparable only with one n.
         table["bic"] = -2 * table["llf"] + table["k_params"] * np.log(next(iter(fits.values())).nobs)
         warn("ValueWarning", "The fits differ in their groups, so BIC here counts rows for all of them.")

@@ -89,7 +89,7 @@ def _criteria(fit: MixtureResults) -> dict[str, Any]:
         "k_params": fit.k_params,
         "aic": fit.aic,
         "bic": fit.bic,
-        "sabic": -2 * fit.llf + fit.k_params * np.log((fit._sample_size + 2) / 24),
+        "sabic": -2 * fit.llf + fit.k_params * np.log((fit.sample_size + 2) / 24),
         "caic": fit.bic + fit.k_params,
         "icl": fit.icl,
         "entropy": fit.entropy,
@@ -147,7 +147,7 @@ def select_components(
     counts = sorted({check_count("n_components", count) for count in counts})
     if not counts:
         raise DataError("n_components is empty. Give the values of K to try, such as range(1, 5).")
-    variants = model._variants(options)
+    variants = model.variants(options)
     method = "fit_regularized" if "penalty" in options and hasattr(model, "fit_regularized") else "fit"
     known = [*inspect.signature(getattr(model, method)).parameters, "criterion", "lrt_reps"]
     check_option_names("select_components", options, [name for name in known if name != "start_params"])
@@ -159,7 +159,7 @@ def select_components(
     if isinstance(options.get("rng"), np.random.Generator):
         options["rng"] = replicate_seeds(options["rng"], 1)[0]
     models = {
-        Cell(count, label): variant._with_components(count)
+        Cell(count, label): variant.with_components(count)
         for count in counts
         for label, variant in variants.items()
     }
@@ -179,7 +179,7 @@ def select_components(
         ["n_components", "covariance"] if None not in variants else "n_components"
     )
     valid = [key for cell, key in keys.items() if statuses[cell] == "ok"]
-    reasons = {key: fit._why_degenerate for key, fit in fits.items() if fit._why_degenerate}
+    reasons = {key: fit.why_degenerate for key, fit in fits.items() if fit.why_degenerate}
     if not valid:
         why = "".join(f"\n{line}" for line in _reason_lines(reasons))
         raise FitError(f"Every candidate is degenerate or failed:\n{table['status'].to_string()}{why}")
@@ -212,7 +212,7 @@ def _fit_all(
     if method == "fit":
         search = dict(options)
         cov_type, cov_kwds = search.pop("cov_type", "louis"), search.pop("cov_kwds", None)
-        request = CovarianceRequest.read(cov_type, cov_kwds, next(iter(models.values()))._unit_clusters)
+        request = CovarianceRequest.read(cov_type, cov_kwds, next(iter(models.values())).unit_clusters)
         search["prior"] = imaginary_rows(search.get("prior"))
         outcomes = TableSearch(
             models, FitOptions(**search, n_jobs=n_jobs, progress=progress), request, score
@@ -244,8 +244,8 @@ def _statuses(outcomes: dict[Cell, Outcome]) -> dict[Cell, str]:
         if not isinstance(fit, MixtureResults):
             statuses[cell] = "failed"
             continue
-        statuses[cell] = fit._degeneracy or "ok"
-        if statuses[cell] == "ok" and fit._is_maximum_likelihood and "prior" not in fit.mle_retvals:
+        statuses[cell] = fit.degeneracy or "ok"
+        if statuses[cell] == "ok" and fit.is_maximum_likelihood and "prior" not in fit.mle_retvals:
             if fit.llf < highest.get(cell.variant, -np.inf) - 1e-6:
                 statuses[cell] = "below a smaller K"
             highest[cell.variant] = max(highest.get(cell.variant, -np.inf), fit.llf)

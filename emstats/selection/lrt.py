@@ -72,7 +72,7 @@ def bootstrap_lrt(
     fits = {"smaller": smaller, "larger": larger}
     check_comparable(fits)
     for name, fit in fits.items():
-        if not isinstance(fit, MixtureResults) or not fit._is_maximum_likelihood:
+        if not isinstance(fit, MixtureResults) or not fit.is_maximum_likelihood:
             raise DataError(f"bootstrap_lrt needs unpenalised fits of mixtures, and {name} is not one.")
     if larger.k_params <= smaller.k_params or larger.n_components < smaller.n_components:
         raise DataError(
@@ -83,15 +83,15 @@ def bootstrap_lrt(
         generator = np.random.default_rng(seed)
         repeats = smaller.model._repeated_rows()
         response = smaller.model._draw_response(
-            smaller._estimate.params, smaller.model._expanded(repeats), generator
+            smaller.estimate.params, smaller.model._expanded(repeats), generator
         )
         values = []
         for fit in (smaller, larger):
-            model = fit.model._with_rows(replace(fit.model._expanded(repeats), response=response))
+            model = fit.model.with_rows(replace(fit.model._expanded(repeats), response=response))
             prior = fit.mle_retvals.get("prior", 0.0)
-            options = replace(fit._estimate.options, method="em", rng=generator, progress=False, prior=prior)
+            options = replace(fit.estimate.options, method="em", rng=generator, progress=False, prior=prior)
             try:
-                setup = model._setup()
+                setup = model.fitting_problem()
                 theta = maximize(model._posed(setup, options).problem, options).theta
                 values.append(float(setup.problem.objective(theta[None])[0]))
             except (DataError, FitError):

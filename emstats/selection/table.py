@@ -80,7 +80,7 @@ def _merit(outcome: Outcome) -> tuple[int, float]:
     if not isinstance(outcome, MixtureResults):
         return 0, 0.0
     is_sound = not (outcome.mle_retvals.get("thin") or outcome.mle_retvals.get("at_floor"))
-    return (2 + outcome.converged, outcome._estimate.record.value) if is_sound else (1, 0.0)
+    return (2 + outcome.converged, outcome.estimate.record.value) if is_sound else (1, 0.0)
 
 
 class TableSearch:
@@ -135,13 +135,13 @@ class TableSearch:
     def _contenders(self) -> list[Cell]:
         """The cells that could be chosen, and the one below the best, which a poor maximum may hide."""
         fits = self.fits
-        is_small = len(self.models) <= _FEW_CELLS and next(iter(self.models.values()))._n_units <= _FEW_ROWS
-        valid = [cell for cell, fit in fits.items() if not fit._degeneracy]
+        is_small = len(self.models) <= _FEW_CELLS and next(iter(self.models.values())).n_units <= _FEW_ROWS
+        valid = [cell for cell, fit in fits.items() if not fit.degeneracy]
         if is_small or self.options.n_starts or self.criterion is None or not valid:
             return list(self.models)
         scores = {cell: self.criterion(fit) for cell, fit in fits.items()}
         best = min(valid, key=scores.__getitem__)
-        limit, beside = scores[best] + _MARGIN * np.log(fits[best]._sample_size), self._in_line(best)
+        limit, beside = scores[best] + _MARGIN * np.log(fits[best].sample_size), self._in_line(best)
 
         def contends(cell: Cell) -> bool:
             if cell in beside:
@@ -188,13 +188,13 @@ class TableSearch:
 
     def _maximize(self, cell: Cell, neighbours: list[Cell], options: FitOptions) -> MixtureResults:
         fits, model = self.fits, self.models[cell]
-        starts = tuple((self._mixture(n), fits[n]._estimate.record.theta) for n in neighbours if n in fits)
+        starts = tuple((self._mixture(n), fits[n].estimate.record.theta) for n in neighbours if n in fits)
         options = replace(options, n_jobs=1, progress=False, neighbours=starts)
-        setup, record = model._maximize(options)
+        setup, record = model.search_maximum(options)
         problem = cast(MixtureProblem, setup.problem)
         self._mixtures[cell] = problem.mixture
         request = CovarianceRequest() if self.request.cov_type == "bootstrap" else self.request
-        results = model._results(setup, record, self.options, request)
+        results = model.results_from(setup, record, self.options, request)
         # The table needs the entropy, which is cheapest while the blocks are at hand.
         if cell.k > 1 and not record.details.get("floored"):
             results._uncertainty = problem.blocks.reduce(problem.mixture.entropy, record.theta)
@@ -203,10 +203,10 @@ class TableSearch:
     def _mixture(self, cell: Cell) -> Mixture:
         """What a fit's theta means. It may hold a user's family, which could not be sent from a worker."""
         if cell not in self._mixtures:
-            self._mixtures[cell] = cast(MixtureProblem, self.models[cell]._setup().problem).mixture
+            self._mixtures[cell] = cast(MixtureProblem, self.models[cell].fitting_problem().problem).mixture
         return self._mixtures[cell]
 
     def _with_errors(self, cell: Cell) -> MixtureResults:
         model, options = self.models[cell], replace(self.options, n_jobs=1, progress=False)
-        estimate = replace(self.fits[cell]._estimate, options=options, request=self.request)
-        return type(self.fits[cell])(model, estimate, model._covariance(estimate))
+        estimate = replace(self.fits[cell].estimate, options=options, request=self.request)
+        return type(self.fits[cell])(model, estimate, model.estimate_covariance(estimate))

@@ -40,7 +40,7 @@ def one_pass(values, means):
     upper = identity[np.triu_indices(COLUMNS)]
     shares = np.full(COMPONENTS, 1 / COMPONENTS)
     start = np.concatenate([*(np.concatenate([mean, upper]) for mean in means), shares])
-    setup = model._setup()
+    setup = model.fitting_problem()
 
     def ours(steps):
         # The passes alone: `fit` would add a Louis pass at the end, to judge convergence.

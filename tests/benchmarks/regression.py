@@ -78,7 +78,7 @@ def against_peers():
 
 def against_the_floor():
     model = em.MixtureRegression.from_formula(FORMULA, simulate("gaussian", 200_000), n_components=3)
-    problem, parametrization = model._setup()
+    problem, parametrization = model.fitting_problem()
     thetas = parametrization.to_theta(model.fit().params.to_numpy())[None]
     design, other = np.ascontiguousarray(model.exog), model.exog.copy(order="C")
     with single_threaded_blas():

@@ -119,7 +119,7 @@ def fit(name):
 def with_data(results, data):
     results.cov_params()
     other = copy.copy(results)
-    other.model = results.model._on(data)
+    other.model = results.model.with_data(data)
     return other
 
 

@@ -173,7 +173,7 @@ class EMModel(Model):
         problem = self._problem()
         return Setup(problem, problem.space)
 
-    def _setup(self) -> Setup:
+    def fitting_problem(self) -> Setup:
         problem = self._problem().calibrated()
         return Setup(problem, problem.space)
 
@@ -189,12 +189,12 @@ class EMModel(Model):
             if self._has("complete_score"):
                 problem.check_derivatives(record.theta)
             setup = Setup(problem, problem.space)
-            estimate = self._estimate(setup, record, options, request)
-            return self._results_class(self, estimate, self._covariance(estimate, setup))
+            estimate = self.estimate_from(setup, record, options, request)
+            return self._results_class(self, estimate, self.estimate_covariance(estimate, setup))
 
-    def _covariance(self, estimate: Estimate, setup: Setup | None = None) -> Covariance:
-        setup = setup or self._setup()
-        covariance = super()._covariance(estimate, setup)
+    def estimate_covariance(self, estimate: Estimate, setup: Setup | None = None) -> Covariance:
+        setup = setup or self.fitting_problem()
+        covariance = super().estimate_covariance(estimate, setup)
         missing = covariance.missing_information if self._has("complete_score") else None
         covariance = replace(covariance, missing_information=missing)
         if not covariance.lost:
@@ -207,7 +207,7 @@ class EMModel(Model):
         others = [note for note in covariance.notes if note not in explain_lost(covariance.lost)]
         return replace(covariance, lost=lost, notes=(*explain_lost(lost), *others))
 
-    def _unit_clusters(self, groups: Any) -> Array:
+    def unit_clusters(self, groups: Any) -> Array:
         self._problem()
         if isinstance(groups, str):
             raise DataError("cov_kwds['groups'] names a column, but an EMModel has no table. Pass an array.")
@@ -216,7 +216,7 @@ class EMModel(Model):
         )
         if is_missing(labels).any():
             raise DataError("cov_kwds['groups'] has a missing value. Fill it in.")
-        return super()._unit_clusters(labels)
+        return super().unit_clusters(labels)
 
     def _facts(self) -> Facts:
         step = "closed form" if self._has("m_step") else "numerical"

@@ -41,7 +41,7 @@ class EMResults(Results):
         pandas.DataFrame
             The lower and upper limits, in columns 0 and 1.
         """
-        theta = self._space.to_theta(self._estimate.params)
+        theta = self._space.to_theta(self.estimate.params)
         reach = normal_quantile(check_level(alpha)) * self.bse.to_numpy() / self._space.slope(theta)
         limits = [self._space.to_params(theta + sign * reach) for sign in (-1, 1)]
         return pd.DataFrame(np.transpose(limits), index=self._names)

@@ -28,7 +28,7 @@ from emstats.models.gam.scoring import first_state, local_scoring, state_at
 from emstats.models.gam.terms import linear_columns, read_smoothers
 from emstats.models.regression import checks
 from emstats.models.regression.model import MixtureRegression
-from emstats.models.tabular import FormulaModel
+from emstats.models.tabular.model import FormulaModel
 from emstats.results.base import Facts
 
 
@@ -137,13 +137,13 @@ class GAM(FormulaModel):
     def _facts(self) -> Facts:
         return [*super()._facts(), ("Family", self.family.name), ("Link", self.family.link.name)]
 
-    def _setup(self) -> Setup:
+    def fitting_problem(self) -> Setup:
         if self._smoothers:
             raise DataError(
                 "With smooth terms the likelihood depends on whole curves, not on params alone, so the "
                 "model has no loglike, score or hessian. See the results' llf and cov_params()."
             )
-        return MixtureRegression(self.data, n_components=1, family=self.family)._setup()
+        return MixtureRegression(self.data, n_components=1, family=self.family).fitting_problem()
 
     def _fit(self, options: FitOptions, request: CovarianceRequest, start_params: Any = None) -> GAMResults:
         _refuse_idle_options(options, request)

@@ -16,10 +16,10 @@ from emstats.inference.covariance import Covariance
 from emstats.models.gam.assembly import AdditiveFit
 from emstats.models.gam.likelihood import has_dispersion, total_offset
 from emstats.models.gam.margins import AdditiveMargins
+from emstats.models.glm.components import RegressionComponents
+from emstats.models.glm.layout import Layout
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.membership import Membership
-from emstats.models.regression.components import RegressionComponents
-from emstats.models.regression.layout import Layout
 from emstats.models.regression.predictive import Predictive
 from emstats.results.base import Estimate, Facts, Results
 from emstats.results.effects import MarginalEffects
@@ -51,7 +51,7 @@ class GAMResults(Results):
         The mean of each row, and the response less that. For a binomial, both are proportions.
     """
 
-    _is_maximum_likelihood = False
+    is_maximum_likelihood = False
 
     def __init__(self, model: Any, estimate: Estimate, covariance: Covariance, additive: AdditiveFit) -> None:
         super().__init__(model, estimate, covariance)
@@ -89,7 +89,7 @@ class GAMResults(Results):
 
     @property
     def _log_extras(self) -> list[Array]:
-        return list(np.log(self._estimate.params[self._kinds == "positive"]))
+        return list(np.log(self.estimate.params[self._kinds == "positive"]))
 
     def _mean(self, eta: Array) -> tuple[Array, Array]:
         """The mean and its derivative in the predictor."""

@@ -24,7 +24,7 @@ from emstats.models.mixture.membership import Membership, membership_for
 from emstats.models.mixture.prior import imaginary_rows
 from emstats.models.mixture.problem import MixtureProblem
 from emstats.models.mixture.results import MixtureResults
-from emstats.models.tabular import FormulaModel
+from emstats.models.tabular.model import FormulaModel
 from emstats.partitioned import is_dask
 from emstats.results.base import Estimate, Facts, Results
 
@@ -40,7 +40,7 @@ class MixtureModel(FormulaModel):
         """The arrays that the components read, in the data's own units."""
 
     @abstractmethod
-    def _natural(self) -> tuple[Mixture, Any]:
+    def natural_mixture(self) -> tuple[Mixture, Any]:
         """The mixture that reads `_columns`, and its Parametrization. Neither needs any rows."""
 
     @abstractmethod
@@ -124,12 +124,12 @@ class MixtureModel(FormulaModel):
         assert isinstance(setup.problem, MixtureProblem)
         return setup._replace(problem=setup.problem.with_prior(options.prior)) if options.prior else setup
 
-    def _estimate(
+    def estimate_from(
         self, setup: Setup, record: FitRecord, options: FitOptions, request: CovarianceRequest
     ) -> Estimate:
         if options.prior:
             record = replace(record, details={**record.details, "prior": options.prior})
-        estimate = super()._estimate(setup, record, options, request)
+        estimate = super().estimate_from(setup, record, options, request)
         if options.prior or record.details.get("floored"):
             estimate = replace(estimate, llf=self.loglike(estimate.params))
         return estimate
@@ -143,58 +143,60 @@ class MixtureModel(FormulaModel):
     def _set_components(self, n_components: Any) -> None:
         self.n_components = check_count("n_components", n_components, most=MAX_COMPONENTS)
 
-    def _with_components(self, n_components: int) -> Self:
+    def with_components(self, n_components: int) -> Self:
         """The same model with another number of components."""
         model = copy.copy(self)
         model._set_components(n_components)
         return model
 
-    def _with_rows(self, rows: Rows) -> Self:
+    def with_rows(self, rows: Rows) -> Self:
         """The same model of other rows."""
-        return self._on(ModelData(self.data.recipe, rows))
+        return self.with_data(ModelData(self.data.recipe, rows))
 
-    def _variants(self, options: dict[str, Any]) -> dict[Any, Self]:
+    def variants(self, options: dict[str, Any]) -> dict[Any, Self]:
         """The models to try for each K in a search, by label. It removes the `options` that list them."""
         return {None: self}
 
     @property
-    def _membership(self) -> Membership:
+    def membership_model(self) -> Membership:
         design = self.data.recipe.designs.get("membership")
         return membership_for(self.n_components, None if design is None else design.names)
 
     @property
-    def _n_units(self) -> float:
+    def n_units(self) -> float:
         """The n of the information criteria: groups if there are any, otherwise rows."""
         return self.data.n_groups or self.nobs
 
-    def _block(self, rows: Rows) -> Block:
+    def block(self, rows: Rows) -> Block:
         design = self.data.recipe.designs.get("membership")
         return block_of(rows, self._columns(rows), () if design is None else design.names)
 
     def _split(self, rows: Rows, key: int = 0) -> list[Block]:
-        return replace(self._block(rows), key=key).split(self._block_rows)
+        return replace(self.block(rows), key=key).split(self._block_rows)
 
-    def _blocks(self, rows: Rows | None = None) -> Blocks:
+    def blocks(self, rows: Rows | None = None) -> Blocks:
         """The given rows, or the model's own, in blocks."""
         if rows is not None:
             return Blocks(self._split(rows))
         # The function may travel to the rows, and must not take them along.
-        return self.data.blocks((self if self._in_memory else self._on(self.data.without_rows()))._split)
+        return self.data.blocks(
+            (self if self._in_memory else self.with_data(self.data.without_rows()))._split
+        )
 
     def _likelihood(self) -> Setup:
-        mixture, parametrization = self._natural()
-        return Setup(MixtureProblem(mixture, self._blocks()), parametrization)
+        mixture, parametrization = self.natural_mixture()
+        return Setup(MixtureProblem(mixture, self.blocks()), parametrization)
 
     def _parameter_names(self) -> list[str]:
-        return self._natural()[1].names
+        return self.natural_mixture()[1].names
 
     def _facts(self) -> Facts:
-        groups = [("No. Groups", f"{self._n_units:.12g}")] if "groups" in self.data.recipe.row_options else []
+        groups = [("No. Groups", f"{self.n_units:.12g}")] if "groups" in self.data.recipe.row_options else []
         return [*super()._facts(), *groups, ("No. Components", str(self.n_components))]
 
     def _prior(self, params: Array, rows: Rows) -> Array:
         """The probability of each component before the response is seen, (components, rows)."""
-        mixture, parametrization = self._natural()
+        mixture, parametrization = self.natural_mixture()
         mixing = mixture.split(parametrization.to_theta(params)[None])[1]
         log_prior = mixture.membership.log_prior(
             Block({}, len(rows), rows.matrices.get("membership")), mixing

@@ -177,7 +177,7 @@ class MixtureProblem(Problem):
     def thinness(self, thetas: Array) -> list[Thinness | None]:
         return thinness(self, thetas)
 
-    def _order_by_share(self, theta: Array) -> Array:
+    def order_by_share(self, theta: Array) -> Array:
         """Falling shares, among components of one kind."""
         shares, kinds = self.shares(theta), list(self.mixture.components.kinds)
         order = np.arange(self.n_components)
@@ -187,11 +187,11 @@ class MixtureProblem(Problem):
         return order
 
     def canonical(self, theta: Array) -> Array:
-        return self.mixture.permute(theta, self._order_by_share(theta))
+        return self.mixture.permute(theta, self.order_by_share(theta))
 
     def reorder(self, curvature: Curvature, theta: Array, canonical: Array) -> Curvature | None:
         # Relabelling is linear, so its inverse is a change of variables that costs no pass.
-        inverse = np.argsort(self._order_by_share(theta))
+        inverse = np.argsort(self.order_by_share(theta))
         change = np.array([self.mixture.permute(axis, inverse) for axis in np.eye(self.n_params)])
         value, score, observed, complete = curvature
         return Curvature(value, change @ score, change @ observed @ change.T, change @ complete @ change.T)

@@ -45,38 +45,38 @@ class MixtureResults(Results):
         super()._remember()
         _ = self.proportions, self._uncertainty
 
-    def _on(self, data: ModelData) -> Self:
+    def with_data(self, data: ModelData) -> Self:
         """This fit, holding other data of the same form."""
         results = copy.copy(self)
         for name in ("posterior", "labels", "fittedvalues", "resid"):
             vars(results).pop(name, None)
-        results.model = self.model._on(data)
+        results.model = self.model.with_data(data)
         return results
 
     @property
-    def _sample_size(self) -> float:
-        return self.model._n_units
+    def sample_size(self) -> float:
+        return self.model.n_units
 
     @cached_property
     def _fitted(self) -> tuple[Mixture, Array]:
         """The mixture that reads rows in their own units, and the estimate in its coordinates."""
-        mixture, parametrization = self.model._natural()
-        return mixture, parametrization.to_theta(self._estimate.params)
+        mixture, parametrization = self.model.natural_mixture()
+        return mixture, parametrization.to_theta(self.estimate.params)
 
     @cached_property
     def proportions(self) -> pd.Series:
-        if self.model._membership.names is None:
+        if self.model.membership_model.names is None:
             shares = (
-                self._estimate.params[self._kinds == "proportion"] if self.n_components > 1 else np.ones(1)
+                self.estimate.params[self._kinds == "proportion"] if self.n_components > 1 else np.ones(1)
             )
         else:
             mixture, theta = self._fitted
-            shares = self.model._blocks().reduce(mixture.shares, theta)
+            shares = self.model.blocks().reduce(mixture.shares, theta)
         return pd.Series(shares / shares.sum(), name="proportion").rename_axis("component")
 
     def _posterior(self, rows: Rows) -> Array:
         mixture, theta = self._fitted
-        return in_table_order(rows, self.model._blocks(rows), mixture.row_posterior, theta)
+        return in_table_order(rows, self.model.blocks(rows), mixture.row_posterior, theta)
 
     @cached_property
     @lazy_on_dask(by_group=True)
@@ -93,24 +93,24 @@ class MixtureResults(Results):
         if self.n_components == 1:
             return 0.0, 0.0
         mixture, theta = self._fitted
-        return self.model._blocks().reduce(mixture.entropy, theta)
+        return self.model.blocks().reduce(mixture.entropy, theta)
 
     @property
     def entropy(self) -> float:
         if self.n_components == 1:
             return 1.0
-        return float(1 - self._uncertainty[0] / (self._sample_size * np.log(self.n_components)))
+        return float(1 - self._uncertainty[0] / (self.sample_size * np.log(self.n_components)))
 
     @property
     def icl(self) -> float:
         return self.bic + 2 * self._uncertainty[1]
 
     @property
-    def _degeneracy(self) -> str | None:
+    def degeneracy(self) -> str | None:
         """Why this fit must not be chosen as having `n_components` components, if it must not."""
         if not self.converged:
             return "unfinished" if self.mle_retvals.get("status") == "unfinished" else "not converged"
-        if self.proportions.min() * self._sample_size < 1e-2:
+        if self.proportions.min() * self.sample_size < 1e-2:
             return "empty component"
         lost = self._covariance.lost if "_covariance" in vars(self) else {}
         mixing = [reason for name, reason in lost.items() if name.startswith(("proportion[", "membership."))]
@@ -122,14 +122,14 @@ class MixtureResults(Results):
             return None
         found = " The search found no maximum without such a component." * (self.mle_retvals["n_starts"] > 1)
         remedy = "Use fewer components, or fewer parameters in each."
-        if self._is_maximum_likelihood and "prior" not in self.mle_retvals:
+        if self.is_maximum_likelihood and "prior" not in self.mle_retvals:
             remedy += " prior='weak' keeps spreads away from zero."
         return f"{self.mle_retvals['thin']}{found} {remedy}"
 
     @property
-    def _why_degenerate(self) -> str | None:
-        """What `_degeneracy` leaves unsaid."""
-        return self.mle_retvals["thin"] if self._degeneracy == "thin" else None
+    def why_degenerate(self) -> str | None:
+        """What `degeneracy` leaves unsaid."""
+        return self.mle_retvals["thin"] if self.degeneracy == "thin" else None
 
     def _rows(
         self, exog: Any, given: dict[str, Any], with_response: bool = False, grouped: bool = False
@@ -174,7 +174,7 @@ class MixtureResults(Results):
         rows = (
             read_new(recipe, exog, ["membership"], (), given) if only_membership else self._rows(exog, given)
         )
-        return rows.label(self.model._prior(self._estimate.params, rows).T.copy())
+        return rows.label(self.model._prior(self.estimate.params, rows).T.copy())
 
     def elbo(self, r: Any) -> float:
         """The evidence lower bound at the estimates, so that ``llf == elbo(r) + kl(r)``.
@@ -220,7 +220,7 @@ class MixtureResults(Results):
             remedy = "a group belongs to one component. Give its rows the same responsibilities."
             shares = np.array([grouping.one_per_group(row, rows.index, "r", remedy) for row in shares])
         with np.errstate(all="ignore"):
-            return function(self.model._block(rows), self._fitted[1], shares)
+            return function(self.model.block(rows), self._fitted[1], shares)
 
     def _model_facts(self) -> Facts:
         rows = self.mle_retvals.get("prior")

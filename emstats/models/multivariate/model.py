@@ -99,7 +99,7 @@ class GaussianMixture(MixtureModel):
         if not self.exog_names:
             raise DataError("The formula has no terms on the right of ~. For means alone, write 'a + b ~ 1'.")
         self._responses = response.names
-        self._survey = checks.Survey.of(self._blocks(), len(response.names))
+        self._survey = checks.Survey.of(self.blocks(), len(response.names))
 
     @property
     def nobs(self) -> float:
@@ -108,12 +108,14 @@ class GaussianMixture(MixtureModel):
         return int(total) if total == int(total) else total
 
     @property
-    def _layout(self) -> Layout:
-        return Layout(self._responses, tuple(self.exog_names), code_of(self.covariance), self._membership)
+    def layout(self) -> Layout:
+        return Layout(
+            self._responses, tuple(self.exog_names), code_of(self.covariance), self.membership_model
+        )
 
-    def _with_rows(self, rows: Rows) -> Self:
-        model = super()._with_rows(rows)
-        model._survey = checks.Survey.of(model._blocks(), len(self._responses))
+    def with_rows(self, rows: Rows) -> Self:
+        model = super().with_rows(rows)
+        model._survey = checks.Survey.of(model.blocks(), len(self._responses))
         return model
 
     def _with_covariance(self, covariance: str) -> Self:
@@ -122,7 +124,7 @@ class GaussianMixture(MixtureModel):
         model.covariance = covariance
         return model
 
-    def _variants(self, options: dict[str, Any]) -> dict[Any, Self]:
+    def variants(self, options: dict[str, Any]) -> dict[Any, Self]:
         listed = options.pop("covariance", None)
         if listed is None:
             return {None: self}
@@ -137,44 +139,44 @@ class GaussianMixture(MixtureModel):
         assert rows.response is not None
         return {"values": np.concatenate([rows.response.values, rows.matrices["exog"]])}
 
-    def _natural(self) -> tuple[NormalMixture, NormalParametrization]:
-        layout, frame = self._layout, Frame.identity(len(self._responses))
+    def natural_mixture(self) -> tuple[NormalMixture, NormalParametrization]:
+        layout, frame = self.layout, Frame.identity(len(self._responses))
         components = NormalComponents(layout.structure, len(layout.terms), frame)
         return NormalMixture(components, layout.membership), NormalParametrization(layout, frame)
 
-    def _setup(self, floored: bool = False, root: Array | None = None) -> Setup:
-        layout = self._layout
+    def fitting_problem(self, floored: bool = False, root: Array | None = None) -> Setup:
+        layout = self.layout
         checks.check_rows(layout, self._survey, self.covariance)
         if layout.n_own > MAX_REPORTED:
             raise DataError(
                 f"The model has {layout.n_own:,} means and covariances, past the limit of {MAX_REPORTED:,}. "
                 "Use fewer responses or components, or a structure that is the same in all, such as 'EEI'."
             )
-        return fitting_setup(layout, self._survey, self._blocks(), floor.FLOOR * floored, root)
+        return fitting_setup(layout, self._survey, self.blocks(), floor.FLOOR * floored, root)
 
     def _fit(self, options: FitOptions, request: CovarianceRequest, start_params: Any = None) -> Any:
         if request.cov_type == "bootstrap" and (refusal := self._too_large_for("bootstrap")):
             raise DataError(refusal)
         return super()._fit(options, request, start_params)
 
-    def _maximize(self, options: FitOptions, start_params: Any = None) -> tuple[Setup, FitRecord]:
+    def search_maximum(self, options: FitOptions, start_params: Any = None) -> tuple[Setup, FitRecord]:
         """The floor is a last resort, since a spike held up by it would beat every proper maximum."""
-        setup = self._posed(self._setup(), options)
+        setup = self._posed(self.fitting_problem(), options)
         start = None if start_params is None else setup.parametrization.read_start(start_params)
-        return floor.search(setup, lambda: self._posed(self._setup(True), options), options, start)
+        return floor.search(setup, lambda: self._posed(self.fitting_problem(True), options), options, start)
 
-    def _estimate(
+    def estimate_from(
         self, setup: Setup, record: FitRecord, options: FitOptions, request: CovarianceRequest
     ) -> Estimate:
-        estimate = super()._estimate(setup, record, options, request)
+        estimate = super().estimate_from(setup, record, options, request)
         return replace(estimate, notes=(*estimate.notes, *self._floor_notes(estimate)))
 
     def _floor_notes(self, estimate: Estimate) -> list[str]:
-        return floor.notes(estimate.record, self._layout, estimate.params, self._survey.ranges)
+        return floor.notes(estimate.record, self.layout, estimate.params, self._survey.ranges)
 
     def _too_large_for(self, cov_type: str) -> str | None:
         """Why standard errors of this type will not be computed, if they will not."""
-        layout = self._layout
+        layout = self.layout
         if layout.n_own > MAX_BOOTSTRAP_REPORTED:
             return (
                 f"There are no standard errors for {layout.n_own:,} means and covariances: the limit is "
@@ -189,18 +191,20 @@ class GaussianMixture(MixtureModel):
             )
         return None
 
-    def _covariance(self, estimate: Estimate, setup: Setup | None = None) -> Covariance:
+    def estimate_covariance(self, estimate: Estimate, setup: Setup | None = None) -> Covariance:
         if refusal := self._too_large_for(estimate.request.cov_type):
             raise DataError(refusal)
-        record, layout = estimate.record, self._layout
+        record, layout = estimate.record, self.layout
         # The floor and the prior are stated in the pooled frame.
         is_pooled = setup or record.details["floored"] or estimate.options.prior
         root = None if is_pooled else self._own_root(estimate.params)
         with single_threaded_blas():
-            setup = setup or self._posed(self._setup(record.details["floored"], root), estimate.options)
+            setup = setup or self._posed(
+                self.fitting_problem(record.details["floored"], root), estimate.options
+            )
         if root is not None:
             record = replace(record, theta=setup.parametrization.to_theta(estimate.params), curvature=None)
-        covariance = super()._covariance(replace(estimate, record=record), setup)
+        covariance = super().estimate_covariance(replace(estimate, record=record), setup)
         return floor.without_floored(covariance, layout, record.details["at_floor"])
 
     def _own_root(self, params: Array) -> Array | None:
@@ -208,22 +212,22 @@ class GaussianMixture(MixtureModel):
 
         Between clusters very far apart, the pooled frame would make a covariance look undetermined.
         """
-        if not isinstance(self._layout.structure.axes, Triangular):
+        if not isinstance(self.layout.structure.axes, Triangular):
             return None
-        matrices = self._layout.covariances(params)
+        matrices = self.layout.covariances(params)
         variances = diagonals(matrices) / self._survey.ranges**2
         if variances.min() > 1e-6:
             return None
         return cholesky((matrices / variances.mean(axis=1)[:, None, None]).mean(axis=0) * variances.mean())
 
     def _cautions(self) -> list[tuple[str, str]]:
-        message = checks.never_together(self._layout, self._survey)
+        message = checks.never_together(self.layout, self._survey)
         return [] if message is None else [("SpecificationWarning", message)]
 
     def _warn(self, results: Results) -> None:
         super()._warn(results)
         if results.mle_retvals["at_floor"]:
-            warn("ConvergenceWarning", self._floor_notes(results._estimate)[0])
+            warn("ConvergenceWarning", self._floor_notes(results.estimate)[0])
 
     def _facts(self) -> Facts:
         survey, code = self._survey, code_of(self.covariance)
@@ -242,7 +246,7 @@ class GaussianMixture(MixtureModel):
 
     def _draw(self, params: Array, rows: Rows, labels: Array, rng: np.random.Generator) -> Array:
         """Responses (columns, rows) from the given components."""
-        mixture, parametrization = self._natural()
+        mixture, parametrization = self.natural_mixture()
         normals = mixture.components.normals(mixture.split(parametrization.to_theta(params)[None])[0])
         values = rng.standard_normal((len(self._responses), len(rows)))
         for k, (means, root) in enumerate(zip(normals.means[0], normals.root[0], strict=True)):
@@ -282,9 +286,9 @@ class MultivariateNormal(GaussianMixture):
     ) -> None:
         super().__init__(endog, exog, n_components=1, freq_weights=freq_weights, missing=missing)
 
-    def _with_components(self, n_components: int) -> Any:
+    def with_components(self, n_components: int) -> Any:
         if n_components == 1:
             return self
         mixture = GaussianMixture.__new__(GaussianMixture)
         vars(mixture).update(vars(self))
-        return mixture._with_components(n_components)
+        return mixture.with_components(n_components)

@@ -58,7 +58,7 @@ class GaussianMixtureResults(MixtureResults):
 
     @property
     def _coefficients(self) -> Array:
-        return self._estimate.params[self.model._layout.means]
+        return self.estimate.params[self.model.layout.means]
 
     @property
     def means(self) -> pd.DataFrame:
@@ -67,12 +67,12 @@ class GaussianMixtureResults(MixtureResults):
 
     @property
     def covariances(self) -> Array:
-        return self.model._layout.covariances(self._estimate.params)
+        return self.model.layout.covariances(self.estimate.params)
 
     @property
     def coef(self) -> pd.DataFrame:
         table = self._coefficients.reshape(self.n_components, -1).T
-        return pd.DataFrame(table, index=self.model._layout.mean_labels)
+        return pd.DataFrame(table, index=self.model.layout.mean_labels)
 
     @cached_property
     @lazy_on_dask()
@@ -88,17 +88,17 @@ class GaussianMixtureResults(MixtureResults):
 
     @property
     def _n_location_params(self) -> float:
-        return self.k_params - self.model._layout.structure.n_params
+        return self.k_params - self.model.layout.structure.n_params
 
     @property
-    def _degeneracy(self) -> str | None:
-        return "at the floor" if self.mle_retvals["at_floor"] else super()._degeneracy
+    def degeneracy(self) -> str | None:
+        return "at the floor" if self.mle_retvals["at_floor"] else super().degeneracy
 
     @property
-    def _why_degenerate(self) -> str | None:
+    def why_degenerate(self) -> str | None:
         if not (held := self.mle_retvals["at_floor"]):
-            return super()._why_degenerate
-        where = floor.places(held, self.model._layout, self._estimate.params, self.model._survey.ranges)
+            return super().why_degenerate
+        where = floor.places(held, self.model.layout, self.estimate.params, self.model._survey.ranges)
         return f"The variance floor binds in {where}."
 
     def _arguments(self, exog: Any, given: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -125,7 +125,7 @@ class GaussianMixtureResults(MixtureResults):
     predict_proba.__doc__ = MixtureResults.predict_proba.__doc__
 
     def _per_row(self, rows: Rows, function: Any, *args: Any) -> Array:
-        return in_table_order(rows, self.model._blocks(rows), function, *args)
+        return in_table_order(rows, self.model.blocks(rows), function, *args)
 
     @lazy_on_dask()
     def predict(self, exog: Any = None, *, which: str = "mean", **given: Any) -> Any:
@@ -148,7 +148,7 @@ class GaussianMixtureResults(MixtureResults):
         check_choice("which", which, ["mean", "labels", "logpdf", "pdf"])
         rows = self._rows(exog, given, with_response=which != "mean")
         if which == "mean":
-            prior, design = self.model._prior(self._estimate.params, rows), rows.matrices["exog"]
+            prior, design = self.model._prior(self.estimate.params, rows), rows.matrices["exog"]
             mean = sum(own @ (design * share) for own, share in zip(self._coefficients, prior, strict=True))
             return rows.label(np.transpose(mean), self._responses)
         if which == "labels":
@@ -160,9 +160,9 @@ class GaussianMixtureResults(MixtureResults):
         if response is None and len(self._responses) > 1:
             raise DataError(f"Name one response, as in response={self._responses[0]!r}.")
         j = self._responses.index(check_choice("response", response or self._responses[0], self._responses))
-        params = self._estimate.params
+        params = self.estimate.params
         rows = Rows(matrices, {}, pd.RangeIndex(matrices["exog"].shape[1]), np.ones(0, dtype=bool), False)
-        return Predictive(self.model._layout, params, j, matrices, self.model._prior(params, rows))
+        return Predictive(self.model.layout, params, j, matrices, self.model._prior(params, rows))
 
     def get_prediction(
         self, exog: Any = None, *, response: str | None = None, component: int | None = None, **given: Any
@@ -215,7 +215,7 @@ class GaussianMixtureResults(MixtureResults):
         self.model.data.require_rows("get_margeff")
         distribution: Any = lambda matrices, _: self._predictive(response, matrices)  # noqa: E731
         margins, target = Margins(self.model.data, distribution, at), cast(Any, Predictive.mean)
-        columns = margins.columns(["exog", *(["membership"] if self.model._membership.names else [])])
+        columns = margins.columns(["exog", *(["membership"] if self.model.membership_model.names else [])])
         if not columns:
             raise DataError("The model has no covariates, so there are no marginal effects.")
         table = np.array(
@@ -262,17 +262,17 @@ class GaussianMixtureResults(MixtureResults):
             return (means, deviations) if return_std else means
         if return_std:
             raise DataError("return_std goes with conditional means, not with draws. Drop one of them.")
-        count, rng, old = check_count("draws", draws), generator(rng), self._estimate.options
+        count, rng, old = check_count("draws", draws), generator(rng), self.estimate.options
         self.model.data.require_rows("impute with draws")
         prior = FitOptions(prior=self.mle_retvals.get("prior", 0.0))
-        setup = self.model._posed(self.model._setup(self.mle_retvals["floored"]), prior)
+        setup = self.model._posed(self.model.fitting_problem(self.mle_retvals["floored"]), prior)
         options = FitOptions(rng=rng, n_jobs=old.n_jobs, progress=old.progress)
-        mixture, parametrization = self.model._natural()
+        mixture, parametrization = self.model.natural_mixture()
         completions = [
             self._per_row(
                 rows, imputation.draw, mixture, parametrization.to_theta(params), rng.integers(2**63)
             )
-            for params in imputation.plausible_params(setup, self._estimate.record.theta, count, options)
+            for params in imputation.plausible_params(setup, self.estimate.record.theta, count, options)
         ]
         return [rows.label(values.T, self._responses) for values in completions]
 
@@ -307,12 +307,12 @@ class GaussianMixtureResults(MixtureResults):
         if size is not None and (exog is not None or given):
             raise DataError("Pass new rows or size, not both.")
         rows, rng = self._rows(exog, given) if size is None else self._plain_rows(size), generator(rng)
-        labels = self.model._draw_labels(self._estimate.params, rows, rng)
-        values = rows.label(self.model._draw(self._estimate.params, rows, labels, rng).T, self._responses)
+        labels = self.model._draw_labels(self.estimate.params, rows, rng)
+        values = rows.label(self.model._draw(self.estimate.params, rows, labels, rng).T, self._responses)
         return (values, rows.label(labels, name="component")) if return_labels else values
 
     def _plain_rows(self, size: int) -> Rows:
-        if self.model.exog_names != ["Intercept"] or self.model._membership.names is not None:
+        if self.model.exog_names != ["Intercept"] or self.model.membership_model.names is not None:
             raise DataError("The model has covariates, so pass rows that hold them instead of size.")
         ones = np.ones((1, check_count("size", size)))
         return Rows({"exog": ones}, {}, pd.RangeIndex(size), ones[0] > 0, self.model.data.example.labelled)
@@ -322,19 +322,19 @@ class GaussianMixtureResults(MixtureResults):
             return super().summary(alpha, title)
         # The estimates are still worth showing, beside errors that are all NaN and take no memory.
         unknown = Covariance(np.broadcast_to(np.nan, (len(self._names),) * 2), (refusal,))
-        return MixtureResults.summary(type(self)(self.model, self._estimate, unknown), alpha, title)
+        return MixtureResults.summary(type(self)(self.model, self.estimate, unknown), alpha, title)
 
     summary.__doc__ = MixtureResults.summary.__doc__
 
     def _tables(self, alpha: float) -> list["Table"]:
-        hidden = {self._estimate.parameters[j].label for j in self.model._layout.fixed_zeros}
+        hidden = {self.estimate.parameters[j].label for j in self.model.layout.fixed_zeros}
         return [
             replace(table, rows=[row for row in table.rows if row[0] not in hidden])
             for table in super()._tables(alpha)
         ]
 
     def _notes(self) -> list[str]:
-        notes, layout = super()._notes(), self.model._layout
+        notes, layout = super()._notes(), self.model.layout
         if layout.fixed_zeros.size:
             notes.append("The structure sets all other covariances to zero.")
         if self.model._survey.n_empty:

@@ -24,7 +24,7 @@ from emstats.models.random_effects.likelihood import Marginal
 from emstats.models.random_effects.parameters import Rooted, Unsquared, name_parameters
 from emstats.models.random_effects.problem import RandomEffectsProblem, UnsquaredProblem, split
 from emstats.models.random_effects.results import RandomEffectsResults
-from emstats.models.tabular import FormulaModel
+from emstats.models.tabular.model import FormulaModel
 from emstats.results.base import Estimate, Facts
 
 # The M-step solves for the square of this many numbers.
@@ -192,7 +192,7 @@ class RandomEffects(FormulaModel):
     def _parameter_names(self) -> list[str]:
         return [parameter.name for parameter in name_parameters(self.exog_names, self._random_names)]
 
-    def _setup(self) -> Setup:
+    def fitting_problem(self) -> Setup:
         return Setup(*self._prepare())
 
     def _likelihood(self) -> Setup:
@@ -200,17 +200,17 @@ class RandomEffects(FormulaModel):
         unsquared = UnsquaredProblem(problem.statistics, problem.reml, problem.constant, problem.pilot)
         return Setup(unsquared, Unsquared(rooted.parameters, rooted.units))
 
-    def _estimate(
+    def estimate_from(
         self, setup: Setup, record: FitRecord, options: FitOptions, request: CovarianceRequest
     ) -> Estimate:
         problem, parametrization = self._prepare()
         record = boundary.settle(problem, parametrization, record)
         held = boundary.on_boundary(problem, parametrization, record.theta) if record.converged else []
         record = replace(record, details={**record.details, "boundary": held})
-        return super()._estimate(setup, record, options, request)
+        return super().estimate_from(setup, record, options, request)
 
-    def _covariance(self, estimate: Estimate, setup: Setup | None = None) -> Covariance:
-        covariance = super()._covariance(estimate, setup)
+    def estimate_covariance(self, estimate: Estimate, setup: Setup | None = None) -> Covariance:
+        covariance = super().estimate_covariance(estimate, setup)
         # The boundary is no flat direction in theta, so any that was found has another cause.
         lost = dict.fromkeys(covariance.lost, "singular")
         lost |= dict.fromkeys(estimate.record.details["boundary"], "boundary")
@@ -218,7 +218,7 @@ class RandomEffects(FormulaModel):
         others = [note for note in covariance.notes if note not in explain_lost(covariance.lost)]
         louis = covariance
         if estimate.request.cov_type != "louis":
-            louis = super()._covariance(replace(estimate, request=CovarianceRequest()), setup)
+            louis = super().estimate_covariance(replace(estimate, request=CovarianceRequest()), setup)
         with np.errstate(all="ignore"):
             missing = np.clip(1 - self._complete_variances(estimate.params) / np.diag(louis.matrix), 0, 1)
         return replace(

@@ -53,7 +53,7 @@ class RandomEffectsResults(Results):
 
     @property
     def _beta(self) -> Array:
-        return self._estimate.params[: self._n_location_params]
+        return self.estimate.params[: self._n_location_params]
 
     @property
     def _beta_covariance(self) -> Array:
@@ -66,7 +66,7 @@ class RandomEffectsResults(Results):
     @property
     def cov_re(self) -> pd.DataFrame:
         terms = self.model._random_names
-        return pd.DataFrame(unpack(self._estimate.params[len(self._beta) : -1]), index=terms, columns=terms)
+        return pd.DataFrame(unpack(self.estimate.params[len(self._beta) : -1]), index=terms, columns=terms)
 
     def _by_group(self, values: Array) -> pd.DataFrame:
         index = pd.Index(self._effects.labels, name=self.model.data.recipe.row_options["groups"])
@@ -176,7 +176,7 @@ class RandomEffectsResults(Results):
         x, z, mean = rows.matrices["exog"], rows.matrices["re_formula"], self._mean(rows, known)
         fixed = delta_errors((x + self._effects.gradient(z, positions)).T, self._beta_covariance)
         total = np.hypot(fixed, np.sqrt(self._effects.variance(z, positions)))
-        spread = np.hypot(total, self._estimate.params[-1])
+        spread = np.hypot(total, self.estimate.params[-1])
         errors = fixed if known is None else total
         return PredictionResults(
             rows, mean, errors, quantile=lambda q: mean + scipy.special.ndtri(q) * spread

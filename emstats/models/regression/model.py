@@ -14,13 +14,13 @@ from emstats.formula.response import Response
 from emstats.inference.parameters import LogLinear
 from emstats.limits import MAX_PARAMETERS
 from emstats.models.base import Setup
+from emstats.models.glm.components import RegressionComponents
+from emstats.models.glm.coordinates import fitting_setup
+from emstats.models.glm.layout import Layout
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.model import MixtureModel
-from emstats.models.penalized.model import Regularizable
 from emstats.models.regression import checks
-from emstats.models.regression.components import RegressionComponents
-from emstats.models.regression.coordinates import fitting_setup
-from emstats.models.regression.layout import Layout
+from emstats.models.regression.penalized.model import Regularizable
 from emstats.models.regression.predictive import Predictive, covariate_columns
 from emstats.models.regression.recording import record_like
 from emstats.models.regression.results import MixtureRegressionResults
@@ -125,7 +125,7 @@ class MixtureRegression(Regularizable, MixtureModel):
         self._censoring: dict[str, float] = survey.censoring
 
     @property
-    def _layout(self) -> Layout:
+    def layout(self) -> Layout:
         designs = self.data.recipe.designs
         shared = designs["shared"].names if "shared" in designs else ()
         return Layout(self.families, designs["exog"].names, shared, self.equal_scale)
@@ -144,8 +144,8 @@ class MixtureRegression(Regularizable, MixtureModel):
             return "all"
         return "none" if all(family.has_predictor for family in self.families) else "zeros"
 
-    def _with_components(self, n_components: int) -> Self:
-        model = super()._with_components(n_components)
+    def with_components(self, n_components: int) -> Self:
+        model = super().with_components(n_components)
         if n_components != self.n_components:
             if len({family for family in self.families if family.has_predictor}) > 1:
                 raise DataError("A list of unlike families fixes K. Fit each list, and use compare.")
@@ -159,14 +159,14 @@ class MixtureRegression(Regularizable, MixtureModel):
     def _columns(self, rows: Rows) -> Mapping[str, Array]:
         return covariate_columns(rows.matrices, rows.per_row) | checks.response_columns(self.families, rows)
 
-    def _natural(self) -> tuple[Mixture, LogLinear]:
-        layout, membership = self._layout, self._membership
+    def natural_mixture(self) -> tuple[Mixture, LogLinear]:
+        layout, membership = self.layout, self.membership_model
         return Mixture(RegressionComponents(layout), membership), layout.parametrization(membership)
 
-    def _setup(self) -> Setup:
-        layout, membership = self._layout, self._membership
+    def fitting_problem(self) -> Setup:
+        layout, membership = self.layout, self.membership_model
         self._check_size(layout.n_params + membership.n_params)
-        return fitting_setup(layout, membership, self._blocks(), self.endog_names)
+        return fitting_setup(layout, membership, self.blocks(), self.endog_names)
 
     def _check_size(self, n_params: int) -> None:
         if not any(design.names for role, design in self.data.recipe.designs.items() if role != "membership"):
@@ -179,9 +179,9 @@ class MixtureRegression(Regularizable, MixtureModel):
                 "parameters, past the limit "
                 f"of {MAX_PARAMETERS:,}. Use fewer components or terms, or move terms to shared."
             )
-        if self.n_components > self._n_units and "groups" in self.data.recipe.row_options:
+        if self.n_components > self.n_units and "groups" in self.data.recipe.row_options:
             raise DataError(
-                f"n_components={self.n_components} is more than the {self._n_units} "
+                f"n_components={self.n_components} is more than the {self.n_units} "
                 "groups. Use fewer components."
             )
         if n_params > self.nobs:
@@ -205,7 +205,7 @@ class MixtureRegression(Regularizable, MixtureModel):
         return [("SpecificationWarning", message)]
 
     def _most_trials(self) -> float:
-        return max(self._blocks().gather(checks.most_trials))
+        return max(self.blocks().gather(checks.most_trials))
 
     def _facts(self) -> Facts:
         fitted = dict.fromkeys(family.link.name for family in self.families if family.has_predictor)
@@ -221,11 +221,11 @@ class MixtureRegression(Regularizable, MixtureModel):
     def _predictive(self, fitted: tuple[Mixture, Array], rows: Rows, trials: Any = None) -> Predictive:
         if trials is None:
             trials = rows.response.values.sum(axis=0) if rows.response and self._has_trials else 1.0
-        return Predictive(self._layout, *fitted, rows.matrices, rows.per_row, trials)
+        return Predictive(self.layout, *fitted, rows.matrices, rows.per_row, trials)
 
     def _draw_response(self, params: Array, rows: Rows, rng: np.random.Generator) -> Response:
         assert rows.response is not None
-        mixture, parametrization = self._natural()
+        mixture, parametrization = self.natural_mixture()
         predictive = self._predictive((mixture, parametrization.to_theta(params)), rows)
         values = predictive.draw(self._draw_labels(params, rows, rng), rng)
         return record_like(rows.response, values, self._regression_family.support == "count", rng)

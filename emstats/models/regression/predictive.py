@@ -7,9 +7,9 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.families import Family
+from emstats.models.glm.layout import Layout
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.likelihood import Mixture
-from emstats.models.regression.layout import Layout
 
 
 def covariate_columns(matrices: Mapping[str, Array], per_row: Mapping[str, Array]) -> dict[str, Array]:

@@ -36,10 +36,10 @@ class MixtureRegressionResults(MixtureResults):
 
     @property
     def coef(self) -> pd.DataFrame:
-        layout = self.model._layout
+        layout = self.model.layout
         table = np.full((len(layout.own) + len(layout.shared), self.n_components), np.nan)
         for group in layout.groups:
-            table[:, group.members] = self._estimate.params[group.coefficients].T
+            table[:, group.members] = self.estimate.params[group.coefficients].T
         return pd.DataFrame(table, index=[*layout.own, *layout.shared])
 
     @cached_property
@@ -122,7 +122,7 @@ class MixtureRegressionResults(MixtureResults):
 
     def _natural_gradients(self, gradients: Array) -> Array:
         """From gradients in theta, one per row, to those in `params`. A boundary value counts as known."""
-        natural = self.model._natural()[1].natural_score(
+        natural = self.model.natural_mixture()[1].natural_score(
             np.where(self._on_boundary, 1.0, self.params), gradients
         )
         return np.where(self._on_boundary, 0.0, natural)
@@ -193,7 +193,7 @@ class MixtureRegressionResults(MixtureResults):
         check_choice("method", method, ["dydx", "eyex", "dyex", "eydx"])
         self.model.data.require_rows("get_margeff")
         data, (mixture, theta) = self.model.data, self._fitted
-        margins = Margins(data, partial(Predictive, self.model._layout, mixture, theta), at)
+        margins = Margins(data, partial(Predictive, self.model.layout, mixture, theta), at)
         roles = [role for role in data.recipe.designs if role != "membership" or mixture.membership.names]
         targets: dict[str, Target] = {"": lambda p: (p.mean(), p.mean_gradient())}
         if check_choice("which", which, ["mean", "membership"]) == "membership":
@@ -239,7 +239,7 @@ class MixtureRegressionResults(MixtureResults):
         if exog is None:
             self.model.data.require_rows("simulate without new rows")
         rows, rng = self._rows(exog, given, grouped=True), generator(rng)
-        labels = self.model._draw_labels(self._estimate.params, rows, rng)
+        labels = self.model._draw_labels(self.estimate.params, rows, rng)
         values = rows.label(self._distribution(rows, trials).draw(labels, rng), name=self.model.endog_names)
         return (values, rows.label(labels, name="component")) if return_labels else values
 
@@ -259,7 +259,7 @@ class MixtureRegressionResults(MixtureResults):
         rows = self.model.data.rows
         columns, predictive = self.model._columns(rows), self._predictive(rows)
         lower, upper = columns["lower"], columns.get("upper", columns["lower"])
-        closed = (lower == upper) | (self.model._layout.groups[0].family.support == "count")
+        closed = (lower == upper) | (self.model.layout.groups[0].family.support == "count")
         start, end = (
             predictive.tails(np.where(closed, np.nextafter(lower, -np.inf), lower)),
             predictive.tails(upper),

@@ -189,7 +189,7 @@ def test_terms_are_centred_add_up_and_survive_pickling():
 def test_results_need_no_rows_to_summarise_and_predict():
     res = fit("count ~ s(x) + lo(z) + g", family="poisson")
     light = pickle.loads(pickle.dumps(res))
-    light.model = light.model._on(light.model.data.without_rows())
+    light.model = light.model.with_data(light.model.data.without_rows())
     assert light.summary().as_text() == res.summary().as_text()
     pd.testing.assert_frame_equal(light.partial_effects(), res.partial_effects())
     pd.testing.assert_frame_equal(*(r.get_prediction(DATA[:3]).summary_frame() for r in (light, res)))

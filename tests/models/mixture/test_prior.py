@@ -58,7 +58,7 @@ def test_every_mixture_climbs_the_posterior_with_its_true_derivatives(case):
     res = model.fit(prior=8, n_starts=4)
     assert res.converged
     assert res.llf == pytest.approx(model.loglike(res.params))
-    problem, mode = model._setup().problem.with_prior(8), res._estimate.record.theta
+    problem, mode = model.fitting_problem().problem.with_prior(8), res.estimate.record.theta
     assert_allclose(problem.em_step(mode[None])[1][0], mode, atol=1e-4)
     point, prior = mode + 0.01 * np.random.default_rng(0).normal(size=len(mode)), problem.prior
     gradient = jacobian(lambda theta: prior.statistics(theta[None])[0][0], point, 1e-4)

@@ -255,7 +255,7 @@ def test_sandwiches_are_over_groups():
 
 
 def test_restricted_group_scores_add_up():
-    problem = build()._with_reml(True)._setup().problem
+    problem = build()._with_reml(True).fitting_problem().problem
     theta = np.random.default_rng(0).normal(size=problem.n_params)
     np.testing.assert_allclose(problem.unit_scores(theta)[0].sum(axis=1), problem.score(theta)[1], rtol=1e-9)
 

@@ -9,7 +9,7 @@ import pytest
 import scipy
 
 import emstats as em
-from emstats.models.penalized.steps import penalized_shares
+from emstats.models.regression.penalized.steps import penalized_shares
 from emstats.penalties import PENALTIES
 from tests.benchmarks.penalized import simulate
 from tests.cases import regression

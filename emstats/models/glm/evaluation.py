@@ -6,9 +6,9 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.families import Family, Outcome, Terms
+from emstats.models.glm.layout import FamilyGroup, Layout
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.components import Evaluation
-from emstats.models.regression.layout import FamilyGroup, Layout
 
 _MOST_PRODUCTS = 2_000_000
 _MANY_ROWS = 2_000

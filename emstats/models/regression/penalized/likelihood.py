@@ -18,16 +18,16 @@ from emstats.engine.search import maximize
 from emstats.errors import FitError
 from emstats.inference.parameters import LogLinear
 from emstats.models.base import Setup
+from emstats.models.glm.components import RegressionComponents
+from emstats.models.glm.coordinates import fitting_setup
+from emstats.models.glm.evaluation import outcome_of
+from emstats.models.glm.layout import Layout
+from emstats.models.glm.starts import linked_response
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.membership import Membership
 from emstats.models.mixture.problem import MixtureProblem
-from emstats.models.penalized.spikes import is_spurious
-from emstats.models.regression.components import RegressionComponents
-from emstats.models.regression.coordinates import fitting_setup
-from emstats.models.regression.evaluation import outcome_of
-from emstats.models.regression.layout import Layout
-from emstats.models.regression.starts import linked_response
+from emstats.models.regression.penalized.spikes import is_spurious
 
 
 def _take_columns(block: Block, columns: Array) -> Block:

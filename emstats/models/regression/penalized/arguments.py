@@ -11,13 +11,13 @@ from emstats.engine.record import FitOptions
 from emstats.engine.threads import single_threaded_blas
 from emstats.errors import DataError, check_choice, check_count, suggest, warn
 from emstats.limits import MAX_PARAMETERS
-from emstats.models.penalized.climb import Settings
-from emstats.models.penalized.fitting import Request, fit_penalized
-from emstats.models.penalized.likelihood import Scaling, scale
-from emstats.models.penalized.report import cautions, results_of
-from emstats.models.penalized.results import PenalizedResults
-from emstats.models.penalized.steps import SOLVERS
-from emstats.models.penalized.tuning import CRITERIA
+from emstats.models.regression.penalized.climb import Settings
+from emstats.models.regression.penalized.fitting import Request, fit_penalized
+from emstats.models.regression.penalized.likelihood import Scaling, scale
+from emstats.models.regression.penalized.report import cautions, results_of
+from emstats.models.regression.penalized.results import PenalizedResults
+from emstats.models.regression.penalized.steps import SOLVERS
+from emstats.models.regression.penalized.tuning import CRITERIA
 from emstats.penalties import resolve_penalty
 
 
@@ -99,11 +99,11 @@ def _check_options(standardize: Any, refit: Any, tuning: Any, folds: Any, start:
 
 
 def _scaling(model: Any) -> Scaling:
-    layout, membership = model._layout, model._membership
+    layout, membership = model.layout, model.membership_model
     n_params = layout.n_params + membership.n_params
     # Too many parameters for the rows is no fault here, but too many to hold in memory is.
     model._check_size(n_params if n_params > MAX_PARAMETERS else 0)
-    return scale(layout, membership, model._blocks(), model.endog_names)
+    return scale(layout, membership, model.blocks(), model.endog_names)
 
 
 def _penalized_columns(model: Any, scaling: Scaling, exempt: Any) -> Array:
@@ -128,7 +128,7 @@ def _check_fittable(model: Any, scaling: Scaling, request: Request) -> None:
     unpenalized = ~request.penalized
     no_penalty = request.alpha is not None and not request.alpha[likelihood.fitted].any()
     if no_penalty or (request.refit and not request.penalty.selects):
-        model._setup()
+        model.fitting_problem()
     elif unpenalized.any():
         part = likelihood.restricted(unpenalized)[0]
         if part.n_params > model.nobs:

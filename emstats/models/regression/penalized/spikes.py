@@ -23,7 +23,7 @@ from emstats.models.mixture.block import Block
 from emstats.models.mixture.likelihood import Mixture
 
 if TYPE_CHECKING:
-    from emstats.models.penalized.likelihood import Likelihood
+    from emstats.models.regression.penalized.likelihood import Likelihood
 
 _NARROW = np.log(8.0)
 

@@ -6,7 +6,7 @@ from emstats.engine.record import MAXITER, FitOptions
 from emstats.errors import checked_options
 
 if TYPE_CHECKING:
-    from emstats.models.penalized.results import PenalizedResults
+    from emstats.models.regression.penalized.results import PenalizedResults
 
 
 class Regularizable:
@@ -98,7 +98,7 @@ class Regularizable:
         >>> model.fit_regularized().coef.loc["phd"].tolist()
         [0.0, 0.0]
         """
-        from emstats.models.penalized.arguments import regularize
+        from emstats.models.regression.penalized.arguments import regularize
 
         return regularize(
             self,

@@ -104,7 +104,7 @@ class FormulaModel(Model):
     def _in_memory(self) -> bool:
         return not isinstance(self._data, DetachedData)
 
-    def _on(self, data: ModelData) -> Self:
+    def with_data(self, data: ModelData) -> Self:
         """This model, as it was learnt, holding other data of the same form."""
         model = copy.copy(self)
         model.data = data
@@ -165,7 +165,7 @@ class FormulaModel(Model):
         """Which exact responses the likelihood has a probability for: "all", "zeros" or "none"."""
         return "none"
 
-    def _unit_clusters(self, groups: Any) -> Array:
+    def unit_clusters(self, groups: Any) -> Array:
         clusters = pd.factorize(self.data.labels(groups, "cov_kwds['groups']"))[0]
         grouping = self.data.grouping
         if grouping is None:

@@ -6,17 +6,17 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.families.links import LINKS
-from emstats.models.mixture.block import Block
-from emstats.models.mixture.components import Components
-from emstats.models.mixture.membership import shorten, solve_ridged
-from emstats.models.regression import starts
-from emstats.models.regression.evaluation import (
+from emstats.models.glm import starts
+from emstats.models.glm.evaluation import (
     GroupStatistics,
     RegressionEvaluation,
     outcome_of,
     weighted_grams,
 )
-from emstats.models.regression.layout import FamilyGroup, Layout
+from emstats.models.glm.layout import FamilyGroup, Layout
+from emstats.models.mixture.block import Block
+from emstats.models.mixture.components import Components
+from emstats.models.mixture.membership import shorten, solve_ridged
 
 # A width this far below the response's own is no longer told apart from an exact fit.
 _COLLAPSED = np.log(1e-9)

@@ -12,10 +12,10 @@ from emstats.engine.progress import Progress
 from emstats.engine.record import Run
 from emstats.errors import DataError, FitError
 from emstats.models.mixture.block import join
-from emstats.models.penalized.climb import Settings, climb, find_flaw
-from emstats.models.penalized.likelihood import Likelihood
-from emstats.models.penalized.objective import Objective
-from emstats.models.penalized.pilot import Pilot, ebic_price, is_separated
+from emstats.models.regression.penalized.climb import Settings, climb, find_flaw
+from emstats.models.regression.penalized.likelihood import Likelihood
+from emstats.models.regression.penalized.objective import Objective
+from emstats.models.regression.penalized.pilot import Pilot, ebic_price, is_separated
 
 CRITERIA = ("bic", "ebic", "gcv", "cv")
 _PATH_TOL = 1e-3

@@ -6,11 +6,11 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.families import Family
+from emstats.models.glm.evaluation import outcome_of, project, weighted_grams
+from emstats.models.glm.layout import FamilyGroup, Layout
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.membership import solve_ridged
 from emstats.models.mixture.partitions import draw_in_proportion, k_means, one_hot, quantile_bands
-from emstats.models.regression.evaluation import outcome_of, project, weighted_grams
-from emstats.models.regression.layout import FamilyGroup, Layout
 
 _KINDS = (
     *("k-means", "residual quantiles", "lines", "tight line", "random", "lines"),

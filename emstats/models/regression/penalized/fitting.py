@@ -11,11 +11,11 @@ from emstats.engine.progress import Progress
 from emstats.engine.race import ranked
 from emstats.engine.record import FitOptions, Run, generator
 from emstats.errors import FitError
-from emstats.models.penalized.climb import Settings, climb, find_flaw
-from emstats.models.penalized.likelihood import Scaling
-from emstats.models.penalized.objective import Objective
-from emstats.models.penalized.pilot import Pilot, first_fit
-from emstats.models.penalized.tuning import Criterion, Point, Tuner, empty_fit
+from emstats.models.regression.penalized.climb import Settings, climb, find_flaw
+from emstats.models.regression.penalized.likelihood import Scaling
+from emstats.models.regression.penalized.objective import Objective
+from emstats.models.regression.penalized.pilot import Pilot, first_fit
+from emstats.models.regression.penalized.tuning import Criterion, Point, Tuner, empty_fit
 from emstats.penalties import Penalty
 
 # Further starts for a given alpha, for each component, while passes are cheap.
@@ -214,7 +214,7 @@ def _refitted(objective: Objective, winner: Run, settings: Settings) -> Run:
 def _in_order(fit: Fit) -> Fit:
     """The same fit with its components numbered by falling share."""
     likelihood = fit.objective.likelihood
-    order = likelihood._order_by_share(fit.final.theta)
+    order = likelihood.order_by_share(fit.final.theta)
     winner, final = (
         replace(run, theta=likelihood.mixture.permute(run.theta, order)) for run in (fit.winner, fit.final)
     )

@@ -53,7 +53,7 @@ class PenalizedResults(MixtureRegressionResults):
         alpha along it. If alpha was given, it holds that one fit.
     """
 
-    _is_maximum_likelihood = False
+    is_maximum_likelihood = False
 
     def __init__(
         self, model: Any, estimate: Estimate, covariance: Covariance, penalization: Penalization

@@ -12,12 +12,12 @@ from emstats.engine.record import FitRecord
 from emstats.inference.covariance import Covariance, Information
 from emstats.inference.estimators import CovarianceRequest
 from emstats.models.base import Setup
-from emstats.models.penalized.climb import find_thinness
-from emstats.models.penalized.fitting import SCALES_HELD, Fit, Request
-from emstats.models.penalized.likelihood import Scaling
-from emstats.models.penalized.objective import Objective
-from emstats.models.penalized.pilot import ebic_price
-from emstats.models.penalized.results import Penalization, PenalizedResults
+from emstats.models.regression.penalized.climb import find_thinness
+from emstats.models.regression.penalized.fitting import SCALES_HELD, Fit, Request
+from emstats.models.regression.penalized.likelihood import Scaling
+from emstats.models.regression.penalized.objective import Objective
+from emstats.models.regression.penalized.pilot import ebic_price
+from emstats.models.regression.penalized.results import Penalization, PenalizedResults
 
 
 def _covariance(objective: Objective, scaling: Scaling, theta: Array, sandwich: bool) -> Covariance:
@@ -68,7 +68,7 @@ def _record(fit: Fit, method: str) -> FitRecord:
 
 def _notes(fit: Fit, refit: bool) -> list[str]:
     notes, likelihood = [], fit.objective.likelihood
-    if not np.array_equal(likelihood._order_by_share(fit.final.theta), np.arange(likelihood.n_components)):
+    if not np.array_equal(likelihood.order_by_share(fit.final.theta), np.arange(likelihood.n_components)):
         notes.append("Components are in the order of the alphas given, which is not that of falling share.")
     if fit.objective.frozen.any() and not refit:
         notes.append(
@@ -115,7 +115,7 @@ def results_of(model: Any, scaling: Scaling, request: Request, fit: Fit, penalty
         np.pad(mask, (0, len(params) - len(theta))) for mask in (objective.dropped(theta), reported.frozen)
     )
     params[dropped] = 0.0
-    estimate = model._estimate(
+    estimate = model.estimate_from(
         Setup(likelihood, parametrization),
         record,
         request.search,

@@ -11,10 +11,10 @@ from emstats.engine.newton import Metric
 from emstats.engine.problem import Thinness
 from emstats.engine.record import Run, rounding
 from emstats.models.mixture.problem import MixtureProblem
-from emstats.models.penalized.likelihood import Likelihood
-from emstats.models.penalized.objective import Objective, State
-from emstats.models.penalized.spikes import is_spurious
-from emstats.models.penalized.steps import SOLVERS, em_updates
+from emstats.models.regression.penalized.likelihood import Likelihood
+from emstats.models.regression.penalized.objective import Objective, State
+from emstats.models.regression.penalized.spikes import is_spurious
+from emstats.models.regression.penalized.steps import SOLVERS, em_updates
 
 # Past this many columns, passes read only those in use and the few that most want to enter.
 _WIDE = 40

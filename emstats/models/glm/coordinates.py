@@ -10,14 +10,14 @@ from emstats.engine.blocks import Blocks
 from emstats.errors import DataError
 from emstats.inference.basis import invert_triangular, refuse_collinear, triangular_factor
 from emstats.models.base import Setup
+from emstats.models.glm.components import RegressionComponents, TypicalRow
+from emstats.models.glm.layout import Layout
+from emstats.models.glm.starts import linked_response
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.membership import Membership
 from emstats.models.mixture.problem import MixtureProblem
 from emstats.models.mixture.rounding import recording_step
-from emstats.models.regression.components import RegressionComponents, TypicalRow
-from emstats.models.regression.layout import Layout
-from emstats.models.regression.starts import linked_response
 
 
 def _response(block: Block, layout: Layout) -> Array:

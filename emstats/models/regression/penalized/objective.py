@@ -9,7 +9,7 @@ import numpy as np
 from emstats._typing import Array
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.membership import Membership
-from emstats.models.penalized.likelihood import Likelihood
+from emstats.models.regression.penalized.likelihood import Likelihood
 from emstats.penalties import Penalty
 
 

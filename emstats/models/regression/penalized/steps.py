@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from emstats._typing import Array
+from emstats.models.glm.components import RegressionComponents
+from emstats.models.glm.evaluation import GroupStatistics
 from emstats.models.mixture.membership import shorten, solve_ridged
-from emstats.models.penalized.objective import Objective
-from emstats.models.regression.components import RegressionComponents
-from emstats.models.regression.evaluation import GroupStatistics
+from emstats.models.regression.penalized.objective import Objective
 
 Solver = Callable[[Array, Array, Array, Array, Array], Array]
 

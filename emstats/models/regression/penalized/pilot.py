@@ -13,11 +13,11 @@ from emstats._typing import Array
 from emstats.engine.policy import BRIEF
 from emstats.engine.record import FitOptions, generator
 from emstats.errors import DataError, FitError
+from emstats.models.glm.evaluation import weighted_grams
 from emstats.models.mixture.block import Block
-from emstats.models.penalized.climb import Settings, climb, find_flaw
-from emstats.models.penalized.likelihood import Likelihood
-from emstats.models.penalized.objective import Objective
-from emstats.models.regression.evaluation import weighted_grams
+from emstats.models.regression.penalized.climb import Settings, climb, find_flaw
+from emstats.models.regression.penalized.likelihood import Likelihood
+from emstats.models.regression.penalized.objective import Objective
 from emstats.penalties import Mcp
 
 # So few penalised columns are never called wide.
