@@ -115,7 +115,7 @@ class RegressionComponents(Components):
         return np.where(np.isfinite(exact), exact, coefficients + shorten(step))
 
     def initialize(self, block: Block, weights: Array) -> Array:
-        return starts.initialize(self.layout, block, weights)
+        return starts.initialize(self.layout, block, block.to_rows(weights))
 
     def propose(self, block: Block, count: int, rng: np.random.Generator) -> tuple[Array, list[str]]:
         return starts.propose(self.layout, block, count, rng)

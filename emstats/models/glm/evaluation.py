@@ -105,15 +105,17 @@ class RegressionEvaluation(Evaluation):
             )
         self.uniform = len(layout.groups[0].members) == len(layout.families)
         if self.uniform:
-            self.log_density = self.parts[0].terms.value
-            return
-        self.log_density = np.empty((len(thetas), len(layout.families), block.n_rows))
-        self.log_density[:] = block.cached("zero", lambda: _zero_log_density(block, layout))
-        for part in self.parts:
-            self.log_density[:, part.group.members] = part.terms.value
+            log_density = self.parts[0].terms.value
+        else:
+            log_density = np.empty((len(thetas), len(layout.families), block.n_rows))
+            log_density[:] = block.cached("zero", lambda: _zero_log_density(block, layout))
+            for part in self.parts:
+                log_density[:, part.group.members] = part.terms.value
+        self.log_kernel = block.to_units(log_density)
 
     def _own(self, weights: Array, group: FamilyGroup) -> Array:
-        return weights if self.uniform else weights[..., group.members, :]
+        """The weights of the rows in the components of one family."""
+        return self.block.to_rows(weights if self.uniform else weights[..., group.members, :])
 
     def statistics(self, weights: Array) -> tuple[GroupStatistics, ...]:
         statistics = []
@@ -149,7 +151,7 @@ class RegressionEvaluation(Evaluation):
                 np.add.at(score, positions, _weighted_sum(own, first)[0])
         return score
 
-    def row_scores(self, k: int) -> Array:
+    def unit_scores(self, k: int) -> Array:
         design = self.block.columns["design"]
         scores = np.empty((len(self.layout.indices[k]), self.block.n_rows))
         for group, _, eta, _, terms in self.parts:
@@ -158,7 +160,7 @@ class RegressionEvaluation(Evaluation):
                 np.multiply(design, slope, out=scores[: len(design)])
                 for j, other in enumerate(others, len(design)):
                     scores[j] = other
-        return scores
+        return self.block.to_units(scores)
 
     def information(self, weights: Array) -> Array:
         information = np.zeros((self.layout.n_params, self.layout.n_params))

@@ -55,7 +55,7 @@ class Block:
 
     @property
     def row_weights(self) -> Array:
-        return self.to_rows(np.ones(self.n_units))
+        return self.to_rows(self.unit_weights)
 
     def weighted(self, values: Array) -> Array:
         """Values per unit, times the units' weights."""
@@ -79,9 +79,9 @@ class Block:
         """Values per unit, repeated for each of its rows."""
         return values if self.starts is None else np.repeat(values, self.sizes, axis=-1)
 
-    def to_rows(self, responsibilities: Array) -> Array:
-        """Each row's weight in each component, from the responsibilities of the units."""
-        weights = self.spread(self.weighted(responsibilities))
+    def to_rows(self, unit_weights: Array) -> Array:
+        """The weights of the rows that make up units with these weights."""
+        weights = self.spread(unit_weights)
         return weights * self.columns["repeats"] if "repeats" in self.columns else weights
 
     def take(self, units: Array) -> "Block":

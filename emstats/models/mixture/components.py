@@ -1,7 +1,8 @@
 """What a mixture asks of its components.
 
-`thetas` here are the components' part of the parameters, one start per row. Arrays over rows have
-the shape (starts, components, rows), and `weights` are responsibilities times row weights.
+A unit is what belongs to one component: a row, or a whole group. `thetas` are the components' part of
+the parameters, one start per row, and `weights` are the responsibilities times the units' own weights.
+Densities, scores and weights are per unit; only the hints for the search are per row.
 """
 
 from abc import ABC, abstractmethod
@@ -18,11 +19,13 @@ from emstats.models.mixture.block import Block
 class Evaluation(ABC):
     """The components' log-densities on one block, holding on to what their derivatives share.
 
-    The mixture may overwrite `log_density`. All methods but `statistics` are for a single start,
-    and take weights of shape (components, rows).
+    The log-density of each unit is `log_kernel` (starts, components, units), which the mixture may
+    overwrite, plus `log_constant` (starts, components, 1). All methods but `statistics` are for a single
+    start, and take weights of shape (components, units).
     """
 
-    log_density: Array
+    log_kernel: Array
+    log_constant: Array | float = 0.0
 
     @abstractmethod
     def statistics(self, weights: Array) -> Any:
@@ -33,12 +36,16 @@ class Evaluation(ABC):
         """The gradient of the weighted sum of log-densities."""
 
     @abstractmethod
-    def row_scores(self, k: int) -> Array:
-        """The gradient of component k's log-density in its own parameters, (parameters, rows)."""
+    def unit_scores(self, k: int) -> Array:
+        """The gradient of component k's log-density in its own parameters, (parameters, units)."""
 
     @abstractmethod
     def information(self, weights: Array) -> Array:
-        """Minus the Hessian of the weighted sum of log-densities."""
+        """Minus the Hessian of the weighted sum of log-densities, were nothing missing within a unit."""
+
+    def hidden_information(self, weights: Array) -> Array | float:
+        """The part of `information` that is lost with whatever is missing within the units."""
+        return 0.0
 
 
 class Components(ABC):
@@ -119,6 +126,10 @@ class Components(ABC):
     @abstractmethod
     def collapsed(self, thetas: Array) -> Array:
         """Whether each start has a component with no spread left."""
+
+    def observed_units(self, block: Block) -> Array | None:
+        """Which units have any response, or None if all do."""
+        return None
 
     def dearness(self, block: Block) -> float:
         """The work of a step on these rows, as a multiple of that on complete Gaussian ones."""

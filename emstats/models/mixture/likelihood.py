@@ -1,7 +1,13 @@
-"""A mixture's E-step, score and Louis information on one block, as statistics that add up."""
+"""A mixture's E-step, score and Louis information on one block, as statistics that add up.
+
+References
+----------
+Dempster, Laird and Rubin (1977), Maximum likelihood from incomplete data via the EM algorithm, JRSS B 39.
+Louis (1982), Finding the observed information matrix when using the EM algorithm, JRSS B 44.
+"""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import scipy
@@ -14,6 +20,10 @@ from emstats.models.mixture.membership import Membership
 
 # Posteriors below exp of this are 0: there exp is slow, and subnormal numbers slow every product after it.
 _NEGLIGIBLE = -230.0
+# Selecting units and evaluating them again costs about as much as the score products of this many parameters.
+_SELECTION_COST = 40
+
+C = TypeVar("C", bound=Components)
 
 
 class Expectation(NamedTuple):
@@ -26,10 +36,10 @@ class Expectation(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Mixture:
+class Mixture(Generic[C]):
     """Components and a membership model. Theta holds the parameters of the former, then the latter."""
 
-    components: Components
+    components: C
     membership: Membership
 
     @property
@@ -46,18 +56,29 @@ class Mixture:
         own, mixing = self.split(thetas)
         evaluation = self.components.evaluate(block, own, purpose)
         log_prior = self.membership.log_prior(block, mixing)
-        joint = block.to_units(evaluation.log_density)
-        joint += log_prior
+        joint = evaluation.log_kernel
+        joint += log_prior + evaluation.log_constant
         return evaluation, log_prior, joint
 
     def expect(self, block: Block, thetas: Array, purpose: str = "value") -> Expectation:
+        """The only E-step. With j_k = log p(unit, k) and p just above their largest,
+
+            log-likelihood = p + log sum_k exp(j_k - p),   posterior_k = exp(j_k - p) / sum_k exp(j_k - p).
+
+        `joint` (starts, components, units) becomes the posterior in place.
+        """
         evaluation, log_prior, joint = self.log_joint(block, thetas, purpose)
         if joint.shape[1] == 1:
             return Expectation(evaluation, log_prior, joint[:, 0], np.ones_like(joint))
         peak = joint.max(axis=1, keepdims=True)
+        # exp treats 0 apart, and a 0 at a random place in each unit makes it a third slower.
+        peak += 1.0
         joint -= peak
-        posterior = np.exp(np.maximum(joint, _NEGLIGIBLE, out=joint), out=joint)
-        posterior -= np.exp(_NEGLIGIBLE)
+        if joint.min(initial=0.0) > _NEGLIGIBLE:
+            posterior = np.exp(joint, out=joint)
+        else:
+            posterior = np.exp(joint.clip(_NEGLIGIBLE, 0.0, out=joint), out=joint)
+            posterior -= np.exp(_NEGLIGIBLE)
         mass = posterior.sum(axis=1, keepdims=True)
         posterior *= 1 / mass
         peak += np.log(mass, out=mass)
@@ -69,11 +90,9 @@ class Mixture:
     def statistics(self, block: Block, thetas: Array) -> tuple[Array, Any, Any]:
         """The log-likelihood, and what the two M-steps need."""
         evaluation, log_prior, log_likelihood, posterior = self.expect(block, thetas, "step")
-        return (
-            block.total(log_likelihood),
-            evaluation.statistics(block.to_rows(posterior)),
-            self.membership.statistics(block, log_prior, block.weighted(posterior)),
-        )
+        weights = block.weighted(posterior)
+        mixing = self.membership.statistics(block, log_prior, weights)
+        return block.total(log_likelihood), evaluation.statistics(weights), mixing
 
     def maximize(self, thetas: Array, own_statistics: Any, mixing_statistics: Any) -> Array:
         own, mixing = self.split(thetas)
@@ -84,10 +103,9 @@ class Mixture:
         return np.concatenate(updates, axis=1)
 
     def initialize(self, block: Block, responsibilities: Array) -> Array:
-        own = self.components.initialize(block, block.to_rows(responsibilities))
-        return np.concatenate(
-            [own, self.membership.initialize(block, block.weighted(responsibilities))], axis=1
-        )
+        weights = block.weighted(responsibilities)
+        parts = self.components.initialize(block, weights), self.membership.initialize(block, weights)
+        return np.concatenate(parts, axis=1)
 
     def permute(self, theta: Array, order: Array) -> Array:
         own, mixing = self.split(theta)
@@ -101,10 +119,13 @@ class Mixture:
 
     def score(self, block: Block, theta: Array) -> tuple[float, Array]:
         """By Fisher's identity, the posterior mean of the complete-data score."""
-        evaluation, log_prior, log_likelihood, posterior = self.expect(block, theta[None], "score")
-        mixing = self.membership.score(block, log_prior, block.weighted(posterior))[0]
-        score = np.concatenate([evaluation.score(block.to_rows(posterior[0])), mixing])
-        return float(block.total(log_likelihood[0])), score
+        return self._score(block, self.expect(block, theta[None], "score"))
+
+    def _score(self, block: Block, expectation: Expectation) -> tuple[float, Array]:
+        evaluation, log_prior, log_likelihood, posterior = expectation
+        weights = block.weighted(posterior)
+        parts = evaluation.score(weights[0]), self.membership.score(block, log_prior, weights)[0]
+        return float(block.total(log_likelihood[0])), np.concatenate(parts)
 
     def _label_positions(self, k: int) -> Array:
         """Where the part of the complete-data score lies that only label k has."""
@@ -116,7 +137,7 @@ class Mixture:
         self, block: Block, expectation: Expectation, k: int, factor: Array, out: Array | None = None
     ) -> Array:
         """That part of the score, (positions, units), times a factor for each unit."""
-        own = block.to_units(expectation.evaluation.row_scores(k))
+        own = expectation.evaluation.unit_scores(k)
         scores = (
             np.empty((len(own) + (self.membership.width if k else 0), block.n_units)) if out is None else out
         )
@@ -143,18 +164,29 @@ class Mixture:
     def curvature(self, block: Block, theta: Array) -> Curvature:
         """Louis: observed information = E[complete information] - Var[complete score]."""
         expectation = self.expect(block, theta[None], "information")
-        evaluation, log_prior, log_likelihood, posterior = expectation
-        own, weights = self.components.n_params, block.to_rows(posterior[0])
+        evaluation, log_prior, _, posterior = expectation
+        own, weights = self.components.n_params, block.weighted(posterior[0])
         complete = np.zeros((self.n_params, self.n_params))
         complete[:own, :own] = evaluation.information(weights)
         complete[own:, own:] = self.membership.information(block, log_prior)[0]
-        mixing = self.membership.score(block, log_prior, block.weighted(posterior))[0]
-        score = np.concatenate([evaluation.score(weights), mixing])
-        observed = complete - self._score_variance(block, expectation) if len(weights) > 1 else complete
-        return Curvature(float(block.total(log_likelihood[0])), score, observed, complete)
+        observed = complete.copy()
+        observed[:own, :own] -= evaluation.hidden_information(weights)
+        # A unit whose label is certain has no variance, and with many parameters is worth leaving out.
+        doubtful = np.flatnonzero(np.count_nonzero(posterior[0] > 1e-18, axis=0) > 1)
+        if len(doubtful) * (1 + _SELECTION_COST / self.n_params) >= block.n_units:
+            observed -= self._score_variance(block, expectation)
+        elif len(doubtful):
+            part = block.take(doubtful)
+            observed -= self._score_variance(part, self.expect(part, theta[None], "score"))
+        return Curvature(*self._score(block, expectation), observed, complete)
 
     def _score_variance(self, block: Block, expectation: Expectation) -> Array:
-        """Label k's scores have the weight tau_k (1 - tau_k) with themselves, and -tau_k tau_j with j's."""
+        """The sum over units of the posterior variance of the complete-data score.
+
+        With s_k the part that only label k has, and tau the posterior, block (k, j) is
+        tau_k (1 - tau_k) s_k s_k' for j = k and -tau_k tau_j s_k s_j' otherwise. `means` stacks the
+        tau_k s_k, (positions, units). Blocks of a parameter that components share are then added up.
+        """
         root_weights = 1.0 if block.weights is None else np.sqrt(block.weights)
         posterior = expectation.posterior[0]
         positions = [self._label_positions(k) for k in range(len(posterior))]
@@ -189,6 +221,9 @@ class Mixture:
     def entropy(self, block: Block, theta: Array) -> tuple[float, float]:
         """The entropy of the posterior, and minus the log posterior of the likeliest labels."""
         posterior = self.expect(block, theta[None]).posterior[0]
+        if (observed := self.components.observed_units(block)) is not None:
+            # A unit with no response is no observation, so its label does not count.
+            posterior = np.where(observed, posterior, 1.0)
         entropy = scipy.special.entr(posterior).sum(axis=0)
         return float(block.total(entropy)), float(block.total(-np.log(posterior.max(axis=0))))
 

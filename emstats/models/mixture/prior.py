@@ -15,6 +15,7 @@ from emstats.engine.blocks import Blocks
 from emstats.engine.problem import Curvature
 from emstats.errors import DataError
 from emstats.models.mixture.block import Block
+from emstats.models.mixture.components import Evaluation
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.membership import Membership
 
@@ -64,7 +65,8 @@ class Prior:
         self.units = Blocks([Block({}, 1)]) if is_constant else blocks
         self.per_unit = rows if is_constant else rows / size
 
-    def _spread_value(self, log_density: Array) -> Array:
+    def _spread_value(self, evaluation: Evaluation) -> Array:
+        log_density = evaluation.log_kernel + evaluation.log_constant
         return (np.where(self.weights > 0, log_density, 0.0) * self.weights).sum(axis=(1, 2))
 
     def statistics(self, thetas: Array) -> tuple[Array, Any, Any]:
@@ -77,8 +79,8 @@ class Prior:
         if not self.has_spreads:
             return self.per_unit * value, None, shares
         evaluation = self.mixture.components.evaluate(self.block, own, "step")
-        weights = np.broadcast_to(self.weights, evaluation.log_density.shape)
-        value = self.per_unit * value + self._spread_value(evaluation.log_density)
+        weights = np.broadcast_to(self.weights, evaluation.log_kernel.shape)
+        value = self.per_unit * value + self._spread_value(evaluation)
         return value, evaluation.statistics(weights), shares
 
     def score(self, theta: Array) -> tuple[float, Array]:
@@ -97,6 +99,6 @@ class Prior:
         if not self.has_spreads:
             return float(value), np.r_[np.zeros(own.size), score], [np.zeros((own.size,) * 2), information]
         evaluation = self.mixture.components.evaluate(self.block, own, purpose)
-        value += self._spread_value(evaluation.log_density)[0]
+        value += self._spread_value(evaluation)[0]
         parts = [evaluation.information(self.weights), information] if purpose == "information" else []
         return float(value), np.concatenate([evaluation.score(self.weights), score]), parts

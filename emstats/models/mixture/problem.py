@@ -88,14 +88,11 @@ class MixtureProblem(Problem):
         values = [self.blocks.reduce(self.mixture.objective, part) for part in self._batches(thetas)]
         return np.concatenate(values) + self._log_prior(thetas)
 
-    def _statistics(self, thetas: Array) -> tuple[Array, Any, Any]:
-        """The E-step: the log-likelihood, and what the two M-steps need."""
-        return self.blocks.reduce(self.mixture.statistics, thetas)
-
     def em_step(self, thetas: Array) -> tuple[Array, Array]:
         values, updates = [], []
         for part in self._batches(thetas):
-            value, *statistics = add(self._statistics(part), self.prior and self.prior.statistics(part))
+            of_rows = self.blocks.reduce(self.mixture.statistics, part)
+            value, *statistics = add(of_rows, self.prior and self.prior.statistics(part))
             values.append(value)
             updates.append(self.mixture.maximize(part, *statistics))
         return np.concatenate(values), np.concatenate(updates)

@@ -8,10 +8,11 @@ import numpy as np
 from emstats._typing import Array
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.components import Components, Evaluation
+from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.membership import solve_ridged
 from emstats.models.multivariate import starts
 from emstats.models.multivariate.axes import transposed
-from emstats.models.multivariate.evaluation import Moments, NormalEvaluation, whiten
+from emstats.models.multivariate.evaluation import Moments, NormalEvaluation, patterns_of, whiten
 from emstats.models.multivariate.normals import Frame, Normals
 from emstats.models.multivariate.quadratic import (
     DiagonalPolynomials,
@@ -158,6 +159,11 @@ class NormalComponents(Components):
         centre = points[:, rng.integers(block.n_rows), None]
         return np.argpartition(((points - centre) ** 2).sum(axis=0), size - 1)[:size]
 
+    def observed_units(self, block: Block) -> Array | None:
+        if not patterns_of(block, self.size):
+            return None
+        return np.isfinite(block.columns["values"][: self.size]).sum(axis=0) > 0
+
     def dearness(self, block: Block) -> float:
         has_gaps = np.isnan(block.columns["values"][: self.size]).any()
         # The work of many complete columns is in matrix products, which are quick for their size.
@@ -203,3 +209,6 @@ class NormalComponents(Components):
         sound &= precisions * (normals.frame_root**2).sum(axis=-1) < 1 / DETERMINED
         sound &= (normals.whitening**2).sum(axis=-2) * normals.deviations**2 < 1 / DETERMINED
         return ~sound.all(axis=(1, 2))
+
+
+NormalMixture = Mixture[NormalComponents]

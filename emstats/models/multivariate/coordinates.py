@@ -11,13 +11,15 @@ from emstats.errors import DataError
 from emstats.inference.basis import invert_triangular, refuse_collinear, triangular_factor
 from emstats.models.base import Setup
 from emstats.models.mixture.block import Block
+from emstats.models.mixture.likelihood import Mixture
+from emstats.models.mixture.problem import MixtureProblem
 from emstats.models.mixture.rounding import recording_step
 from emstats.models.multivariate import checks
 from emstats.models.multivariate.axes import Rotation
 from emstats.models.multivariate.components import NormalComponents
 from emstats.models.multivariate.normals import Frame
 from emstats.models.multivariate.parameters import Layout, NormalParametrization
-from emstats.models.multivariate.problem import MOST_NEWTON_PARAMETERS, NormalMixture, NormalProblem
+from emstats.models.multivariate.search import MOST_NEWTON_PARAMETERS
 
 # Up to this many parameters, one Louis pass costs no more than some tens of EM steps.
 _NEWTON_PARAMETERS = 120
@@ -135,6 +137,6 @@ def fitting_setup(
     most = np.clip(np.sqrt(_NEWTON_WORK / survey.n_observed), _NEWTON_PARAMETERS, MOST_NEWTON_PARAMETERS)
     newton_is_affordable = bool(layout.n_free <= most)
     return Setup(
-        NormalProblem(NormalMixture(components, layout.membership), centred, newton_is_affordable),
+        MixtureProblem(Mixture(components, layout.membership), centred, newton_is_affordable),
         NormalParametrization(layout, frame, centre @ basis.T, basis, membership_basis),
     )

@@ -70,7 +70,7 @@ class NormalEvaluation(Evaluation):
     def __init__(self, normals: Normals, block: Block, indices: Sequence[Array]) -> None:
         self.normals, self.indices, self.size = normals, indices, normals.structure.size
         self.values, self.groups = block.columns["values"], patterns_of(block, self.size)
-        self.design = self.values[self.size :]
+        self.design, self.log_constant = self.values[self.size :], normals.log_peak
 
     def _deviations(self) -> Array:
         """From each component's mean, with zeros in the gaps."""
@@ -83,11 +83,10 @@ class NormalEvaluation(Evaluation):
             np.copyto(deviations, 0.0, where=np.isnan(responses))
         return deviations
 
-    def _log_density_of_filled_rows(self) -> Array:
-        log_density = np.einsum("...ir,...ir->...r", self.whitened, self.whitened)
-        log_density *= -0.5
-        log_density += self.normals.log_peak
-        return log_density
+    def _kernel_of_filled_rows(self) -> Array:
+        kernel = np.einsum("...ir,...ir->...r", self.whitened, self.whitened)
+        kernel *= -0.5
+        return kernel
 
     @abstractmethod
     def _squares(self, weights: Array, weighted: Array) -> Array:
@@ -115,11 +114,14 @@ class NormalEvaluation(Evaluation):
             )
         return matrix
 
-    def _mean_scores(self, pull: Array) -> Array:
-        return (pull[:, None] * self.design).reshape(len(pull) * len(self.design), -1)
+    def _mean_scores(self, slopes_in_mean: Array) -> Array:
+        return (slopes_in_mean[:, None] * self.design).reshape(len(slopes_in_mean) * len(self.design), -1)
+
+    def hidden_information(self, weights: Array) -> Array | float:
+        return self._assembled(lambda k: self._hidden_blocks(k, weights[k])) if self.groups else 0.0
 
     @abstractmethod
-    def hidden_information(self, weights: Array) -> Array: ...
+    def _hidden_blocks(self, k: int, weights: Array) -> tuple[Array, Array, Array]: ...
 
     @abstractmethod
     def conditional_moments(self) -> tuple[Array, Array]:
@@ -137,16 +139,16 @@ class DiagonalEvaluation(NormalEvaluation):
         super().__init__(normals, block, indices)
         self.whitened = self._deviations()
         self.whitened *= 1 / normals.deviations[..., None]
-        self.log_density = self._log_density_of_filled_rows()
+        self.log_kernel = self._kernel_of_filled_rows()
         self.missing = np.isnan(self.values[: self.size]).astype(float) if self.groups else np.zeros((1, 1))
         if self.groups:
-            self.log_density += np.log(np.sqrt(2 * np.pi) * normals.deviations) @ self.missing
+            self.log_kernel += np.log(np.sqrt(2 * np.pi) * normals.deviations) @ self.missing
 
     def _squares(self, weights: Array, weighted: Array) -> Array:
         squares = np.einsum("...r,...r->...", weighted, self.whitened)
         return squares + weights @ self.missing.T if self.groups else squares
 
-    def row_scores(self, k: int) -> Array:
+    def unit_scores(self, k: int) -> Array:
         whitened = self.whitened[0, k]
         excess = whitened**2 + self.missing + (self.normals.whitened_floor[0, k, :, None] - 1)
         spreads = self.normals.structure.scale_map.T @ excess / 2
@@ -165,13 +167,10 @@ class DiagonalEvaluation(NormalEvaluation):
         _, xx, zx, zz = self.statistics(weights[None])
         return self._assembled(lambda k: self._blocks(k, xx[0, k], zx[0, k], zz[0, k]))
 
-    def hidden_information(self, weights: Array) -> Array:
-        def blocks_of(k: int) -> tuple[Array, Array, Array]:
-            hidden = self.missing * weights[k]
-            xx = np.array([(self.design * row) @ self.design.T for row in hidden])
-            return self._blocks(k, xx, np.zeros(xx.shape[:2]), hidden.sum(axis=1))
-
-        return self._assembled(blocks_of)
+    def _hidden_blocks(self, k: int, weights: Array) -> tuple[Array, Array, Array]:
+        hidden = self.missing * weights
+        xx = np.array([(self.design * row) @ self.design.T for row in hidden])
+        return self._blocks(k, xx, np.zeros(xx.shape[:2]), hidden.sum(axis=1))
 
     def conditional_moments(self) -> tuple[Array, Array]:
         return self.normals.means @ self.design, self.normals.deviations[..., None] ** 2 * self.missing
@@ -192,9 +191,9 @@ class GeneralEvaluation(NormalEvaluation):
         else:
             stacked = normals.residual_map.reshape(-1, len(self.values)) @ self.values
             self.whitened = stacked.reshape(*normals.scales.shape, block.n_rows)
-        self.log_density = self._log_density_of_filled_rows()
+        self.log_kernel = self._kernel_of_filled_rows()
         if self.groups:
-            self.log_density += self.conditional.log_volume
+            self.log_kernel += self.conditional.log_volume
 
     def _squares(self, weights: Array, weighted: Array) -> Array:
         squares = weighted @ transposed(self.whitened)
@@ -219,15 +218,15 @@ class GeneralEvaluation(NormalEvaluation):
             weights.sum(axis=-1), sums[..., terms, terms], sums[..., own, terms], sums[..., own, own]
         )
 
-    def row_scores(self, k: int) -> Array:
+    def unit_scores(self, k: int) -> Array:
         whitened, (first, second) = self.whitened[0, k], lower_triangle(self.size)
         products = whitened[first] * whitened[second]
         products += (self.normals.whitened_floor[0, k] - np.eye(self.size))[first, second, None]
         for group, hidden in zip(self.groups, self._hidden(k), strict=True):
             products[:, group.rows] += hidden[:, first, second][group.pattern_of_row].T
         slopes = self.normals.tangents[k].slopes[:, first, second] / (1 + (first == second))
-        pull = self.normals.frame_whitening[0, k].T @ whitened
-        return np.concatenate([self._mean_scores(pull), slopes @ products])
+        slopes_in_mean = self.normals.frame_whitening[0, k].T @ whitened
+        return np.concatenate([self._mean_scores(slopes_in_mean), slopes @ products])
 
     def _hidden(self, k: int) -> list[Array]:
         return self.conditional.whitened(k) if self.groups else []
@@ -245,9 +244,6 @@ class GeneralEvaluation(NormalEvaluation):
             return means.reshape(zx.size, -1), cross, covariances
 
         return self._assembled(blocks_of)
-
-    def hidden_information(self, weights: Array) -> Array:
-        return self._assembled(lambda k: self._hidden_blocks(k, weights[k]))
 
     def _hidden_blocks(self, k: int, weights: Array) -> tuple[Array, Array, Array]:
         size, stacked = self.size, np.concatenate([self.whitened[0, k], self.design])

@@ -14,9 +14,10 @@ from emstats.engine.record import FitOptions, FitRecord
 from emstats.errors import FitError, list_names
 from emstats.inference.covariance import Covariance, explain_lost
 from emstats.models.base import Setup
+from emstats.models.mixture.problem import MixtureProblem
 from emstats.models.multivariate.axes import diagonals
 from emstats.models.multivariate.parameters import Layout
-from emstats.models.multivariate.problem import NormalProblem, climb
+from emstats.models.multivariate.search import climb
 
 # As a share of the covariance of all the data.
 FLOOR = 1e-8
@@ -30,7 +31,7 @@ def _collapsed(record: FitRecord) -> float:
 
 
 def _marked(setup: Setup, record: FitRecord) -> tuple[Setup, FitRecord]:
-    assert isinstance(setup.problem, NormalProblem)
+    assert isinstance(setup.problem, MixtureProblem)
     mixture = setup.problem.mixture
     floored = mixture.components.frame.floor > 0
     held = mixture.components.at_floor(mixture.split(record.theta)[0]) if floored else []

@@ -12,8 +12,8 @@ from emstats.errors import FitError
 from emstats.inference.bootstrap import replicate_seeds
 from emstats.models.base import Setup
 from emstats.models.mixture.block import Block
+from emstats.models.multivariate.components import NormalMixture
 from emstats.models.multivariate.evaluation import patterns_of
-from emstats.models.multivariate.problem import NormalMixture
 
 _ATTEMPTS = 20
 

@@ -16,14 +16,14 @@ from emstats.formula.response import Response
 from emstats.inference.covariance import Covariance
 from emstats.inference.estimators import CovarianceRequest
 from emstats.models.base import Setup
+from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.model import MixtureModel
 from emstats.models.multivariate import checks, floor
 from emstats.models.multivariate.axes import Triangular, cholesky, diagonals
-from emstats.models.multivariate.components import NormalComponents
+from emstats.models.multivariate.components import NormalComponents, NormalMixture
 from emstats.models.multivariate.coordinates import fitting_setup
 from emstats.models.multivariate.normals import Frame
 from emstats.models.multivariate.parameters import Layout, NormalParametrization
-from emstats.models.multivariate.problem import NormalMixture
 from emstats.models.multivariate.results import GaussianMixtureResults
 from emstats.models.multivariate.structure import ALIASES, CODES, code_of
 from emstats.results.base import Estimate, Facts, Results
@@ -142,7 +142,7 @@ class GaussianMixture(MixtureModel):
     def natural_mixture(self) -> tuple[NormalMixture, NormalParametrization]:
         layout, frame = self.layout, Frame.identity(len(self._responses))
         components = NormalComponents(layout.structure, len(layout.terms), frame)
-        return NormalMixture(components, layout.membership), NormalParametrization(layout, frame)
+        return Mixture(components, layout.membership), NormalParametrization(layout, frame)
 
     def fitting_problem(self, floored: bool = False, root: Array | None = None) -> Setup:
         layout = self.layout

@@ -21,9 +21,6 @@ from emstats.models.multivariate.normals import Normals
 # leaves the log-likelihood as accurate as the engine takes it to be.
 _CANCELLATION = 5_000.0
 _FEWEST_ROWS = 1000
-# Below this, exp is slow and its products are subnormal.
-_LEAST_LOG = -500.0
-_LEAST_MASS = np.exp(_LEAST_LOG + 50)
 
 
 class Polynomials:
@@ -81,7 +78,10 @@ class DiagonalPolynomials(Polynomials):
         return extent / self.normals.deviations, coefficients
 
     def products(self, values: Array) -> Array:
-        return np.concatenate([values[:-1] ** 2, values])
+        products = np.empty((len(self.first), values.shape[1]))
+        np.square(values[:-1], out=products[: self.n_products])
+        products[self.n_products :] = values
+        return products
 
     def moments(self, sums: Array) -> Moments:
         means, deviations = self.centres[..., :-1], self.normals.deviations
@@ -89,31 +89,6 @@ class DiagonalPolynomials(Polynomials):
         residuals = totals - means * count
         squares = (squares - means * (totals + residuals)) / deviations**2
         return Moments(count[..., 0], count[..., None], (residuals / deviations)[..., None], squares)
-
-
-class QuadraticStep:
-    """The E-step in the fewest operations, for constant proportions.
-
-    No density exceeds its peak, so one shift keeps all rows in range, and each component's constant
-    can wait until its sums are taken.
-    """
-
-    def __init__(self, polynomials: Polynomials, log_prior: Array) -> None:
-        logs = polynomials.constants + log_prior
-        self.polynomials, self.shift = polynomials, logs.max(axis=1)
-        self.heights = np.exp(logs - self.shift[:, None])
-
-    def sums(self, block: Block) -> tuple[Array, Array] | None:
-        """The log-likelihood and the products' sums, or None if a row is too far from every component."""
-        products = self.polynomials.products(block.columns["values"])
-        kernels = self.polynomials.coefficients @ products
-        np.exp(kernels.clip(_LEAST_LOG, 1.0, out=kernels), out=kernels)
-        mass = transposed(self.heights) @ kernels
-        if not mass.min() > _LEAST_MASS:
-            return None
-        kernels *= block.weighted(1 / mass)
-        sums = np.dot(kernels.reshape(-1, block.n_rows), products.T).reshape(*kernels.shape[:2], -1)
-        return block.total(np.log(mass[:, 0]) + self.shift), sums * self.heights
 
 
 def suits_polynomials(block: Block, size: int) -> bool:
@@ -128,11 +103,12 @@ class QuadraticEvaluation(Evaluation):
         self.products = polynomials.products(block.columns["values"])
         coefficients = polynomials.coefficients
         stacked = coefficients.reshape(-1, len(self.products)) @ self.products
-        self.log_density = stacked.reshape(*coefficients.shape[:2], block.n_rows)
-        self.log_density += polynomials.constants
+        self.log_kernel = stacked.reshape(*coefficients.shape[:2], block.n_rows)
+        self.log_constant = polynomials.constants
 
     def statistics(self, weights: Array) -> Moments:
-        return self.polynomials.moments(weights @ self.products.T)
+        sums = np.dot(weights.reshape(-1, self.block.n_rows), self.products.T)
+        return self.polynomials.moments(sums.reshape(*weights.shape[:2], -1))
 
     def score(self, weights: Array) -> Array:
         return score_of(self.statistics(weights[None]), self.polynomials.normals, self.indices)
@@ -141,8 +117,8 @@ class QuadraticEvaluation(Evaluation):
     def _whitened(self) -> NormalEvaluation:
         return whiten(self.polynomials.normals, self.block, self.indices)
 
-    def row_scores(self, k: int) -> Array:
-        return self._whitened.row_scores(k)
+    def unit_scores(self, k: int) -> Array:
+        return self._whitened.unit_scores(k)
 
     def information(self, weights: Array) -> Array:
         return self._whitened.information(weights)

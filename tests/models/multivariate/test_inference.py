@@ -204,7 +204,7 @@ def test_newton_finishes_where_em_alone_crawls(monkeypatch):
     expected = model.fit(n_starts=1)
     monkeypatch.setattr("emstats.models.multivariate.coordinates._NEWTON_PARAMETERS", 0)
     monkeypatch.setattr("emstats.models.multivariate.coordinates._NEWTON_WORK", 0)
-    monkeypatch.setattr("emstats.models.multivariate.problem._PATIENCE", 6)
+    monkeypatch.setattr("emstats.models.multivariate.search._PATIENCE", 6)
     res = model.fit(n_starts=1)
     assert res.converged
     assert res.mle_retvals["decrement"] < 1e-9

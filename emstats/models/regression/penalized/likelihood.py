@@ -35,7 +35,7 @@ def _take_columns(block: Block, columns: Array) -> Block:
 
 
 def _row_information(block: Block, mixture: Mixture, layout: Layout, theta: Array) -> Array:
-    weights = block.to_rows(mixture.expect(block, theta[None]).posterior[0])
+    weights = block.to_rows(block.weighted(mixture.expect(block, theta[None]).posterior[0]))
     information = weights.copy()
     for group in layout.groups:
         eta = group.predictor(theta[None], block.columns["design"], block.columns.get("offset"))
