@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from emstats._typing import Array
-from emstats.engine.problem import Problem
+from emstats.engine.problem import Ascent
 from emstats.engine.progress import Progress
 from emstats.engine.record import Run, rounding
 
@@ -15,7 +15,7 @@ _HALVINGS = 12
 class EMBatch:
     """Advances the runs that are "running". A run that cannot go on gets another status."""
 
-    def __init__(self, problem: Problem, runs: Sequence[Run], maxiter: int, progress: Progress) -> None:
+    def __init__(self, problem: Ascent, runs: Sequence[Run], maxiter: int, progress: Progress) -> None:
         self.problem, self.runs, self.maxiter, self.progress = problem, list(runs), maxiter, progress
         self.thetas = np.array([run.theta for run in runs])
         self.values, self.updates = problem.em_step(self.thetas)
@@ -36,12 +36,12 @@ class EMBatch:
                 run.status = "collapsed"
         return np.array([at for at, run in enumerate(self.runs) if run.status == "running"], dtype=np.intp)
 
-    def step(self) -> None:
-        """One EM step each, halved until the objective does not fall."""
+    def step(self, is_last: bool = False) -> None:
+        """One EM step each, halved until the objective does not fall. The last one prepares no next."""
         pending = self.active()
         trials = self.updates[pending]
         for halving in range(_HALVINGS if pending.size else 0):
-            values, accepted = self._attempt(pending, trials)
+            values, accepted = self._attempt(pending, trials, is_last=is_last)
             if accepted.all():
                 return
             if halving == 0:
@@ -71,8 +71,12 @@ class EMBatch:
             self.reach[active] = np.where(accepted, grown, np.maximum(length / 4, 1.0))
         return self.values - before
 
-    def _attempt(self, positions: Array, trials: Array, speculative: bool = False) -> tuple[Array, Array]:
-        values, updates = self.problem.em_step(trials)
+    def _attempt(
+        self, positions: Array, trials: Array, speculative: bool = False, is_last: bool = False
+    ) -> tuple[Array, Array]:
+        values, updates = (
+            (self.problem.objective(trials), trials) if is_last else self.problem.em_step(trials)
+        )
         current = self.values[positions]
         accepted = (values >= current - rounding(current)) & (values < np.inf)
         if speculative:

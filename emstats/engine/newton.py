@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from emstats._typing import Array
-from emstats.engine.problem import Curvature, Problem
+from emstats.engine.problem import Ascent, Curvature, Problem
 from emstats.engine.record import Run, rounding
 
 _FLAT = 1e-12
@@ -61,7 +61,7 @@ class Metric:
         return step
 
 
-def try_step(problem: Problem, run: Run, step: Array, halvings: int = 8) -> tuple[Array | None, float]:
+def try_step(problem: Ascent, run: Run, step: Array, halvings: int = 8) -> tuple[Array | None, float]:
     """Move along `step`, halving it until the objective does not fall.
 
     Returns the score at the new point and the fraction taken, or None and 0.

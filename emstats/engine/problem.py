@@ -47,8 +47,30 @@ class Thinness(NamedTuple):
     reason: str
 
 
-class Problem(ABC):
-    """An objective to be maximised by EM. No method changes the problem."""
+class Ascent(ABC):
+    """What EM and a line search need of an objective."""
+
+    @abstractmethod
+    def objective(self, thetas: Array) -> Array:
+        """The objective of each row of `thetas`."""
+
+    @abstractmethod
+    def em_step(self, thetas: Array) -> tuple[Array, Array]:
+        """The objective at `thetas`, and their EM updates: NaN where a start has collapsed.
+
+        An update need only point uphill. The engine shortens it until the objective does not fall.
+        """
+
+    @abstractmethod
+    def score(self, theta: Array) -> tuple[float, Array]:
+        """The objective and its gradient."""
+
+    def on_descent(self, iteration: int, before: float, after: float) -> None:  # noqa: B027
+        """Called when a full EM update lowered the objective, before the engine shortens it."""
+
+
+class Problem(Ascent):
+    """An objective whose highest maximum is to be found. No method changes the problem."""
 
     n_params: int
     # Rows that one pass reads, and the total weight of the independent units.
@@ -68,21 +90,6 @@ class Problem(ABC):
     def cost(self) -> float:
         """The work of one EM step from one start: about the rows times the parameters."""
         return float(self.n_rows * self.n_params)
-
-    @abstractmethod
-    def objective(self, thetas: Array) -> Array:
-        """The objective of each row of `thetas`."""
-
-    @abstractmethod
-    def em_step(self, thetas: Array) -> tuple[Array, Array]:
-        """The objective at `thetas`, and their EM updates: NaN where a start has collapsed.
-
-        An update need only point uphill. The engine shortens it until the objective does not fall.
-        """
-
-    @abstractmethod
-    def score(self, theta: Array) -> tuple[float, Array]:
-        """The objective and its gradient."""
 
     @abstractmethod
     def curvature(self, theta: Array) -> Curvature:
@@ -123,9 +130,6 @@ class Problem(ABC):
     def align(self, theta: Array, reference: Array) -> Array:
         """The equivalent point whose labels best match those of `reference`."""
         return theta
-
-    def on_descent(self, iteration: int, before: float, after: float) -> None:  # noqa: B027
-        """Called when a full EM update lowered the objective, before the engine shortens it."""
 
     def unit_scores(self, theta: Array) -> tuple[Array, Array]:
         """The score of each independent unit (parameters, units), and the units' weights."""

@@ -1,29 +1,25 @@
-"""Take one start to a point that meets the KKT conditions of h, never letting h fall."""
+"""The penalised likelihood h as a problem for the engine, and the checks of where a run ends."""
 
 import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy
 
 from emstats._typing import Array
-from emstats.engine.newton import Metric
+from emstats.engine.active_set import ActiveSetClimb, KinkedProblem
 from emstats.engine.problem import Thinness
-from emstats.engine.record import Run, rounding
+from emstats.engine.record import Run
 from emstats.models.mixture.problem import MixtureProblem
 from emstats.models.regression.penalized.likelihood import Likelihood
-from emstats.models.regression.penalized.objective import Objective, State
+from emstats.models.regression.penalized.objective import Objective
 from emstats.models.regression.penalized.spikes import is_spurious
-from emstats.models.regression.penalized.steps import SOLVERS, em_updates
+from emstats.models.regression.penalized.steps import SOLVERS, em_update
 
 # Past this many columns, passes read only those in use and the few that most want to enter.
 _WIDE = 40
 _ENTERING = 12
-# When no step can raise h any more, a violation below this is rounding.
-_STALLED_TOL = 1e-3
 # EM hands over to Newton steps once it gains less than this.
 _HANDOVER = {"cd": 0.5, "lqa": 1e-2}
-_LONGEST_STEP = 3.0
 
 
 @dataclass(frozen=True)
@@ -40,144 +36,93 @@ class Settings:
     sparse: bool = False
 
 
+class PenalizedProblem(KinkedProblem):
+    """h, as the engine sees it."""
+
+    def __init__(self, objective: Objective, settings: Settings) -> None:
+        self.h, self.settings, self.likelihood = objective, settings, objective.likelihood
+        self.frozen, self.handover = objective.frozen, _HANDOVER[settings.method]
+        sizes = self.likelihood.spread(objective.scale * objective.alpha[:, None])
+        self.kinked = (sizes > 0) & objective.penalty.selects
+        self._last: tuple[bytes, tuple[float, Array]] | None = None
+
+    def score(self, theta: Array) -> tuple[float, Array]:
+        if self._last is None or self._last[0] != theta.tobytes():
+            self._last = theta.tobytes(), self.h.score(theta)
+        return self._last[1]
+
+    def objective(self, thetas: Array) -> Array:
+        """NaN where the score is not finite. The climb needs that score next, and it is kept."""
+        return np.array([value + 0 * score.sum() for value, score in map(self.score, thetas)])
+
+    def em_step(self, thetas: Array) -> tuple[Array, Array]:
+        updates = np.array([em_update(self.h, theta, SOLVERS[self.settings.method]) for theta in thetas])
+        updates[[self._interpolates(update) for update in updates]] = np.nan
+        return self.objective(thetas), updates
+
+    def _interpolates(self, theta: Array) -> bool:
+        """Whether a scale is sure to shrink to nothing, there being a coefficient for every row."""
+        layout = self.likelihood.layout
+        if self.h.holds_extras or not self.h.penalty.selects:
+            return False
+        spikes = any(group.family.extras and group.family.support != "count" for group in layout.groups)
+        return spikes and np.count_nonzero(theta[: layout.n_coefficients]) >= self.likelihood.row_weight
+
+    def dropped(self, theta: Array) -> Array:
+        return self.h.dropped(theta)
+
+    def renew(self, theta: Array) -> None:
+        self.likelihood.metric = self.likelihood.curvature(theta)
+
+    def information(self, theta: Array) -> tuple[Array, Array]:
+        assert self.likelihood.metric is not None
+        return self.likelihood.metric.observed + self.h.hessian(theta), self.likelihood.metric.complete
+
+    def score_scale(self) -> Array | None:
+        metric = self.likelihood.metric
+        return None if metric is None else np.sqrt(np.maximum(np.diag(metric.complete), 1.0))
+
+    def verdict(self, theta: Array) -> str:
+        is_saturated = self.settings.sparse and self.h.penalty.selects and self.h.is_saturated(theta)
+        return "saturated" if is_saturated else "running"
+
+
 def climb(objective: Objective, start: Array, settings: Settings, kind: str = "given") -> Run:
     """The run from `start`. Its details hold the log-likelihood "llf" and the violation "kkt"."""
-    state = objective.state(np.where(objective.fixed, 0.0, start))
-    run = Run(state.theta, state.value, kind, details={"llf": state.llf, "kkt": np.nan})
-    if not (np.isfinite(state.value) and np.isfinite(state.residual).all()):
+    theta = np.where(objective.fixed, 0.0, start)
+    value, score = objective.score(theta)
+    run = Run(theta, value, kind, details={"llf": objective.likelihood.score(theta)[0], "kkt": np.nan})
+    if not np.isfinite(value + score.sum()):
         run.status = "invalid"
     elif objective.likelihood.width <= _WIDE or not objective.penalty.selects:
         _ascend(objective, run, settings)
     else:
-        _ascend_on_working_sets(objective, run, state, settings)
+        _ascend_on_working_sets(objective, run, score, settings)
     return run
 
 
-def _ascend_on_working_sets(objective: Objective, run: Run, state: State, settings: Settings) -> None:
-    likelihood = objective.likelihood
-    wanted = objective.columns_in_use(run.theta)
+def _ascend(objective: Objective, run: Run, settings: Settings) -> None:
+    problem, is_near = PenalizedProblem(objective, settings), settings.warm and settings.method == "cd"
+    ActiveSetClimb(problem, run, settings.maxiter, settings.tol, settings.warm).finish(is_near)
+    run.details["llf"] = objective.likelihood.score(run.theta)[0]
+
+
+def _ascend_on_working_sets(objective: Objective, run: Run, score: Array, settings: Settings) -> None:
+    """Climb on the columns in use and those that most violate the KKT conditions, until none does."""
+    likelihood, wanted = objective.likelihood, objective.columns_in_use(run.theta)
     while True:
-        urge = np.abs(likelihood.coefficients(state.residual)).max(axis=0) * ~wanted
-        if run.status != "running" and not urge.any():
+        violations = np.abs(likelihood.coefficients(score)).max(axis=0) * ~wanted
+        if run.status != "running" and not violations.any():
             return
-        strongest = np.argsort(-urge)[: max(_ENTERING, wanted.sum() // 4)]
-        wanted[strongest[urge[strongest] > 0]] = True
+        strongest = np.argsort(-violations)[: max(_ENTERING, wanted.sum() // 4)]
+        wanted[strongest[violations[strongest] > 0]] = True
         part, where = objective.restricted(wanted)
         run.theta, run.status = run.theta[where], "running"
         _ascend(part, run, settings)
         run.theta = likelihood.embed(run.theta, where)
         if run.status != "converged":
             return
-        state, settings = objective.state(run.theta), replace(settings, warm=True)
-
-
-def _ascend(objective: Objective, run: Run, settings: Settings) -> None:
-    """EM steps, which choose the active set, and Newton steps within it. With tol=0, EM steps alone."""
-    likelihood, state = objective.likelihood, objective.state(run.theta)
-    near = settings.warm and settings.method == "cd"
-    # Scores cost a fraction of the information, which is kept for as long as its steps work well.
-    renew = likelihood.metric is None or not settings.warm
-    fresh, wait, failures, idle, previous, by_newton = False, 0, 0, 0, np.inf, False
-    while True:
-        if renew:
-            likelihood.metric, fresh, renew = likelihood.curvature(state.theta), True, False
-        assert likelihood.metric is not None
-        violations = np.abs(state.residual) / np.sqrt(np.maximum(np.diag(likelihood.metric.complete), 1.0))
-        violation = violations.max()
-        run.details.update(llf=state.llf, kkt=float(violation))
-        if violation <= settings.tol or len(run.history) >= settings.maxiter or (idle > 5 and settings.tol):
-            break
-        if by_newton and violation > previous / 4 and not fresh:
-            renew = True
-            continue
-        entering = violations[objective.dropped(state.theta)].max(initial=0.0) > violation / 4
-        moved = None
-        if near and wait <= 0 and not entering and settings.tol:
-            moved = _newton_step(objective, state, 4 if fresh else 1)
-            if moved is None and not fresh:
-                renew = True
-                continue
-            failures = failures + 1 if moved is None else 0
-            wait = min(2 * failures, 10)
-        by_newton = moved is not None
-        moved = moved or _em_step(objective, state, run, settings.method)
-        if moved is None:
-            break
-        gain = moved.value - state.value
-        idle = idle + 1 if gain <= rounding(state.value) and violation > previous / 2 else 0
-        if not near and (gain < _HANDOVER[settings.method] or len(run.history) >= 30):
-            near, renew = True, not settings.warm
-        state, previous, fresh, wait = moved, violation, False, wait - 1
-        run.move(state.theta, state.value)
-        if settings.sparse and objective.penalty.selects and objective.is_saturated(state.theta):
-            run.status = "saturated"
-            break
-    if run.status == "running":
-        exhausted = len(run.history) >= settings.maxiter
-        enough = settings.tol if exhausted else max(settings.tol, _STALLED_TOL)
-        run.status = "converged" if violation <= enough else "maxiter" if exhausted else "stalled"
-
-
-def _accepted(objective: Objective, state: State, theta: Array) -> State | None:
-    trial = objective.state(theta)
-    fine = trial.value >= state.value - rounding(state.value) and np.isfinite(
-        trial.residual.sum() + trial.value
-    )
-    return trial if fine else None
-
-
-def _em_step(objective: Objective, state: State, run: Run, method: str) -> State | None:
-    for theta in em_updates(objective, state.theta, SOLVERS[method]):
-        if not np.isfinite(theta).all() or _interpolates(objective, theta):
-            run.status = "collapsed"
-            return None
-        if trial := _accepted(objective, state, theta):
-            return trial
-    return None
-
-
-def _interpolates(objective: Objective, theta: Array) -> bool:
-    """Whether a scale is sure to shrink to nothing, there being a coefficient for every row."""
-    likelihood = objective.likelihood
-    if objective.holds_extras or not objective.penalty.selects:
-        return False
-    spikes = any(
-        group.family.extras and group.family.support != "count" for group in likelihood.layout.groups
-    )
-    return spikes and np.count_nonzero(theta[: likelihood.layout.n_coefficients]) >= likelihood.row_weight
-
-
-def _newton_step(objective: Objective, state: State, attempts: int) -> State | None:
-    """A step in the parameters that are not at zero. One that would change sign stops at zero instead."""
-    metric, theta = objective.likelihood.metric, state.theta
-    assert metric is not None
-    information = metric.observed + objective.hessian(theta)
-    free = ~objective.dropped(theta) & ~objective.frozen
-    kinked = (
-        objective.likelihood.spread(objective.scale * objective.alpha[:, None]) > 0
-    ) & objective.penalty.selects
-    step = np.zeros_like(theta)
-    while free.any():
-        step[free] = 0
-        part = np.ix_(free, free)
-        pull = (state.residual - information @ step)[free]
-        step[free] = _direction(information[part], metric.complete[part], pull, theta[free])
-        crossing = np.flatnonzero(free & kinked & (theta * (theta + step) < 0))
-        if not crossing.size:
-            break
-        first = crossing[np.argmin(-theta[crossing] / step[crossing])]
-        step[first], free[first] = -theta[first], False
-    for fraction in 0.4 ** np.arange(attempts):
-        if trial := _accepted(objective, state, theta + fraction * step):
-            return trial
-    return None
-
-
-def _direction(information: Array, complete: Array, pull: Array, theta: Array) -> Array:
-    _, step, failure = scipy.linalg.lapack.dposv(information, pull)
-    if not failure and np.abs(step).max() <= _LONGEST_STEP:
-        return step
-    return Metric.of(information, complete).step(theta, pull)
+        score, settings = objective.score(run.theta)[1], replace(settings, warm=True)
 
 
 def _in_use(objective: Objective, theta: Array) -> tuple[Likelihood, Array, int]:

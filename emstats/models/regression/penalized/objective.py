@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -29,17 +28,6 @@ def _cost_hessian(block: Block, membership: Membership, mixing: Array, costs: Ar
     bends = np.eye(len(prior))[:, :, None] * slopes - cross - cross.transpose(1, 0, 2)
     hessian = (bends[:, :, None] * design) @ design.T
     return hessian.transpose(0, 2, 1, 3).reshape(len(mixing), len(mixing))
-
-
-class State(NamedTuple):
-    """h at one point. `residual` is the part of the score that the penalty's subgradient leaves over."""
-
-    theta: Array
-    value: float
-    llf: float
-    residual: Array
-    # The size of the penalty's slope in each parameter: for one at zero, the score needed to leave it.
-    slopes: Array
 
 
 @dataclass(frozen=True)
@@ -142,14 +130,15 @@ class Objective:
         bends = self.penalty.bend(self._sizes(theta), self.alpha[:, None]) * self.scale**2
         return self.likelihood.row_weight * self.likelihood.spread(shares[:, None] * bends)
 
-    def state(self, theta: Array) -> State:
+    def score(self, theta: Array) -> tuple[float, Array]:
+        """h, and the part of the likelihood's score that the penalty's subgradient leaves over."""
         llf, score = self.likelihood.score(theta)
         (shares, jacobian), costs = self.shares(theta), self.costs(theta)
         slopes = self.slopes(theta, shares)
         residual = score - np.where(theta == 0, np.clip(score, -slopes, slopes), np.copysign(slopes, theta))
         residual[self.likelihood.layout.n_params :] -= costs @ jacobian
         residual[self.frozen] = 0
-        return State(theta, llf - float(shares @ costs), llf, residual, slopes)
+        return llf - float(shares @ costs), residual
 
     def hessian(self, theta: Array) -> Array:
         """The Hessian of the penalty in the parameters that are not at zero."""

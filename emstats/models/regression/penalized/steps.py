@@ -4,7 +4,7 @@ A solver maximises gradient'd - d' gram d / 2 - sum_j (slopes_j |b_j| + ridge_j 
 b = start + d. That penalty touches the true one at `start` and lies above it elsewhere.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
@@ -17,7 +17,6 @@ from emstats.models.regression.penalized.objective import Objective
 Solver = Callable[[Array, Array, Array, Array, Array], Array]
 
 _SWEEPS = 30
-_HALVINGS = 20
 # In standard errors: LQA never reaches zero by itself, so a coefficient this small may be put there.
 _NEGLIGIBLE = 1e-3
 
@@ -92,8 +91,8 @@ class _Stepped(RegressionComponents):
         return [self.step[None, group.coefficients] for group in self.layout.groups]
 
 
-def em_updates(objective: Objective, theta: Array, solver: Solver) -> Iterator[Array]:
-    """The EM update of theta, then ever shorter ones. The first is NaN if a component has collapsed."""
+def em_update(objective: Objective, theta: Array, solver: Solver) -> Array:
+    """The EM update of theta, or NaN if a component has collapsed."""
     likelihood = objective.likelihood
     layout, membership = likelihood.layout, likelihood.membership
     _, statistics, mixing_statistics = likelihood.blocks.reduce(likelihood.mixture.statistics, theta[None])
@@ -108,17 +107,13 @@ def em_updates(objective: Objective, theta: Array, solver: Solver) -> Iterator[A
     components = _Stepped(layout, likelihood.units.response)
     components.step = step if all(group.family.is_least_squares for group in layout.groups) else shorten(step)
     target = components.maximize(own[None], statistics)[0]
-    target = np.where(objective.frozen[: len(own)], own, target)
-    for fraction in 0.5 ** np.arange(_HALVINGS):
-        update = np.concatenate([own + fraction * (target - own), mixing])
-        if len(mixing) and np.isfinite(target).all():
-            costs = objective.costs(update) * (objective.given_shares is None)
-            if membership.names is None:
-                logs = np.log(penalized_shares(mixing_statistics[0], costs))
-                update[len(own) :] = logs[1:] - logs[0]
-            else:
-                score, information = mixing_statistics
-                update[len(own) :] += fraction * shorten(
-                    solve_ridged(information[0], score[0] - costs @ jacobian)
-                )
-        yield update
+    update = np.concatenate([np.where(objective.frozen[: len(own)], own, target), mixing])
+    if len(mixing) and np.isfinite(update).all():
+        costs = objective.costs(update) * (objective.given_shares is None)
+        if membership.names is None:
+            logs = np.log(penalized_shares(mixing_statistics[0], costs))
+            update[len(own) :] = logs[1:] - logs[0]
+        else:
+            score, information = mixing_statistics
+            update[len(own) :] += shorten(solve_ridged(information[0], score[0] - costs @ jacobian))
+    return update
