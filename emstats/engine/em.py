@@ -21,7 +21,7 @@ class EMBatch:
         self.values, self.updates = problem.em_step(self.thetas)
         self.reach = np.full(len(runs), 4.0)
         for run, value in zip(runs, self.values, strict=True):
-            run.value = max(float(value), run.value) if run.history else float(value)
+            run.value = run.recorded(float(value)) if run.history else float(value)
             run.status = "running" if np.isfinite(value) else "invalid"
 
     def active(self) -> Array:

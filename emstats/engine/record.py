@@ -99,9 +99,13 @@ class Run:
         self.value, self.history, self.curvature = -np.inf, [], None
 
     def move(self, theta: Array, value: float) -> None:
-        """Record an accepted step. A fall within rounding is recorded as no change."""
-        self.theta, self.value, self.curvature = theta, max(float(value), self.value), None
+        """Record an accepted step."""
+        self.theta, self.value, self.curvature = theta, self.recorded(value), None
         self.history.append(self.value)
+
+    def recorded(self, value: float) -> float:
+        """`value`, except that a fall within rounding is recorded as no change."""
+        return self.value if self.value - rounding(self.value) <= value < self.value else float(value)
 
 
 @dataclass(frozen=True)
