@@ -1,7 +1,19 @@
 """Type aliases used throughout the package."""
 
+from collections.abc import Mapping
 from typing import Any, TypeAlias
 
-from numpy.typing import NDArray
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
 
 Array: TypeAlias = NDArray[Any]
+# Whatever broadcasts against an array.
+Numbers: TypeAlias = Array | float
+Seed: TypeAlias = int | np.random.Generator | None
+# A table of any supported library, or an array.
+TableLike: TypeAlias = pd.DataFrame | Mapping[str, Any] | ArrayLike
+# A result per row: on the caller's index if the caller gave a table.
+Labelled: TypeAlias = pd.Series | pd.DataFrame | Array
+# A value for each parameter, in order or by name.
+Params: TypeAlias = pd.Series | Mapping[str, float] | ArrayLike

@@ -4,22 +4,25 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
-from emstats._typing import Array
+from emstats._typing import Array, Numbers
 from emstats.errors import DataError, check_choice
 from emstats.families.censoring import censored_terms
 from emstats.families.links import LINKS, Curve
-from emstats.families.outcome import Outcome, Terms
-
-Extras = Sequence[Array]
+from emstats.families.outcome import Extras, Outcome, Terms, at_rows
+from emstats.families.support import SUPPORTS, Support
+from emstats.formula.response import Response
+from emstats.formula.tables import refuse_rows
 
 
 class Family:
     """A distribution for the response, given a linear predictor.
 
-    A subclass writes its density in terms of `m`, the mean on the family's `scale`, and of the logs
-    of its `extras`. It must supply `terms`, `information` and `draw`. `log_tails` adds quantiles and
-    residuals, and `edge` adds censoring. Arguments broadcast, with rows on the last axis.
+    A subclass writes its density in terms of `m`, the mean on the family's `scale`, and of a list
+    `extras`: the logs of its extra parameters, followed by any further predictors. It must supply
+    `terms`, `information` and `draw`. `log_tails` adds quantiles and residuals, and `edge` adds
+    censoring. Arguments broadcast, with rows on the last axis.
 
     Parameters
     ----------
@@ -32,22 +35,36 @@ class Family:
         Shown in summaries.
     scale : {"identity", "log", "logit"}
         The function of the mean that `m` is.
+    support : {"real", "positive", "count"} or pair of float
+        The values that the response can take. A pair is an open interval.
     extras : tuple of str
-        Names of the positive parameters beside the coefficients.
-    support : {"real", "positive", "count"}
-        The values that the response can take.
+        Names of the parameters beside the coefficients.
+    real_extras : tuple of str
+        Those of them that may have any sign. They are passed as they are, not as logs.
+    predictors : tuple of str
+        One name for each linear predictor, which goes before those of its coefficients. The link and
+        the offset belong to the first.
     """
 
     name: ClassVar[str]
     scale: ClassVar[str] = "log"
     links: ClassVar[tuple[str, ...]] = ("log", "identity", "inverse")
-    extras: ClassVar[tuple[str, ...]] = ()
-    support: ClassVar[str] = "real"
+    support: ClassVar[str | tuple[float, float]] = "real"
+    extras: tuple[str, ...] = ()
+    real_extras: tuple[str, ...] = ()
+    predictors: tuple[str, ...] = ("",)
+    # False for a point mass at zero.
     has_predictor: ClassVar[bool] = True
+    # Whether the response is successes out of trials, and how many levels of text it may have.
+    has_trials: ClassVar[bool] = False
+    most_levels: ClassVar[float] = 0
     # The order of derivatives that `step_extras` needs.
     step_order: ClassVar[int] = 2
-    # Expected information per row about each log extra, if constant and orthogonal to the predictor.
+    # Whether the extras share no expected information with the predictor, and that about each if constant.
+    is_orthogonal: ClassVar[bool] = False
     extras_information: ClassVar[tuple[float, ...] | None] = None
+    # Whether the extra only scales the variance, so that a GLM takes it from Pearson's residuals.
+    has_dispersion: ClassVar[bool] = False
 
     def __init__(self, link: str | None = None) -> None:
         name = self.links[0] if link is None else check_choice("link", link, LINKS)
@@ -65,6 +82,27 @@ class Family:
         return f"{self.name} ({self.link.name})" if self.has_predictor else self.name
 
     @property
+    def support_set(self) -> Support:
+        """`support` as an object. An unknown name stands for any real value."""
+        return (
+            Support(*self.support)
+            if isinstance(self.support, tuple)
+            else SUPPORTS.get(self.support, Support())
+        )
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether the likelihood of an exact response is a probability."""
+        return self.support_set.is_discrete
+
+    @property
+    def predictor_has_units(self) -> bool:
+        """Whether the one linear predictor has the units of the response, or their reciprocal."""
+        return (
+            self.link.name in ("identity", "inverse") and self.scale != "logit" and len(self.predictors) == 1
+        )
+
+    @property
     def is_least_squares(self) -> bool:
         """Whether one scoring step is the exact M-step for the coefficients."""
         return False
@@ -74,14 +112,17 @@ class Family:
         raise NotImplementedError
 
     def information(self, outcome: Outcome, m: Array, extras: Extras) -> Any:
-        """The expected information about `m` in one uncensored row."""
+        """The expected information about `m` in one uncensored row.
+
+        With several predictors, a dict by pair (i, j) of their numbers, i <= j. Absent pairs are 0.
+        """
         raise NotImplementedError
 
-    def draw(self, m: Array, extras: Extras, trials: Any, rng: np.random.Generator) -> Array:
+    def draw(self, m: Array, extras: Extras, trials: Numbers, rng: np.random.Generator) -> Array:
         """One random response for each entry of `m`."""
         raise NotImplementedError
 
-    def log_tails(self, y: Array, m: Array, extras: Extras, trials: Any = 1.0) -> tuple[Array, Array]:
+    def log_tails(self, y: Array, m: Array, extras: Extras, trials: Numbers = 1.0) -> tuple[Array, Array]:
         """log P(Y <= y) and log P(Y > y), for y inside the support."""
         raise DataError(f"The {self.name} family has no log_tails method, so it has no tail probabilities.")
 
@@ -94,17 +135,17 @@ class Family:
         raise DataError(f"The {self.name} family cannot be censored. Use an uncensored response.")
 
     def mean(self, m: Array, extras: Extras) -> tuple[Array, list[Any]]:
-        """The mean, and its derivatives in `m` and the log extras."""
+        """The mean, and its derivatives in `m` and the `extras`."""
         mean, slope, _ = LINKS[self.scale].mean(m)
-        return mean, [slope] + [0.0] * len(self.extras)
+        return mean, [slope] + [0.0] * len(extras)
 
     def start_mean(self, outcome: Outcome) -> Array:
         """A mean close to each response at which the link is finite."""
         return outcome.y
 
     def start_extras(self, variance: Array) -> list[Array]:
-        """Log extras that suit a given residual variance of `m`."""
-        return [np.zeros_like(variance) for _ in self.extras]
+        """Log extras, and a constant for each further predictor, that suit a residual variance of `m`."""
+        return [np.zeros_like(variance) for _ in (*self.extras, *self.predictors[1:])]
 
     def step_extras(self, score: Array, curvature: Array, mass: Array, explained: Array) -> Array:
         """The M-step's change in one log extra: a Newton step, at most 1 long.
@@ -118,37 +159,86 @@ class Family:
         """The log of the density's width on the scale of `m`, or None if it cannot form a spike."""
         return None
 
+    def log_spread(self, m: Array, extras: Extras) -> Array:
+        """The same on the scale of the response."""
+        return self.log_width(extras) + np.log(LINKS[self.scale].mean(m)[1]) + 0 * m
+
     def predictor(self, eta: Array) -> Curve:
         """`m` with its first two derivatives in the linear predictor."""
         return self.link.on_scale(self.scale, eta)
 
+    def for_response(self, response: Response) -> "Family":
+        """This family, or a copy whose `predictors` or `extras` are named after the response's levels."""
+        return self
+
+    def read_response(
+        self, response: Response, index: pd.Index, others: Sequence["Family"]
+    ) -> dict[str, Array]:
+        """Check a response, and return its columns: "lower", and "upper" or "trials" where there are such.
+
+        `others` are the families beside this one in a mixture. A value that any of them can give is allowed.
+        """
+        if response.form is None and len(response.names) > 1:
+            raise DataError(
+                f"The response {response.label!r} has {len(response.names)} columns. Successes and "
+                "failures need family='binomial', several responses need GaussianMixture, and a sum is "
+                "written I(a + b)."
+            )
+        response.check_levels(self.most_levels)
+        lower, upper = response.values[0], response.values[-1]
+        columns = [(response.names[0], np.where(np.isfinite(lower), lower, upper))]
+        supports = [family.support_set for family in (self, *others) if family.has_predictor]
+        has_zero = len(supports) <= len(others)
+        remedy = f"the {self.name} family needs {self.support_set}. Mend it, or change family."
+        for name, values in (
+            zip(response.names, response.values, strict=False) if response.form == "Interval" else columns
+        ):
+            allowed = ~np.isfinite(values) | (has_zero & (values == 0))
+            for support in supports:
+                allowed |= support.contains(values, values)
+                if response.form == "Interval":
+                    # An interval may reach to an end of the support.
+                    allowed |= np.isin(values, (support.lower, support.upper)) & support.contains(
+                        lower, upper
+                    )
+            refuse_rows(~allowed, index, name, values, remedy)
+        return (
+            {"lower": lower, "upper": upper} if response.form and (lower != upper).any() else {"lower": lower}
+        )
+
     def contains(self, lower: Array, upper: Array) -> Array:
         """Whether an exact value, or a range, has any probability."""
-        if self.support == "real":
-            return np.ones(lower.shape, dtype=bool)
-        if self.support == "positive":
-            return upper > 0
-        return (upper >= 0) & (lower == np.floor(lower)) & (upper == np.floor(upper))
+        return self.support_set.contains(lower, upper)
 
-    def observe(self, lower: Array, upper: Array, trials: Any = 1.0, zero_is_taken: bool = False) -> Outcome:
+    @property
+    def _inner_value(self) -> float:
+        """A stand-in at which the density can be computed."""
+        support = self.support_set
+        middle = (support.lower + support.upper) / 2
+        return middle if np.isfinite(middle) else min(max(1.0, support.lower + 1), support.upper - 1)
+
+    def observe(
+        self, lower: Array, upper: Array, trials: Numbers = 1.0, zero_is_taken: bool = False
+    ) -> Outcome:
         """Prepare responses given by their bounds, which are equal for exact values.
 
         With `zero_is_taken` a point mass owns the exact zeros, which a density cannot compete for.
         """
         impossible = ~self.contains(lower, upper)
-        if zero_is_taken and self.support != "count":
+        if zero_is_taken and not self.is_discrete:
             impossible |= (lower == 0) & (upper == 0)
         censored = np.flatnonzero((lower != upper) & ~impossible)
         if not impossible.any() and not censored.size:
             return Outcome(lower, trials)
-        if self.support != "real":
-            lower = np.where((lower <= 0) & (lower != upper), -np.inf, lower)
+        support, is_range = self.support_set, lower != upper
+        lower = np.where((lower <= support.lower) & is_range, -np.inf, lower)
+        upper = np.where((upper >= support.upper) & is_range, np.inf, upper)
         start = np.where(np.isinf(lower), upper, lower)
         y = (start + np.where(np.isinf(upper), start, upper)) / 2
         usable = np.isfinite(y) & ~impossible
-        y = np.where(usable, y, np.median(y[usable]) if usable.any() else 1.0)
+        y = np.where(usable, y, np.median(y[usable]) if usable.any() else self._inner_value)
         # A count of at least `lower` is one above `lower - 1`.
-        below = lower[censored] - (self.support == "count")
+        below = lower[censored] - self.is_discrete
         rows = np.flatnonzero(impossible) if impossible.any() else None
         return Outcome(y, trials, rows, censored if censored.size else None, below, upper[censored])
 
@@ -158,7 +248,7 @@ class Family:
         terms = self.terms(outcome, m, extras, order)
         if outcome.censored is not None:
             rows = outcome.censored
-            terms = terms.overwrite(rows, censored_terms(self, outcome, m[..., rows], extras, order))
+            terms = terms.overwrite(rows, censored_terms(self, outcome, *at_rows(m, extras, rows), order))
         if outcome.impossible is not None:
             nothing = Terms(np.array(-np.inf), [0.0] * len(terms.first), dict.fromkeys(terms.second, 0.0))
             terms = terms.overwrite(outcome.impossible, nothing)
@@ -170,19 +260,26 @@ class Family:
             terms.first[0] = terms.first[0] * slope
         return terms
 
-    def working_weight(self, outcome: Outcome, eta: Array, extras: Extras) -> Any:
-        """The weight of a row in Fisher scoring for the coefficients."""
+    def working_weights(self, outcome: Outcome, eta: Array, extras: Extras) -> dict[tuple[int, int], Numbers]:
+        """The weights of a row in Fisher scoring for the coefficients, by pair of predictors."""
         m, slope, _ = self.predictor(eta)
         information = self.information(outcome, m, extras)
-        return information if self.link.name == self.scale else information * slope**2
+        pairs = information if isinstance(information, dict) else {(0, 0): information}
+        if self.link.name == self.scale:
+            return pairs
+        return {pair: value * slope ** pair.count(0) for pair, value in pairs.items()}
 
-    def tails(self, y: Any, eta: Array, extras: Extras, trials: Any = 1.0) -> tuple[Array, Array]:
+    def working_weight(self, outcome: Outcome, eta: Array, extras: Extras) -> Numbers:
+        """That of the first predictor."""
+        return self.working_weights(outcome, eta, extras)[0, 0]
+
+    def tails(self, y: Numbers, eta: Array, extras: Extras, trials: Numbers = 1.0) -> tuple[Array, Array]:
         """P(Y <= y) and P(Y > y) for any y, each accurate when small."""
-        y = np.floor(y) if self.support == "count" else np.asarray(y)
-        below = {"real": y == -np.inf, "positive": y <= 0, "count": y < 0}[self.support]
-        inside = np.where(below | (y == np.inf), 1.0, y)
+        support = self.support_set
+        y = np.floor(y) if support.is_discrete else np.asarray(y)
+        below, above = (y < support.lower if support.is_discrete else y <= support.lower), y >= support.upper
+        inside = np.where(below | above, self._inner_value, y)
         lower, upper = np.exp(self.log_tails(inside, self.predictor(eta)[0], extras, trials))
-        return (
-            np.where(below, 0.0, np.where(y == np.inf, 1.0, lower)),
-            np.where(below, 1.0, np.where(y == np.inf, 0.0, upper)),
+        return np.where(below, 0.0, np.where(above, 1.0, lower)), np.where(
+            below, 1.0, np.where(above, 0.0, upper)
         )

@@ -4,29 +4,35 @@ By Fisher's identity these scores are the complete-data scores at the conditiona
 censored value, so the M-step that uses them is the E-step on E[Y] and E[Y^2].
 """
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from emstats._typing import Array
-from emstats.families.outcome import Outcome, Terms
+from emstats.families.outcome import Extras, Outcome, Terms, at_rows
 from emstats.families.special import log_one_minus_exp
-
-if TYPE_CHECKING:
-    from emstats.families.base import Family
 
 _SHAPE_STEP = 5e-3
 
 
-def _log_probability(family: "Family", outcome: Outcome, m: Array, extras: Sequence[Array]) -> Array:
+class Censorable(Protocol):
+    """The methods of a family that censoring uses."""
+
+    def terms(self, outcome: Outcome, m: Array, extras: Extras, order: int) -> Terms: ...
+    def log_tails(self, y: Array, m: Array, extras: Extras) -> tuple[Array, Array]: ...
+    def edge(self, y: Array, m: Array, extras: Extras) -> tuple[Array, list[Any]]: ...
+
+
+def _log_probability(family: Censorable, outcome: Outcome, m: Array, extras: Extras) -> Array:
     """log P(lower < Y <= upper), from whichever tail does not cancel."""
     tails = []
     for bound, open_end in ((outcome.lower, (-np.inf, 0.0)), (outcome.upper, (0.0, -np.inf))):
         below, above = np.full(m.shape, open_end[0]), np.full(m.shape, open_end[1])
         closed = np.flatnonzero(np.isfinite(bound))
         if closed.size:
-            below[..., closed], above[..., closed] = family.log_tails(bound[closed], m[..., closed], extras)
+            below[..., closed], above[..., closed] = family.log_tails(
+                bound[closed], *at_rows(m, extras, closed)
+            )
         tails.append((below, above))
     (below_lower, above_lower), (below_upper, above_upper) = tails
     from_above = above_lower < below_upper
@@ -36,7 +42,7 @@ def _log_probability(family: "Family", outcome: Outcome, m: Array, extras: Seque
 
 
 def _shape_derivatives(
-    family: "Family", outcome: Outcome, m: Array, extras: Sequence[Array], value: Array
+    family: Censorable, outcome: Outcome, m: Array, extras: Extras, value: Array
 ) -> tuple[Array, Array]:
     """Derivatives in the last log extra by a five-point rule: the tails have none in closed form."""
     far_down, down, up, far_up = (
@@ -49,9 +55,7 @@ def _shape_derivatives(
     )
 
 
-def censored_terms(
-    family: "Family", outcome: Outcome, m: Array, extras: Sequence[Array], order: int
-) -> Terms:
+def censored_terms(family: Censorable, outcome: Outcome, m: Array, extras: Extras, order: int) -> Terms:
     """Terms of the censored rows of `outcome`, at whose rows `m` is given."""
     value = _log_probability(family, outcome, m, extras)
     if order == 0:
@@ -63,8 +67,8 @@ def censored_terms(
     n_closed_forms = size
     for bound, sign in ((outcome.lower, 1.0), (outcome.upper, -1.0)):
         rows = np.flatnonzero(np.isfinite(bound))
-        point, factors = family.edge(bound[rows], m[..., rows], extras)
-        density = family.terms(Outcome(point), m[..., rows], extras, order - 1)
+        point, factors = family.edge(bound[rows], *at_rows(m, extras, rows))
+        density = family.terms(Outcome(point), *at_rows(m, extras, rows), order - 1)
         flow = sign * np.exp(density.value - value[..., rows])
         n_closed_forms = len(factors)
         for i, factor in enumerate(factors):

@@ -1,14 +1,19 @@
 """Families for counts, and the point mass at zero."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy
 
-from emstats._typing import Array
-from emstats.families.base import Extras, Family
-from emstats.families.outcome import Outcome, Terms
+from emstats._typing import Array, Numbers
+from emstats.errors import DataError
+from emstats.families.base import Family
+from emstats.families.outcome import Extras, Outcome, Terms
 from emstats.families.special import log_beta_tails, log_gamma_tails, log_rising
+from emstats.formula.response import Response
+from emstats.formula.tables import refuse_rows
 
 
 class _Count(Family):
@@ -38,10 +43,10 @@ class Poisson(_Count):
     def information(self, outcome: Outcome, m: Array, extras: Extras) -> Any:
         return np.exp(m)
 
-    def log_tails(self, y: Array, m: Array, extras: Extras, trials: Any = 1.0) -> tuple[Array, Array]:
+    def log_tails(self, y: Array, m: Array, extras: Extras, trials: Numbers = 1.0) -> tuple[Array, Array]:
         return log_gamma_tails(y + 1, np.exp(m))[::-1]
 
-    def draw(self, m: Array, extras: Extras, trials: Any, rng: np.random.Generator) -> Array:
+    def draw(self, m: Array, extras: Extras, trials: Numbers, rng: np.random.Generator) -> Array:
         return rng.poisson(np.exp(m))
 
 
@@ -50,6 +55,7 @@ class NegativeBinomial(_Count):
 
     name = "negative_binomial"
     extras = ("alpha",)
+    is_orthogonal = True
 
     def terms(self, outcome: Outcome, m: Array, extras: Extras, order: int) -> Terms:
         y, size, mean = outcome.y, np.exp(-extras[0]), np.exp(m)
@@ -77,11 +83,11 @@ class NegativeBinomial(_Count):
     def start_extras(self, variance: Array) -> list[Array]:
         return [np.log(np.clip(variance, 0.05, 2.0))]
 
-    def log_tails(self, y: Array, m: Array, extras: Extras, trials: Any = 1.0) -> tuple[Array, Array]:
+    def log_tails(self, y: Array, m: Array, extras: Extras, trials: Numbers = 1.0) -> tuple[Array, Array]:
         odds, expit = m + extras[0], scipy.special.expit
         return log_beta_tails(np.exp(-extras[0]), y + 1, expit(-odds), expit(odds))
 
-    def draw(self, m: Array, extras: Extras, trials: Any, rng: np.random.Generator) -> Array:
+    def draw(self, m: Array, extras: Extras, trials: Numbers, rng: np.random.Generator) -> Array:
         return rng.poisson(rng.gamma(np.exp(-extras[0]), np.exp(m + extras[0])))
 
 
@@ -94,6 +100,31 @@ class Binomial(Family):
     support = "count"
     extras_information = ()
     step_order = 1
+    has_trials = True
+    most_levels = 2
+
+    def read_response(
+        self, response: Response, index: pd.Index, others: Sequence[Family]
+    ) -> dict[str, Array]:
+        response.check_levels(self.most_levels)
+        if response.form is not None:
+            raise DataError(
+                f"The {self.name} family cannot be censored. Use 'poisson' or 'negative_binomial'."
+            )
+        if len(response.names) > 2:
+            raise DataError(f"A binomial response is 0/1 or 'successes + failures', not {response.label!r}.")
+        y = response.values[0]
+        if len(response.names) == 1:
+            remedy = (
+                "a binomial response must be 0 or 1. "
+                "For counts or proportions write 'successes + failures ~ x'."
+            )
+            refuse_rows((y != 0) & (y != 1), index, response.names[0], y, remedy)
+            return {"lower": y}
+        for name, values in zip(response.names, response.values, strict=True):
+            remedy = f"successes and failures are {self.support_set}. Mend it."
+            refuse_rows(~self.contains(values, values), index, name, values, remedy)
+        return {"lower": y, "trials": response.values.sum(axis=0)}
 
     def terms(self, outcome: Outcome, m: Array, extras: Extras, order: int) -> Terms:
         y, failures = outcome.y, outcome.trials - outcome.y
@@ -116,12 +147,12 @@ class Binomial(Family):
     def start_mean(self, outcome: Outcome) -> Array:
         return (outcome.y + 0.5) / (outcome.trials + 1)
 
-    def log_tails(self, y: Array, m: Array, extras: Extras, trials: Any = 1.0) -> tuple[Array, Array]:
+    def log_tails(self, y: Array, m: Array, extras: Extras, trials: Numbers = 1.0) -> tuple[Array, Array]:
         expit, all_below = scipy.special.expit, y >= trials
         below, above = log_beta_tails(np.maximum(trials - y, 1), y + 1, expit(-m), expit(m))
         return np.where(all_below, 0.0, below), np.where(all_below, -np.inf, above)
 
-    def draw(self, m: Array, extras: Extras, trials: Any, rng: np.random.Generator) -> Array:
+    def draw(self, m: Array, extras: Extras, trials: Numbers, rng: np.random.Generator) -> Array:
         return rng.binomial(np.asarray(trials).astype(np.int64), scipy.special.expit(m))
 
 
@@ -137,9 +168,9 @@ class Zero(Family):
     def contains(self, lower: Array, upper: Array) -> Array:
         return (lower <= 0) & (upper >= 0)
 
-    def log_tails(self, y: Array, m: Array, extras: Extras, trials: Any = 1.0) -> tuple[Array, Array]:
+    def log_tails(self, y: Array, m: Array, extras: Extras, trials: Numbers = 1.0) -> tuple[Array, Array]:
         certain = np.zeros(np.broadcast(y, m).shape)
         return certain, certain - np.inf
 
-    def draw(self, m: Array, extras: Extras, trials: Any, rng: np.random.Generator) -> Array:
+    def draw(self, m: Array, extras: Extras, trials: Numbers, rng: np.random.Generator) -> Array:
         return np.zeros(m.shape)

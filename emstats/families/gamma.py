@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from emstats._typing import Array
-from emstats.families.base import Extras, Family
-from emstats.families.outcome import Outcome, Terms
+from emstats._typing import Array, Numbers
+from emstats.families.base import Family
+from emstats.families.outcome import Extras, Outcome, Terms
 from emstats.families.special import HALF_LOG_TWO_PI, log_gamma_tails, log_one_minus_exp, stirling_remainder
 
 
@@ -16,6 +16,7 @@ class Gamma(Family):
     name = "gamma"
     support = "positive"
     extras = ("shape",)
+    is_orthogonal = has_dispersion = True
 
     def terms(self, outcome: Outcome, m: Array, extras: Extras, order: int) -> Terms:
         shape, z = np.exp(extras[0]), outcome.log_y - m
@@ -36,7 +37,7 @@ class Gamma(Family):
     def information(self, outcome: Outcome, m: Array, extras: Extras) -> Any:
         return np.exp(extras[0])
 
-    def log_tails(self, y: Array, m: Array, extras: Extras, trials: Any = 1.0) -> tuple[Array, Array]:
+    def log_tails(self, y: Array, m: Array, extras: Extras, trials: Numbers = 1.0) -> tuple[Array, Array]:
         return log_gamma_tails(np.exp(extras[0]), y * np.exp(extras[0] - m))
 
     def edge(self, y: Array, m: Array, extras: Extras) -> tuple[Array, list[Any]]:
@@ -48,7 +49,7 @@ class Gamma(Family):
     def log_width(self, extras: Extras) -> Any:
         return -extras[0] / 2
 
-    def draw(self, m: Array, extras: Extras, trials: Any, rng: np.random.Generator) -> Array:
+    def draw(self, m: Array, extras: Extras, trials: Numbers, rng: np.random.Generator) -> Array:
         return rng.gamma(np.exp(extras[0]), np.exp(m - extras[0]))
 
 
@@ -67,7 +68,7 @@ class Exponential(Family):
     def information(self, outcome: Outcome, m: Array, extras: Extras) -> Any:
         return 1.0
 
-    def log_tails(self, y: Array, m: Array, extras: Extras, trials: Any = 1.0) -> tuple[Array, Array]:
+    def log_tails(self, y: Array, m: Array, extras: Extras, trials: Numbers = 1.0) -> tuple[Array, Array]:
         log_survival = -y * np.exp(-m)
         return log_one_minus_exp(log_survival), log_survival
 
@@ -77,5 +78,5 @@ class Exponential(Family):
     def log_width(self, extras: Extras) -> Any:
         return 0.0
 
-    def draw(self, m: Array, extras: Extras, trials: Any, rng: np.random.Generator) -> Array:
+    def draw(self, m: Array, extras: Extras, trials: Numbers, rng: np.random.Generator) -> Array:
         return rng.exponential(np.exp(m))

@@ -5,17 +5,17 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy
 
-from emstats._typing import Array
-from emstats.families.base import Extras, Family
+from emstats._typing import Array, Numbers
+from emstats.families.base import Family
 from emstats.families.links import LINKS
-from emstats.families.outcome import Outcome, Terms
+from emstats.families.outcome import Extras, Outcome, Terms
 from emstats.families.special import HALF_LOG_TWO_PI, log_beta_tails, log_one_minus_exp, log_rising
 
 
 class LocationScale(Family):
     """Shared parts. With a positive support, the model is for log y: accelerated failure time."""
 
-    extras: ClassVar[tuple[str, ...]] = ("sigma",)
+    extras: tuple[str, ...] = ("sigma",)
 
     def _residual(self, outcome: Outcome, m: Array) -> Array:
         return (outcome.log_y if self.support == "positive" else outcome.y) - m
@@ -60,6 +60,8 @@ class Gaussian(LocationScale):
     links: ClassVar[tuple[str, ...]] = tuple(LINKS)
     step_order = 1
     extras_information = (2.0,)
+    is_orthogonal = has_dispersion = True
+    most_levels = 2
 
     @property
     def is_least_squares(self) -> bool:
@@ -84,11 +86,11 @@ class Gaussian(LocationScale):
         # The mean squared residual. Other links only approximate what the coefficients explain.
         return 0.5 * np.log1p((score - explained * self.is_least_squares) / mass)
 
-    def log_tails(self, y: Array, m: Array, extras: Extras, trials: Any = 1.0) -> tuple[Array, Array]:
+    def log_tails(self, y: Array, m: Array, extras: Extras, trials: Numbers = 1.0) -> tuple[Array, Array]:
         z = self._standardized(y, m, extras)
         return scipy.special.log_ndtr(z), scipy.special.log_ndtr(-z)
 
-    def draw(self, m: Array, extras: Extras, trials: Any, rng: np.random.Generator) -> Array:
+    def draw(self, m: Array, extras: Extras, trials: Numbers, rng: np.random.Generator) -> Array:
         return rng.normal(m, np.exp(extras[0]))
 
 
@@ -98,6 +100,7 @@ class LogNormal(Gaussian):
     name = "lognormal"
     scale = "log"
     links = Family.links
+    most_levels = 0
     support = "positive"
 
     def mean(self, m: Array, extras: Extras) -> tuple[Array, list[Any]]:
@@ -105,7 +108,7 @@ class LogNormal(Gaussian):
         mean = np.exp(m + variance / 2)
         return mean, [mean, mean * variance]
 
-    def draw(self, m: Array, extras: Extras, trials: Any, rng: np.random.Generator) -> Array:
+    def draw(self, m: Array, extras: Extras, trials: Numbers, rng: np.random.Generator) -> Array:
         return rng.lognormal(m, np.exp(extras[0]))
 
 
@@ -125,7 +128,7 @@ class Weibull(LocationScale):
     def information(self, outcome: Outcome, m: Array, extras: Extras) -> Any:
         return np.exp(-2 * extras[0])
 
-    def log_tails(self, y: Array, m: Array, extras: Extras, trials: Any = 1.0) -> tuple[Array, Array]:
+    def log_tails(self, y: Array, m: Array, extras: Extras, trials: Numbers = 1.0) -> tuple[Array, Array]:
         z = self._standardized(y, m, extras)
         hazard = _cumulative_hazard(z)
         return np.where(z < -40, z, log_one_minus_exp(-hazard)), -hazard
@@ -135,7 +138,7 @@ class Weibull(LocationScale):
         mean = np.exp(m + scipy.special.gammaln(1 + sigma))
         return mean, [mean, mean * sigma * scipy.special.digamma(1 + sigma)]
 
-    def draw(self, m: Array, extras: Extras, trials: Any, rng: np.random.Generator) -> Array:
+    def draw(self, m: Array, extras: Extras, trials: Numbers, rng: np.random.Generator) -> Array:
         return np.exp(m) * rng.standard_exponential(m.shape) ** np.exp(extras[0])
 
 
@@ -151,6 +154,7 @@ class StudentT(LocationScale):
     scale = "identity"
     links = ("identity", "log", "inverse")
     extras = ("sigma", "df")
+    is_orthogonal = True
 
     def terms(self, outcome: Outcome, m: Array, extras: Extras, order: int) -> Terms:
         precision, df = np.exp(-extras[0]), np.exp(extras[1])
@@ -178,12 +182,12 @@ class StudentT(LocationScale):
     def start_extras(self, variance: Array) -> list[Array]:
         return [0.5 * np.log(0.7 * variance), np.full_like(variance, np.log(8.0))]
 
-    def log_tails(self, y: Array, m: Array, extras: Extras, trials: Any = 1.0) -> tuple[Array, Array]:
+    def log_tails(self, y: Array, m: Array, extras: Extras, trials: Numbers = 1.0) -> tuple[Array, Array]:
         z, df = self._standardized(y, m, extras), np.exp(extras[1])
         total = df + z**2
         far = log_beta_tails(df / 2, 0.5, df / total, z**2 / total)[0] - np.log(2)
         near = np.log1p(-np.exp(far))
         return np.where(z < 0, far, near), np.where(z < 0, near, far)
 
-    def draw(self, m: Array, extras: Extras, trials: Any, rng: np.random.Generator) -> Array:
+    def draw(self, m: Array, extras: Extras, trials: Numbers, rng: np.random.Generator) -> Array:
         return m + np.exp(extras[0]) * rng.standard_t(np.exp(extras[1]), m.shape)

@@ -1,5 +1,6 @@
 """Responses as one family sees them, and the log-density terms that it returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -7,7 +8,14 @@ from typing import Any
 import numpy as np
 import scipy
 
-from emstats._typing import Array
+from emstats._typing import Array, Numbers
+
+Extras = Sequence[Array]
+
+
+def at_rows(m: Array, extras: Extras, rows: Array) -> tuple[Array, Extras]:
+    """A family's arguments at some of the rows. Those that are the same in all stay as they are."""
+    return m[..., rows], [e if np.shape(e)[-1:] in ((), (1,)) else e[..., rows] for e in extras]
 
 
 @dataclass(frozen=True)
@@ -19,7 +27,7 @@ class Outcome:
     """
 
     y: Array
-    trials: Any = 1.0
+    trials: Numbers = 1.0
     impossible: Array | None = None
     censored: Array | None = None
     lower: Any = None
@@ -48,7 +56,7 @@ class Outcome:
 class Terms:
     """A log-density with its derivatives, row by row.
 
-    Argument 0 is the predictor, and 1, 2, ... are the logs of the family's extra parameters.
+    Argument 0 is the predictor, and 1, 2, ... are the entries of `extras`.
     `first[i]` and `second[i, j]`, for i <= j, need only broadcast to the shape of `value`.
     """
 

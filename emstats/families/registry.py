@@ -4,6 +4,7 @@ from typing import Any
 
 from emstats.errors import DataError, check_choice
 from emstats.families.base import Family
+from emstats.families.beta import Beta
 from emstats.families.discrete import Binomial, NegativeBinomial, Poisson, Zero
 from emstats.families.gamma import Exponential, Gamma
 from emstats.families.location_scale import Gaussian, LogNormal, StudentT, Weibull
@@ -12,7 +13,7 @@ FAMILIES: dict[str, type[Family]] = {
     family.name: family
     for family in (
         *(Gaussian, Poisson, Binomial, Gamma, NegativeBinomial),
-        *(StudentT, Exponential, Weibull, LogNormal, Zero),
+        *(StudentT, Exponential, Weibull, LogNormal, Beta, Zero),
     )
 }
 
@@ -45,3 +46,15 @@ def resolve_family(family: Any, link: Any = None) -> Family:
     if link is None and not isinstance(family, str):
         link = _name_of((family() if isinstance(family, type) else family).link)
     return FAMILIES[name](link if FAMILIES[name].has_predictor else None)
+
+
+def read_families(family: Any, link: Any, count: int) -> tuple[Family, ...]:
+    """One Family per component, from one `family` and `link` for all or a list of either."""
+    listed = {"family": family, "link": link}
+    for option, value in listed.items():
+        listed[option] = value if isinstance(value, list | tuple) else [value] * count
+        if len(listed[option]) != count:
+            raise DataError(
+                f"{option} lists {len(value)} entries, but n_components={count}. Make them agree."
+            )
+    return tuple(resolve_family(*pair) for pair in zip(listed["family"], listed["link"], strict=True))

@@ -60,6 +60,18 @@ class Rows:
         return len(self.index)
 
     @property
+    def weights(self) -> Array:
+        """The frequency weights, or ones."""
+        return self.per_row.get("freq_weights", np.ones(len(self)))
+
+    @property
+    def offset(self) -> Array | None:
+        """The offset plus the log of the exposure, if there is either."""
+        if not {"offset", "exposure"} & set(self.per_row):
+            return None
+        return self.per_row.get("offset", 0.0) + np.log(self.per_row.get("exposure", 1.0))
+
+    @property
     def total_weight(self) -> float:
         """The number of rows, each counted by its frequency weight."""
         return float(self.per_row["freq_weights"].sum()) if "freq_weights" in self.per_row else len(self)

@@ -18,7 +18,7 @@ class Response:
     """Response columns, laid out (columns, rows).
 
     A censored response has a `form` ("Surv", "Interval" or "Tobit"), and its two columns are the
-    lower and upper bounds. `levels` are the failure and the success of a two-level response.
+    lower and upper bounds. A response with `levels` holds their numbers: of two, 1 is the success.
     """
 
     label: str
@@ -60,6 +60,14 @@ class Response:
             rows.append(values)
         return cls(label, tuple(names), np.stack(rows), levels=levels if len(rows) == 1 else None)
 
+    def check_levels(self, most: float) -> None:
+        """Refuse a response with more levels than `most`. True and False always pass as 1 and 0."""
+        levels = self.levels or ()
+        if len(levels) > max(most, 2):
+            raise _wrong_levels(self.names[0], levels)
+        if len(levels) > most and levels != (False, True):
+            raise DataError(f"The response {self.label!r} has the levels {levels}: use family='binomial'.")
+
     def take(self, rows: Array) -> "Response":
         limits = None if self.limits is None else self.limits[:, rows]
         return replace(self, values=self.values[:, rows], limits=limits)
@@ -87,9 +95,16 @@ def _as_numbers(
     levels = levels or found
     if len(levels) == 1:
         raise DataError(f"The response {name!r} is constant: every row is {found[0]!r}. Check the data.")
-    if len(levels) != 2 or not set(found) <= set(levels):
-        raise DataError(
-            f"The response {name!r} has the levels {list_names(map(repr, found), 5)}. It must be numeric "
-            f"or have two levels: convert it, or compare it with one, as in I({name} == {found[-1]!r})."
-        )
-    return np.where(column.isna(), np.nan, column == levels[1]), levels
+    if not set(found) <= set(levels):
+        raise _wrong_levels(name, found, f"have the levels of the fit, {list_names(map(repr, levels), 5)}")
+    numbers = pd.Index(levels, dtype=object, tupleize_cols=False).get_indexer(column.astype(object))
+    return np.where(numbers < 0, np.nan, numbers), levels
+
+
+def _wrong_levels(
+    name: str, found: tuple[Any, ...], wanted: str = "be numeric or have two levels"
+) -> DataError:
+    return DataError(
+        f"The response {name!r} has the levels {list_names(map(repr, found), 5)}. It must {wanted}: "
+        f"convert it, or compare it with one, as in I({name} == {found[-1]!r})."
+    )

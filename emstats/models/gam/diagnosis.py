@@ -19,7 +19,7 @@ _RUNAWAY = 1e-2
 def infinite_coefficients(design: AdditiveDesign, likelihood: Likelihood, state: State) -> Array:
     """Which coefficients were still running away when the likelihood had stopped rising."""
     family = likelihood.family
-    if state.step is None or state.status == "maxiter" or family.support != "count":
+    if state.step is None or state.status == "maxiter" or not family.is_discrete:
         return np.zeros(design.size, dtype=bool)
     m = family.predictor(state.eta)[0]
     moved = np.abs(family.predictor(state.eta + design.predictor(state.step))[0] - m)
@@ -40,7 +40,7 @@ def warnings_about(fit: LinearizedFit, separated: bool, lost: dict[str, str]) ->
             cause = "and its steps have stopped shrinking. Lower df, widen span, or try another link"
         message = f"The fit did not converge {cause}. Until then its estimates and errors are not reliable."
         warnings.append(("ConvergenceWarning", message))
-    if likelihood.family.name == "binomial":
+    if likelihood.family.has_trials:
         # The penalty can keep a curve finite although it splits the successes from the failures.
         called = likelihood.outcome.trials * (likelihood.family.predictor(state.eta)[0] > 0)
         separated = separated or bool((likelihood.outcome.y == called).all())

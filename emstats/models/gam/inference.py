@@ -14,12 +14,9 @@ from emstats.errors import FitError
 from emstats.inference.bootstrap import replicate_seeds
 from emstats.inference.estimators import CovarianceRequest
 from emstats.models.gam.backfitting import AdditiveDesign, Backfitting, whitening
-from emstats.models.gam.likelihood import FLAT, Likelihood, has_dispersion
+from emstats.models.gam.likelihood import FLAT, Likelihood
 from emstats.models.gam.scoring import State, local_scoring
 from emstats.smoothers.base import cross_product
-
-# Families whose extras share no expected information with the predictor.
-_ORTHOGONAL = ("gaussian", "lognormal", "gamma", "negative_binomial", "student_t")
 
 
 @dataclass(frozen=True)
@@ -49,7 +46,7 @@ class LinearizedFit:
         self.df_resid = self.nobs - self.backfitting.df
         # What the variance at the maximum-likelihood scale must be multiplied by.
         self.inflation = 1.0
-        if has_dispersion(likelihood.family):
+        if likelihood.family.has_dispersion:
             self.inflation = float(self.weights @ self.residual**2) / self.df_resid
         self.parts = [operator.linearization() for operator in self.backfitting.operators]
         self.directions = [self.backfitting.whitening, *(part.directions for part in self.parts)]
@@ -61,7 +58,7 @@ class LinearizedFit:
         self.on_boundary = ~(np.diag(own) > FLAT)
         own = np.where(self.on_boundary | self.on_boundary[:, None], 0.0, own)
         second, family = likelihood.terms(state.eta, state.extras, 2).second, likelihood.family
-        mixed = [] if family.name in _ORTHOGONAL else [-second[0, j + 1] for j in range(len(own))]
+        mixed = [] if family.is_orthogonal else [-second[0, j + 1] for j in range(len(own))]
         self.information = observed = self._products(self.weights, mixed, own)
         if request.cov_type == "louis":
             scale = np.where(np.arange(self.size) < self.extras.start, np.sqrt(self.inflation), 1.0)
@@ -165,7 +162,7 @@ class LinearizedFit:
                 return Test()
             # The multiple of a chi-squared with the same mean and variance.
             df, statistic = mean**2 / square, max(observed @ form @ observed, 0.0) * mean / square
-            if has_dispersion(self.likelihood.family):
+            if self.likelihood.family.has_dispersion:
                 tests.append(Test(statistic, df, scipy.special.fdtrc(df, self.df_resid, statistic / df)))
             else:
                 tests.append(Test(statistic, df, scipy.special.chdtrc(df, statistic)))

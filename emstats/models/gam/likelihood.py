@@ -9,8 +9,6 @@ from emstats._typing import Array
 from emstats.families import Family, Outcome, Terms
 from emstats.families.links import LINKS
 
-# Families whose extra parameter only scales the variance, which GLMs estimate from Pearson's residuals.
-_DISPERSION_FAMILIES = ("gaussian", "lognormal", "gamma")
 # How far a log extra may go from its start: a scale this much smaller is rounding error.
 _REACH = 34.0
 # Below this information, a log extra is running to an end of its range.
@@ -21,13 +19,9 @@ def total_offset(per_row: Mapping[str, Array]) -> Array:
     return per_row.get("offset", 0.0) + np.log(per_row.get("exposure", 1.0))
 
 
-def has_dispersion(family: Family) -> bool:
-    return family.name in _DISPERSION_FAMILIES
-
-
 def dispersion(family: Family, extras: Array) -> float:
     """The factor of the variance function at the given log extras, or 1 if the family has none."""
-    return float(np.exp(2 * family.log_width(list(extras)))) if has_dispersion(family) else 1.0
+    return float(np.exp(2 * family.log_width(list(extras)))) if family.has_dispersion else 1.0
 
 
 @dataclass(frozen=True)

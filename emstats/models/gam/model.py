@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from emstats._typing import Array
+from emstats.engine.blocks import Blocks
 from emstats.engine.record import FitOptions
 from emstats.engine.threads import single_threaded_blas
 from emstats.errors import DataError, checked_options, warn
+from emstats.families import checks
 from emstats.families.registry import resolve_family
 from emstats.formula.data import ModelData
 from emstats.formula.reading import Formulas, read_formula
@@ -26,8 +28,10 @@ from emstats.models.gam.likelihood import Likelihood, total_offset
 from emstats.models.gam.results import GAMResults
 from emstats.models.gam.scoring import first_state, local_scoring, state_at
 from emstats.models.gam.terms import linear_columns, read_smoothers
-from emstats.models.regression import checks
-from emstats.models.regression.model import MixtureRegression
+from emstats.models.glm.coordinates import fitting_setup
+from emstats.models.glm.layout import Layout, covariate_columns
+from emstats.models.mixture.block import block_of
+from emstats.models.mixture.membership import Membership
 from emstats.models.tabular.model import FormulaModel
 from emstats.results.base import Facts
 
@@ -100,7 +104,9 @@ class GAM(FormulaModel):
         self.data = self._read_arrays(
             endog, exog, missing, offset=offset, exposure=exposure, freq_weights=freq_weights
         )
-        self.family = resolve_family("gaussian" if family is None else family, link)
+        self.family = resolve_family("gaussian" if family is None else family, link).for_response(
+            self.data.response
+        )
         self._smoothers = read_smoothers(self.data.recipe, smooth)
         if self.data.response.form is not None:
             raise DataError(
@@ -109,9 +115,8 @@ class GAM(FormulaModel):
         if not self.family.has_predictor:
             raise DataError(f"family={self.family.name!r} has no mean to model. Choose another family.")
         checks.check_families([self.family], self.data.recipe.row_options, equal_scale=False)
-        survey = checks.survey_response(self.data.rows, [self.family])
-        has_offset = bool({"offset", "exposure"} & set(self.data.recipe.row_options))
-        checks.check_informative(survey, self.endog_names, self.family.support, has_offset)
+        checks.require_one_predictor([self.family], "A GAM")
+        checks.check_response(self.data, [self.family])
         for column, smoother in self._smoothers.items():
             if not smoother.is_linear and not self.family.is_least_squares:
                 raise DataError(
@@ -132,7 +137,7 @@ class GAM(FormulaModel):
 
     @property
     def _probability_of(self) -> str:
-        return "all" if self.family.support == "count" else "none"
+        return "all" if self.family.is_discrete else "none"
 
     def _facts(self) -> Facts:
         return [*super()._facts(), ("Family", self.family.name), ("Link", self.family.link.name)]
@@ -143,12 +148,15 @@ class GAM(FormulaModel):
                 "With smooth terms the likelihood depends on whole curves, not on params alone, so the "
                 "model has no loglike, score or hessian. See the results' llf and cov_params()."
             )
-        return MixtureRegression(self.data, n_components=1, family=self.family).fitting_problem()
+        rows, layout = self.data.rows, Layout.of([self.family], self.data.recipe)
+        self._check_size(len(self.exog_names))
+        block = block_of(rows, covariate_columns(rows) | self._response_columns())
+        return fitting_setup(layout, Membership(1), Blocks(block.split()), self.endog_names)
 
     def _fit(self, options: FitOptions, request: CovarianceRequest, start_params: Any = None) -> GAMResults:
         _refuse_idle_options(options, request)
         rows, columns = self.data.rows, self._response_columns()
-        counts = rows.per_row.get("freq_weights", np.ones(len(rows)))
+        counts = rows.weights
         used = slice(None) if counts.all() else counts > 0
         if request.clusters is not None:
             request = replace(request, clusters=request.clusters[used])
@@ -201,7 +209,10 @@ class GAM(FormulaModel):
     def _parametrization(self) -> LogLinear:
         names = self.exog_names
         parameters = [Parameter(names[j]) for j in linear_columns(len(names), self._smoothers)]
-        parameters += [Parameter(name, "positive") for name in self.family.extras]
+        parameters += [
+            Parameter(name, "real" if name in self.family.real_extras else "positive")
+            for name in self.family.extras
+        ]
         return LogLinear(parameters, np.eye(len(parameters)), np.eye(len(parameters)))
 
     def _warn(self, results: Any) -> None:

@@ -14,7 +14,7 @@ from emstats.formula.data import Rows
 from emstats.formula.tables import as_numbers
 from emstats.inference.covariance import Covariance
 from emstats.models.gam.assembly import AdditiveFit
-from emstats.models.gam.likelihood import has_dispersion, total_offset
+from emstats.models.gam.likelihood import total_offset
 from emstats.models.gam.margins import AdditiveMargins
 from emstats.models.glm.components import RegressionComponents
 from emstats.models.glm.layout import Layout
@@ -247,7 +247,7 @@ class GAMResults(Results):
 
     def _fit_facts(self) -> Facts:
         facts = [("Deviance", f"{self.deviance:.6g}"), ("Df Residuals", f"{round(self.df_resid, 2):.12g}")]
-        scale = [("Scale", f"{self.scale:.6g}")] if has_dispersion(self.model.family) else []
+        scale = [("Scale", f"{self.scale:.6g}")] if self.model.family.has_dispersion else []
         return [*facts, *scale, *super()._fit_facts()]
 
     def _tables(self, alpha: float) -> list["Table"]:

@@ -125,7 +125,7 @@ class Structure:
     def with_terms(self, data: ModelData) -> "Structure":
         """This structure with every term that is not constant."""
         design, matrix = data.recipe.designs["exog"], data.rows.matrices["exog"]
-        counts = data.rows.per_row.get("freq_weights", np.ones(matrix.shape[1]))
+        counts = data.rows.weights
         owners, terms = np.array(design.column_terms), {}
         for name in dict.fromkeys(design.column_terms):
             columns = np.flatnonzero(owners == name)

@@ -1,6 +1,6 @@
 """Regression components: their M-step, and what the search needs to know about them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -82,7 +82,12 @@ class RegressionComponents(Components):
             updates[:, group.coefficients] = self._stepped(group, thetas[:, group.coefficients], step)
             explained = (step * (2 * sums.gradient - (sums.gram @ step[..., None])[..., 0])).sum(axis=-1)
             for number, positions in enumerate(group.extras):
-                parts = [sums.extra_scores[number], sums.extra_curvatures[number], sums.mass, explained]
+                parts: list[Any] = [
+                    sums.extra_scores[number],
+                    sums.extra_curvatures[number],
+                    sums.mass,
+                    explained,
+                ]
                 if self.layout.equal_scale and number == 0:
                     parts = [None if part is None else part.sum(axis=1, keepdims=True) for part in parts]
                 updates[:, positions] = thetas[:, positions] + group.family.step_extras(*parts)
@@ -153,9 +158,8 @@ class RegressionComponents(Components):
             family = group.family
             if not self.has_scale[group.members[0]]:
                 continue
-            logs = family.log_width([thetas[:, positions] for positions in group.extras])
-            if family.scale == "log":
-                logs = logs + family.predictor(thetas[:, group.coefficients] @ design + offset)[0]
+            m = family.predictor(thetas[:, group.by_predictor[0]] @ design + offset)[0]
+            logs = family.log_spread(m, [thetas[:, positions] for positions in group.extras])
             for start, member in np.argwhere(logs < np.log(least)):
                 text = (
                     f"its spread, {np.exp(logs[start, member]):.2g}, is below the {least:.2g} that comes of "
@@ -175,9 +179,10 @@ class RegressionComponents(Components):
         for number, group in enumerate(groups):
             if self.has_scale[group.members[0]]:
                 family = group.family
-                width = self.typical.spread / (abs(self.typical.mean) if family.scale == "log" else 1.0)
+                scale = LINKS[family.scale]
+                width = self.typical.spread / scale.mean(scale(np.abs(self.typical.mean)))[1]
                 distances = np.array([-width, width]) / self.n_components
-                y[number] = LINKS[family.scale].mean(family.predictor(eta)[0] + distances)[0]
+                y[number] = scale.mean(family.predictor(eta)[0] + distances)[0]
                 weights[group.members, number] = 0.5
         design = np.zeros((len(self.typical.design), y.size))
         block = Block({"design": design, "lower": y.ravel(), "offset": np.repeat(eta, y.size)}, y.size)
@@ -214,11 +219,10 @@ class RegressionComponents(Components):
 
     def expected_information(self, block: Block, theta: Array) -> Array | None:
         (group,) = self.layout.groups
-        if group.family.extras_information is None or "upper" in block.columns:
+        if group.family.extras_information is None or "upper" in block.columns or len(group.slots) > 1:
             return None
-        eta = group.predictor(theta[None], block.columns["design"], block.columns.get("offset"))
-        outcome = outcome_of(block, group.family, self.layout)
-        working = group.family.working_weight(outcome, eta, group.log_extras(theta[None]))
+        eta, extras = group.arguments(theta[None], block.columns["design"], block.columns.get("offset"))
+        working = group.family.working_weight(outcome_of(block, group.family, self.layout), eta, extras)
         width, weights = self.layout.n_coefficients, block.row_weights
         information = np.diag(np.array([0.0] * width + list(group.family.extras_information)) * weights.sum())
         information[:width, :width] = weighted_grams(block, np.broadcast_to(working, eta.shape)[0] * weights)[

@@ -69,28 +69,31 @@ def fitting_setup(layout: Layout, membership: Membership, blocks: Blocks, respon
     """The problem on the rotated blocks, and the way back to the data's own units."""
     names, family = [*layout.own, *layout.shared], layout.groups[0].family
     n_rows, n_units, response_total, extremes, sums, offset, steps = blocks.reduce(
-        _summaries, family.support != "count"
+        _summaries, not family.is_discrete
     )
     factor = triangular_factor(blocks, partial(_augmented, layout=layout)) / np.sqrt(n_rows)
     refuse_collinear(factor[:-1, :-1], names)
     spread, size = factor[-1, -1], np.linalg.norm(factor[:, -1])
     if spread <= 3e-15 * size:
-        if family.extras and family.support != "count":
+        if family.extras and not family.is_discrete:
             raise DataError(
                 f"The response {response_name!r} is an exact function of the covariates, which leaves no "
                 "scale to estimate. Remove the term that contains it."
             )
         spread = size or 1.0
-    # Under these links the predictor has the units of the response, or their reciprocal.
-    has_units = family.link.name in ("identity", "inverse") and family.name != "binomial"
-    unit = spread if has_units and all(g.family.link == family.link for g in layout.groups) else 1.0
+    unit = (
+        spread
+        if family.predictor_has_units and all(g.family.link == family.link for g in layout.groups)
+        else 1.0
+    )
     basis = invert_triangular(factor[:-1, :-1]) * unit
     membership_basis = membership.basis(blocks, n_units)
     pooled = factor[:-1, -1] / unit
     rotated = blocks.map(_rotated, layout, basis, membership_basis, pooled, np.array([unit, spread]))
     response_unit = spread if family.link.name == "identity" else response_total / n_rows
     levels = {level for pair in extremes for level in pair}
-    constant = levels.pop() * basis[0, 0] if len(levels) == 1 and not layout.shared else None
+    has_one_mean = len(levels) == 1 and not layout.shared and all(len(g.slots) == 1 for g in layout.groups)
+    constant = levels.pop() * basis[0, 0] if has_one_mean else None
     centre, offset = basis.T @ sums / n_rows, offset / n_rows
     with np.errstate(all="ignore"):
         mean, slope, _ = family.link.mean(np.array([pooled @ centre + offset]))

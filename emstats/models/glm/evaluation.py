@@ -1,10 +1,10 @@
 """The regression components on one block: log-densities, and sums of their derivatives."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from emstats._typing import Array
+from emstats._typing import Array, Numbers
 from emstats.families import Family, Outcome, Terms
 from emstats.models.glm.layout import FamilyGroup, Layout
 from emstats.models.mixture.block import Block
@@ -50,8 +50,8 @@ def project(block: Block, values: Array) -> Array:
     return (values.reshape(-1, block.n_rows) @ design.T).reshape(*values.shape[:-1], len(design))
 
 
-def _weighted_sum(weights: Array, values: Any) -> Array:
-    if np.shape(values) != weights.shape:
+def _weighted_sum(weights: Array, values: Numbers) -> Array:
+    if not isinstance(values, np.ndarray) or values.shape != weights.shape:
         values = np.broadcast_to(values, weights.shape)
     return (weights[..., None, :] @ values[..., None])[..., 0, 0]
 
@@ -69,7 +69,7 @@ def _zero_log_density(block: Block, layout: Layout) -> Array:
     lower = block.columns["lower"]
     upper = block.columns.get("upper", lower)
     # The range of a continuous response is open below, that of a count closed.
-    closed = (lower == upper) | (layout.groups[0].family.support == "count")
+    closed = (lower == upper) | layout.groups[0].family.is_discrete
     return np.where((upper >= 0) & ((lower < 0) | (closed & (lower == 0))), 0.0, -np.inf)
 
 
@@ -80,7 +80,7 @@ class GroupStatistics(NamedTuple):
     gradient: Array
     mass: Array
     extra_scores: tuple[Array, ...]
-    extra_curvatures: tuple[Any, ...]
+    extra_curvatures: tuple[Array | None, ...]
 
 
 class _Part(NamedTuple):
@@ -98,8 +98,8 @@ class RegressionEvaluation(Evaluation):
         self.layout, self.block, self.parts = layout, block, []
         for group in layout.groups:
             order = {"value": 0, "score": 1, "step": group.family.step_order, "information": 2}[purpose]
-            outcome, extras = outcome_of(block, group.family, layout), group.log_extras(thetas)
-            eta = group.predictor(thetas, block.columns["design"], block.columns.get("offset"))
+            outcome = outcome_of(block, group.family, layout)
+            eta, extras = group.arguments(thetas, block.columns["design"], block.columns.get("offset"))
             self.parts.append(
                 _Part(group, outcome, eta, extras, group.family.evaluate(outcome, eta, extras, order))
             )
@@ -117,24 +117,34 @@ class RegressionEvaluation(Evaluation):
         """The weights of the rows in the components of one family."""
         return self.block.to_rows(weights if self.uniform else weights[..., group.members, :])
 
+    def _gram(self, weights: Array, mass: Array, working: Numbers) -> Array:
+        if np.shape(working)[-1:] not in ((), (1,)):
+            return weighted_grams(self.block, weights * working)
+        whole = self.uniform and len(weights) == 1 and self.block.n_rows > _MANY_ROWS
+        gram = _grams_of_shares(self.block, weights, mass) if whole else weighted_grams(self.block, weights)
+        return gram * np.asarray(working)[..., None]
+
+    def _gradient(self, weights: Array, group: FamilyGroup, terms: Terms) -> Array:
+        """In the coefficients, (starts, members, predictors x columns)."""
+        return np.concatenate([project(self.block, weights * terms.first[j]) for j in group.slots], axis=-1)
+
     def statistics(self, weights: Array) -> tuple[GroupStatistics, ...]:
         statistics = []
         for group, outcome, eta, extras, terms in self.parts:
-            own = self._own(weights, group)
-            mass = own.sum(axis=-1)
-            working = group.family.working_weight(outcome, eta, extras)
-            if np.shape(working)[-1:] in ((), (1,)):
-                whole = self.uniform and len(own) == 1 and self.block.n_rows > _MANY_ROWS
-                gram = _grams_of_shares(self.block, own, mass) if whole else weighted_grams(self.block, own)
-                gram = gram * np.asarray(working)[..., None]
-            else:
-                gram = weighted_grams(self.block, own * working)
-            numbers = range(1, len(extras) + 1)
-            newton = group.family.step_order > 1
+            own, predictors = self._own(weights, group), range(len(group.slots))
+            mass, working = own.sum(axis=-1), group.family.working_weights(outcome, eta, extras)
+            grams = {pair: self._gram(own, mass, weight) for pair, weight in working.items()}
+            if len(predictors) > 1:
+                rows = [
+                    [grams.get((min(i, j), max(i, j)), 0 * grams[0, 0]) for j in predictors]
+                    for i in predictors
+                ]
+                grams[0, 0] = np.block(rows)
+            numbers, newton = range(1, len(group.extras) + 1), group.family.step_order > 1
             statistics.append(
                 GroupStatistics(
-                    gram,
-                    project(self.block, own * terms.first[0]),
+                    grams[0, 0],
+                    self._gradient(own, group, terms),
                     mass,
                     tuple(_weighted_sum(own, terms.first[j]) for j in numbers),
                     tuple(-_weighted_sum(own, terms.second[j, j]) if newton else None for j in numbers),
@@ -146,9 +156,9 @@ class RegressionEvaluation(Evaluation):
         score = np.zeros(self.layout.n_params)
         for group, _, _, _, terms in self.parts:
             own = self._own(weights, group)[None]
-            np.add.at(score, group.coefficients, project(self.block, own * terms.first[0])[0])
-            for positions, first in zip(group.extras, terms.first[1:], strict=True):
-                np.add.at(score, positions, _weighted_sum(own, first)[0])
+            np.add.at(score, group.coefficients, self._gradient(own, group, terms)[0])
+            for j, positions in enumerate(group.extras, 1):
+                np.add.at(score, positions, _weighted_sum(own, terms.first[j])[0])
         return score
 
     def unit_scores(self, k: int) -> Array:
@@ -156,25 +166,23 @@ class RegressionEvaluation(Evaluation):
         scores = np.empty((len(self.layout.indices[k]), self.block.n_rows))
         for group, _, eta, _, terms in self.parts:
             for member in np.flatnonzero(group.members == k):
-                slope, *others = (np.broadcast_to(first, eta.shape)[0, member] for first in terms.first)
-                np.multiply(design, slope, out=scores[: len(design)])
-                for j, other in enumerate(others, len(design)):
-                    scores[j] = other
+                for j, place in group.places.items():
+                    first = np.broadcast_to(terms.first[j], eta.shape)[0, member]
+                    np.multiply(design if j in group.slots else 1.0, first, out=scores[place])
         return self.block.to_units(scores)
 
     def information(self, weights: Array) -> Array:
         information = np.zeros((self.layout.n_params, self.layout.n_params))
-        width = len(self.block.columns["design"])
-        for group, _, _, extras, terms in self.parts:
-            own = self._own(weights, group)[None]
-            local = np.empty((len(group.members), width + len(extras), width + len(extras)))
-            local[:, :width, :width] = weighted_grams(self.block, own * terms.second[0, 0])[0]
-            for j in range(1, len(extras) + 1):
-                at = width + j - 1
-                local[:, at, :width] = local[:, :width, at] = project(self.block, own * terms.second[0, j])[0]
-                for i in range(1, j + 1):
-                    other = width + i - 1
-                    local[:, at, other] = local[:, other, at] = _weighted_sum(own, terms.second[i, j])[0]
+        for group, _, _, _, terms in self.parts:
+            own, size = self._own(weights, group)[None], len(self.layout.indices[group.members[0]])
+            local, places = np.zeros((len(group.members), size, size)), group.places
+            for (i, j), second in terms.second.items():
+                # By the chain rule, each predictor in the pair brings a factor of the design.
+                if factors := (i in group.slots) + (j in group.slots):
+                    part = (weighted_grams if factors == 2 else project)(self.block, own * second)
+                else:
+                    part = _weighted_sum(own, second)
+                local[:, places[i], places[j]] = local[:, places[j], places[i]] = part[0]
             for k, matrix in zip(group.members, local, strict=True):
                 information[np.ix_(self.layout.indices[k], self.layout.indices[k])] -= matrix
         return information

@@ -2,21 +2,31 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
 from emstats._typing import Array
 from emstats.families import Family
+from emstats.formula.data import Recipe, Rows
 from emstats.inference.basis import invert_triangular
 from emstats.inference.parameters import LogLinear, Parameter
 from emstats.models.mixture.membership import Membership
+
+
+def covariate_columns(rows: Rows) -> dict[str, Array]:
+    """The block columns "design" and, if there is one, "offset"."""
+    matrices, offset = rows.matrices, rows.offset
+    design = np.vstack([matrices["exog"], matrices["shared"]]) if "shared" in matrices else matrices["exog"]
+    return {"design": design} if offset is None else {"design": design, "offset": offset}
 
 
 @dataclass(frozen=True)
 class FamilyGroup:
     """The components of one family, which are computed together.
 
-    `coefficients` (members, columns) and `extras` (extras, members) are positions in theta.
+    `coefficients` (members, predictors x columns) and `extras` (extras, members) are positions in theta.
     """
 
     family: Family
@@ -24,21 +34,40 @@ class FamilyGroup:
     coefficients: Array
     extras: Array
 
-    def predictor(self, thetas: Array, design: Array, offset: Array | None) -> Array:
-        """The linear predictor, (starts, members, rows)."""
+    @cached_property
+    def by_predictor(self) -> list[Array]:
+        """The positions (members, columns) of each predictor's coefficients."""
+        return np.split(self.coefficients, len(self.family.predictors), axis=1)
+
+    @cached_property
+    def slots(self) -> list[int]:
+        """The number of each predictor among the family's arguments."""
+        return [0, *range(len(self.extras) + 1, len(self.extras) + len(self.by_predictor))]
+
+    @cached_property
+    def places(self) -> dict[int, slice | int]:
+        """For each argument of the family, where its parameters lie among a component's."""
+        width, size = self.by_predictor[0].shape[1], self.coefficients.shape[1]
+        spans = {slot: slice(j * width, (j + 1) * width) for j, slot in enumerate(self.slots)}
+        return {**spans, **{j + 1: size + j for j in range(len(self.extras))}}
+
+    def predictor(self, thetas: Array, design: Array, offset: Array | None, number: int = 0) -> Array:
+        """A linear predictor, (starts, members, rows)."""
         shape = (len(thetas), len(self.members))
-        eta = thetas[:, self.coefficients].reshape(shape[0] * shape[1], len(design)) @ design
+        eta = thetas[:, self.by_predictor[number]].reshape(shape[0] * shape[1], len(design)) @ design
         if offset is not None:
             eta += offset
         return eta.reshape(*shape, design.shape[1])
 
-    def log_extras(self, thetas: Array) -> list[Array]:
-        """Each log extra, (starts, members, 1)."""
-        return [thetas[:, positions, None] for positions in self.extras]
+    def arguments(self, thetas: Array, design: Array, offset: Array | None) -> tuple[Array, list[Array]]:
+        """The first predictor; and the extras, each (starts, members, 1), with any further predictors."""
+        extras = [thetas[:, positions, None] for positions in self.extras]
+        extras += [self.predictor(thetas, design, None, j) for j in range(1, len(self.by_predictor))]
+        return self.predictor(thetas, design, offset), extras
 
 
 class Layout:
-    """Each component's own coefficients, then the shared ones, then the logs of scales and shapes.
+    """Each component's own coefficients, then the shared ones, then the families' extras.
 
     The design has the columns `own`, then `shared`. With `equal_scale` the first extra is common.
     """
@@ -50,26 +79,43 @@ class Layout:
         self.equal_scale = equal_scale
         self.parameters: list[Parameter] = []
         fitted = [k for k, family in enumerate(families) if family.has_predictor]
-        coefficients = {k: [self._add(name, "real", k) for name in own] for k in fitted}
-        common = [self._add(name, "real", None) for name in shared]
+
+        def labels(family: Family, terms: Sequence[str]) -> list[str]:
+            return [f"{name}.{term}" if name else term for name in family.predictors for term in terms]
+
+        coefficients = {
+            k: [self._add(label, "real", k) for label in labels(families[k], own)] for k in fitted
+        }
+        common = {f: labels(f, shared) for f in (families[k] for k in fitted)}
+        places = {label: self._add(label, "real", None) for label in dict.fromkeys(chain(*common.values()))}
         self.n_coefficients = len(self.parameters)
-        extras: dict[int, list[int]] = {k: [] for k in fitted}
+        self.indices = [np.array([], dtype=np.intp)] * len(families)
+        for k in fitted:
+            parts = coefficients[k], [places[label] for label in common[families[k]]]
+            columns = [
+                np.array(part, dtype=np.intp).reshape(len(families[k].predictors), -1) for part in parts
+            ]
+            self.indices[k] = np.hstack(columns).ravel()
         for number in range(max(len(family.extras) for family in families)):
             having = [k for k in fitted if number < len(families[k].extras)]
-            tied = equal_scale and number == 0
-            position = self._add(families[having[0]].extras[0], "positive", None) if tied else -1
             for k in having:
-                extras[k].append(position if tied else self._add(families[k].extras[number], "positive", k))
-        self.indices = [
-            np.array(coefficients[k] + common + extras[k] if k in fitted else [], dtype=np.intp)
-            for k in range(len(families))
-        ]
+                name, tied = families[k].extras[number], equal_scale and number == 0
+                if not tied or k == having[0]:
+                    self._add(
+                        name, "real" if name in families[k].real_extras else "positive", None if tied else k
+                    )
+                self.indices[k] = np.append(self.indices[k], self.n_params - 1)
         self.groups = []
         for family in dict.fromkeys(families[k] for k in fitted):
             members = np.array([k for k in fitted if families[k] == family])
             positions = np.array([self.indices[k] for k in members])
-            width = len(own) + len(shared)
+            width = (len(own) + len(shared)) * len(family.predictors)
             self.groups.append(FamilyGroup(family, members, positions[:, :width], positions[:, width:].T))
+
+    @classmethod
+    def of(cls, families: Sequence[Family], recipe: Recipe, equal_scale: bool = False) -> "Layout":
+        shared = recipe.designs["shared"].names if "shared" in recipe.designs else ()
+        return cls(families, recipe.designs["exog"].names, shared, equal_scale)
 
     def _add(self, label: str, kind: str, component: int | None) -> int:
         several = len(self.families) > 1
@@ -93,7 +139,9 @@ class Layout:
             if basis is not None:
                 # The basis is upper triangular with the shared columns last, so they stay shared.
                 change = invert_triangular(basis) if invert else basis
-                for positions in (row for group in self.groups for row in group.coefficients):
+                for positions in (
+                    row for group in self.groups for part in group.by_predictor for row in part
+                ):
                     matrix[np.ix_(positions, positions)] = change
             maps.append(matrix)
         return LogLinear([*self.parameters, *membership.parameters()], *maps)

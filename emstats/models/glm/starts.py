@@ -73,9 +73,9 @@ def initialize(layout: Layout, block: Block, weights: Array) -> Array:
     for group in layout.groups:
         family, own = group.family, weights[:, group.members]
         pooled = _pooled(block, family, layout)
-        thetas[:, group.coefficients] = pooled.fit(own)
+        thetas[:, group.by_predictor[0]] = pooled.fit(own)
         fitted = _move_into_range(thetas, group, block, layout)
-        if family.extras:
+        if family.extras or len(group.slots) > 1:
             own = own * (pooled.weights > 0)
             squares = own * (family.predictor(linked_response(block, family, layout))[0] - fitted) ** 2
             squares, mass = squares.sum(axis=-1), own.sum(axis=-1)
@@ -85,15 +85,22 @@ def initialize(layout: Layout, block: Block, weights: Array) -> Array:
             borrowed = 1 / (1 + spare) ** 2
             variance = (squares + borrowed * common) / (spare + borrowed)
             extras = family.start_extras(common + 0 * variance if layout.equal_scale else variance)
-            for positions, extra in zip(group.extras, extras, strict=True):
+            for positions, extra in zip(group.extras, extras, strict=False):
                 thetas[:, positions] = extra
+            for positions, level in zip(group.by_predictor[1:], extras[len(group.extras) :], strict=True):
+                thetas[:, positions] = level[..., None] * _nearest_to(np.ones(block.n_rows), block)
     return thetas
+
+
+def _nearest_to(values: Array, block: Block) -> Array:
+    design = block.columns["design"]
+    return solve_ridged(design @ design.T, design @ values)
 
 
 def _move_into_range(thetas: Array, group: FamilyGroup, block: Block, layout: Layout) -> Array:
     """Shrink, in place, starts whose link gives impossible means towards a constant. Returns their m."""
     design, offset, family = block.columns["design"], block.columns.get("offset"), group.family
-    positions = np.unique(group.coefficients)
+    positions = np.unique(group.by_predictor[0])
     for attempt in range(20):
         fitted = family.predictor(group.predictor(thetas, design, offset))[0]
         outside = ~np.isfinite(fitted).all(axis=(1, 2))
@@ -103,7 +110,7 @@ def _move_into_range(thetas: Array, group: FamilyGroup, block: Block, layout: La
             level = family.link(family.start_mean(outcome_of(block, family, layout)).mean())
             target = np.zeros(layout.n_params)
             constant = level - block.columns.get("offset", np.zeros(block.n_rows))
-            target[group.coefficients] = solve_ridged(design @ design.T, design @ constant)
+            target[group.by_predictor[0]] = _nearest_to(constant, block)
         moved = np.ix_(outside, positions)
         thetas[moved] = (thetas[moved] + target[positions]) / 2
     return fitted

@@ -119,6 +119,7 @@ class RandomEffects(FormulaModel):
                 f"RandomEffects takes one uncensored response, not {response.label!r}. "
                 "A sum is written I(a + b)."
             )
+        response.check_levels(2)
         if np.ptp(response.values) == 0:
             raise DataError(f"The response {response.label!r} is constant. Check the data.")
         if not 0 < q <= _MAX_RANDOM_TERMS:

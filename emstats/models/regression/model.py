@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 
 from emstats._typing import Array
-from emstats.engine.blocks import total
 from emstats.errors import DataError, checked_options
-from emstats.families import Family
+from emstats.families import Family, checks
+from emstats.families.registry import read_families
 from emstats.formula.data import Rows
 from emstats.formula.response import Response
 from emstats.inference.parameters import LogLinear
@@ -16,15 +16,20 @@ from emstats.limits import MAX_PARAMETERS
 from emstats.models.base import Setup
 from emstats.models.glm.components import RegressionComponents
 from emstats.models.glm.coordinates import fitting_setup
-from emstats.models.glm.layout import Layout
+from emstats.models.glm.layout import Layout, covariate_columns
+from emstats.models.mixture.block import Block
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.model import MixtureModel
-from emstats.models.regression import checks
 from emstats.models.regression.penalized.model import Regularizable
-from emstats.models.regression.predictive import Predictive, covariate_columns
+from emstats.models.regression.predictive import Predictive
 from emstats.models.regression.recording import record_like
 from emstats.models.regression.results import MixtureRegressionResults
 from emstats.results.base import Facts
+
+
+def _most_trials(block: Block) -> float:
+    """The largest number of binomial trials in one unit."""
+    return float(block.to_units(block.columns.get("trials", np.ones(block.n_rows))).max(initial=0))
 
 
 class MixtureRegression(Regularizable, MixtureModel):
@@ -44,7 +49,7 @@ class MixtureRegression(Regularizable, MixtureModel):
         K. By default 2, or the length of a list of families.
     family : str, statsmodels family, Family, or a list with one per component
         "gaussian" (the default), "poisson", "binomial", "gamma", "negative_binomial", "student_t",
-        "exponential", "weibull", "lognormal", or "zero" for a point mass at 0.
+        "exponential", "weibull", "lognormal", "beta", or "zero" for a point mass at 0.
     link : str or list, optional
         "identity", "log", "logit", "probit", "cloglog" or "inverse". By default the family's own.
     membership : array_like, optional
@@ -107,28 +112,19 @@ class MixtureRegression(Regularizable, MixtureModel):
         self.equal_scale = bool(equal_scale)
         per_row = {"groups": groups, "offset": offset, "exposure": exposure, "freq_weights": freq_weights}
         self.data = self._read_arrays(endog, exog, missing, membership=membership, shared=shared, **per_row)
-        self.families = checks.read_families(
-            self._default_family if family is None else family, link, n_components
-        )
+        families = read_families(self._default_family if family is None else family, link, n_components)
+        self.families = tuple(family.for_response(self.data.response) for family in families)
         recipe = self.data.recipe
         checks.check_families(self.families, [*recipe.designs, *recipe.row_options], self.equal_scale)
-        self._check_response()
+        self._censoring = checks.check_response(self.data, self.families)
 
     @property
     def _default_family(self) -> str:
         return "gaussian"
 
-    def _check_response(self) -> None:
-        survey = total(self.data.gather(checks.survey_response, self.families))
-        has_offset = bool({"offset", "exposure"} & set(self.data.recipe.row_options))
-        checks.check_informative(survey, self.endog_names, self._regression_family.support, has_offset)
-        self._censoring: dict[str, float] = survey.censoring
-
     @property
     def layout(self) -> Layout:
-        designs = self.data.recipe.designs
-        shared = designs["shared"].names if "shared" in designs else ()
-        return Layout(self.families, designs["exog"].names, shared, self.equal_scale)
+        return Layout.of(self.families, self.data.recipe, self.equal_scale)
 
     @property
     def _regression_family(self) -> Family:
@@ -136,11 +132,11 @@ class MixtureRegression(Regularizable, MixtureModel):
 
     @property
     def _has_trials(self) -> bool:
-        return self._regression_family.name == "binomial" and len(self.data.response.names) == 2
+        return self._regression_family.has_trials and len(self.data.response.names) == 2
 
     @property
     def _probability_of(self) -> str:
-        if self._regression_family.support == "count" or self._censoring.get("Uncensored") == 0:
+        if self._regression_family.is_discrete or self._censoring.get("Uncensored") == 0:
             return "all"
         return "none" if all(family.has_predictor for family in self.families) else "zeros"
 
@@ -157,7 +153,7 @@ class MixtureRegression(Regularizable, MixtureModel):
         return model
 
     def _columns(self, rows: Rows) -> Mapping[str, Array]:
-        return covariate_columns(rows.matrices, rows.per_row) | checks.response_columns(self.families, rows)
+        return covariate_columns(rows) | checks.response_columns(self.families, rows)
 
     def natural_mixture(self) -> tuple[Mixture, LogLinear]:
         layout, membership = self.layout, self.membership_model
@@ -192,9 +188,9 @@ class MixtureRegression(Regularizable, MixtureModel):
             )
 
     def _cautions(self) -> list[tuple[str, str]]:
-        if self._regression_family.name != "binomial" or self.n_components == 1:
+        if not self._regression_family.has_trials or self.n_components == 1:
             return []
-        most, needed = self._most_trials(), 2 * self.n_components - 1
+        most, needed = max(self.blocks().gather(_most_trials)), 2 * self.n_components - 1
         if most >= needed:
             return []
         message = (
@@ -203,9 +199,6 @@ class MixtureRegression(Regularizable, MixtureModel):
             f"in a row or group, and there are at most {most:g}. Pass groups=, or use fewer components."
         )
         return [("SpecificationWarning", message)]
-
-    def _most_trials(self) -> float:
-        return max(self.blocks().gather(checks.most_trials))
 
     def _facts(self) -> Facts:
         fitted = dict.fromkeys(family.link.name for family in self.families if family.has_predictor)
@@ -228,7 +221,7 @@ class MixtureRegression(Regularizable, MixtureModel):
         mixture, parametrization = self.natural_mixture()
         predictive = self._predictive((mixture, parametrization.to_theta(params)), rows)
         values = predictive.draw(self._draw_labels(params, rows, rng), rng)
-        return record_like(rows.response, values, self._regression_family.support == "count", rng)
+        return record_like(rows.response, values, self._regression_family.is_discrete, rng)
 
 
 class CensoredRegression(MixtureRegression):

@@ -10,6 +10,7 @@ from emstats.engine.progress import Progress
 from emstats.engine.record import FitOptions
 from emstats.engine.threads import single_threaded_blas
 from emstats.errors import DataError, check_choice, check_count, suggest, warn
+from emstats.families.checks import require_one_predictor
 from emstats.limits import MAX_PARAMETERS
 from emstats.models.regression.penalized.climb import Settings
 from emstats.models.regression.penalized.fitting import Request, fit_penalized
@@ -38,6 +39,7 @@ def regularize(
 ) -> PenalizedResults:
     """See `Regularizable.fit_regularized`."""
     model.data.require_rows("fit_regularized")
+    require_one_predictor(model.families, "fit_regularized")
     function = resolve_penalty(penalty, **constants)
     alphas = _read_alpha(alpha, model.n_components)
     settings = Settings(check_choice("method", method, SOLVERS), options.maxiter, options.tol)

@@ -38,9 +38,8 @@ def _row_information(block: Block, mixture: Mixture, layout: Layout, theta: Arra
     weights = block.to_rows(block.weighted(mixture.expect(block, theta[None]).posterior[0]))
     information = weights.copy()
     for group in layout.groups:
-        eta = group.predictor(theta[None], block.columns["design"], block.columns.get("offset"))
-        outcome = outcome_of(block, group.family, layout)
-        working = group.family.working_weight(outcome, eta, group.log_extras(theta[None]))
+        eta, extras = group.arguments(theta[None], block.columns["design"], block.columns.get("offset"))
+        working = group.family.working_weight(outcome_of(block, group.family, layout), eta, extras)
         information[group.members] *= np.broadcast_to(working, eta.shape)[0]
     return np.array([weights.sum(axis=1), np.nansum(information, axis=1)])
 
@@ -189,7 +188,7 @@ def scale(layout: Layout, membership: Membership, blocks: Blocks, response_name:
     deviations = ranges * np.sqrt(blocks.reduce(_squares, layout, means, ranges + constant) / n_rows)
     spreads = np.where(constant, sizes + (sizes == 0), deviations)
     family = layout.groups[0].family
-    has_units = family.link.name in ("identity", "inverse") and family.name != "binomial"
+    has_units = family.predictor_has_units
     unit = spreads[-1] if has_units and all(g.family.link == family.link for g in layout.groups) else 1.0
     response_unit = spreads[-1] if family.link.name == "identity" else size / n_rows
 

@@ -86,7 +86,7 @@ def _search(plain: Objective, wanted: Array, options: FitOptions) -> Array:
 def is_separated(plain: Objective, theta: Array) -> bool:
     """Whether a binomial fit is on its way to infinity, where it says nothing of scale."""
     likelihood = plain.likelihood
-    if likelihood.layout.groups[0].family.name != "binomial":
+    if not likelihood.layout.groups[0].family.has_trials:
         return False
     return bool((likelihood.row_information(theta)[1][likelihood.fitted] < 1e-6).any())
 
