@@ -62,9 +62,9 @@ def test_one_outlying_clinic_is_a_component():
     assert (res.labels == (clinic == 7)).all()
 
 
-@pytest.mark.parametrize("centre", [25.0, 0.0])
-def test_a_sample_keeps_a_rare_component_and_a_rare_level(centre):
-    rng, n = np.random.default_rng(0), 60_000
+@pytest.mark.parametrize(("centre", "seed"), [(25.0, 0), (25.0, 3), (25.0, 4), (0.0, 0)])
+def test_a_sample_keeps_a_rare_component_and_a_rare_level(centre, seed):
+    rng, n = np.random.default_rng(seed), 60_000
     frame = pd.DataFrame({"y": rng.choice([-8.0, 8.0], n) + rng.normal(size=n), "level": "common"})
     frame.loc[:19, "y"] = centre + 0.5 * rng.normal(size=20)
     frame.loc[100:104, "level"] = "rare"

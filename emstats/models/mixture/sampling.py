@@ -22,8 +22,8 @@ def _priority(block: Block, mixture: Mixture, guide: Array | None) -> Array:
     return misfit * misfit * misfit
 
 
-def _prioritized(block: Block, mixture: Mixture, guide: Array | None) -> tuple[Block, Array]:
-    return block, block.weighted(_priority(block, mixture, guide))
+def _prioritized(block: Block, mixture: Mixture, guide: Array | None, most: float) -> tuple[Block, Array]:
+    return block, block.weighted(np.minimum(_priority(block, mixture, guide), most))
 
 
 def _total_priority(pair: tuple[Block, Array]) -> float:
@@ -45,7 +45,8 @@ def screening_sample(
 
     A plain sample would lose a rare component or a rare level of a factor.
     """
-    prioritized = blocks.map(_prioritized, mixture, guide)
+    # Priorities average about 1, so past this a unit is sure to be drawn, and would only crowd out others.
+    prioritized = blocks.map(_prioritized, mixture, guide, 32 * size / units if guide is None else np.inf)
     per_priority = 0.25 * units / max(prioritized.reduce(_total_priority), 1e-300)
     sample = join(prioritized.gather(_draw, 0.75 * units / size, per_priority, int(rng.integers(2**63))))
     return replace(sample, weights=sample.unit_weights / sample.unit_weights.mean())
