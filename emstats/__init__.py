@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from emstats import datasets, families
+from emstats._version import __version__ as __version__
 from emstats.errors import DataError, FitError
 from emstats.formula.censored import Interval, Surv, Tobit
 from emstats.models.regression.model import CensoredRegression, MixtureRegression
@@ -18,8 +19,6 @@ if TYPE_CHECKING:
     from emstats.models.multivariate.model import GaussianMixture, MultivariateNormal
     from emstats.models.random_effects.model import RandomEffects
     from emstats.saving.files import load
-
-__version__ = "0.1.0"
 
 __all__ = [
     "GAM",

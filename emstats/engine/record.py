@@ -10,6 +10,7 @@ from emstats._typing import Array
 from emstats.engine.policy import THOROUGH, Policy
 from emstats.engine.problem import Curvature, Thinness
 from emstats.errors import DataError, check_choice, check_count
+from emstats.records import saved
 
 METHODS = (
     *("em", "plain_em", "variational", "newton", "scoring"),
@@ -20,6 +21,7 @@ TOL = 1e-9
 _VALID = {"running", "settled", "converged", "maxiter", "unfinished", "stalled", "screened out"}
 
 
+@saved("fit_options", "method n_starts maxiter tol prior")
 @dataclass(frozen=True)
 class FitOptions:
     """How to search and when to stop. `tol` bounds score' information^-1 score.
@@ -108,6 +110,7 @@ class Run:
         return self.value if self.value - rounding(self.value) <= value < self.value else float(value)
 
 
+@saved("fit_record", "theta value converged method history starts details")
 @dataclass(frozen=True)
 class FitRecord:
     """The estimate, and how the search arrived at it. `starts` has one entry per column of a table."""

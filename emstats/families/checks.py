@@ -18,7 +18,7 @@ def check_families(families: Sequence[Family], options: Collection[str], equal_s
     fitted = [family for family in families if family.has_predictor]
     if not fitted or len(families) - len(fitted) > 1:
         raise DataError("family may hold 'zero' once, beside another family, as in ['zero', 'poisson'].")
-    if len({(family.is_discrete, family.has_trials) for family in fitted}) > 1:
+    if len({(family.is_discrete, family.has_trials, family.predictors) for family in fitted}) > 1:
         raise DataError(
             f"family mixes {sorted({family.name for family in fitted})}, whose "
             "likelihoods are not of the same "

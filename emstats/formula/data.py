@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,13 @@ from emstats.formula.grouping import Grouping
 from emstats.formula.response import Response
 from emstats.formula.tables import is_missing, refuse_rows, row_values
 from emstats.formula.variables import Namespace
+from emstats.records import saved
 
 
+@saved(
+    "recipe",
+    "designs row_options formula response response_label response_levels response_may_be_missing namespace",
+)
 @dataclass(frozen=True)
 class Recipe:
     """How to turn a table into arrays, free of any rows.
@@ -40,6 +45,7 @@ class Recipe:
         return [*self.response, *(factor for design in self.designs.values() for factor in design.factors)]
 
 
+@saved("rows", "matrices per_row index kept labelled response")
 @dataclass(frozen=True)
 class Rows:
     """Checked arrays with rows on the last axis. `kept` marks them among the rows of the table."""
@@ -104,6 +110,20 @@ class Rows:
             response=None if self.response is None else self.response.take(rows),
         )
 
+    def without(self, option: str) -> Self:
+        """The same rows, less a per-row option."""
+        return replace(
+            self, per_row={name: values for name, values in self.per_row.items() if name != option}
+        )
+
+    def repeated(self) -> "Rows":
+        """Each row as often as its frequency weight says, which must be whole."""
+        if "freq_weights" not in self.per_row:
+            return self
+        return self.take(np.repeat(np.arange(len(self)), self.weights.astype(np.int64))).without(
+            "freq_weights"
+        )
+
     def label(self, values: Array, columns: Any = None, name: str | None = None) -> Any:
         """Put values (rows first) on the caller's index if the caller gave a table."""
         return _on_index(values, self.index, columns, name) if self.labelled else values
@@ -129,6 +149,7 @@ class NewRows(Rows):
         return _on_index(values, self.full_index, columns, name) if self.labelled else values
 
 
+@saved("data", "recipe rows n_dropped source")
 @dataclass(frozen=True)
 class ModelData:
     """A model's recipe and rows. `source` is the caller's table, which is only ever read."""
@@ -214,6 +235,7 @@ def _whole(total: float) -> float:
     return int(total) if total == int(total) else total
 
 
+@saved("absent_rows", "reason")
 class AbsentRows(Rows):
     """Stands for rows that are not in memory, so that no use of them can go unnoticed."""
 
@@ -229,6 +251,7 @@ class AbsentRows(Rows):
         return "AbsentRows()"
 
 
+@saved("data_without_rows", "recipe rows n_dropped prototype total_weight total_groups")
 @dataclass(frozen=True, kw_only=True)
 class DetachedData(ModelData):
     """The data of a model whose rows are elsewhere. `prototype` shows their form, and may be empty."""

@@ -8,7 +8,7 @@ import contextlib
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -19,17 +19,27 @@ from emstats.errors import DataError, list_names
 from emstats.formula.tables import check_level_count, refuse_nonfinite, refuse_rows, unboxed
 from emstats.formula.variables import BUILTINS, Namespace, Usage
 from emstats.limits import MAX_DESIGN_CELLS, MAX_DESIGN_COLUMNS
+from emstats.records import saved
 
 Columns = Mapping[str, pd.Series]
 
 
+class Transform(Protocol):
+    """patsy's stateful transform."""
+
+    def memorize_chunk(self, *args: Any, **options: Any) -> None: ...
+    def memorize_finish(self) -> None: ...
+    def transform(self, *args: Any, **options: Any) -> Any: ...
+
+
+@saved("factor", "code expression transforms levels")
 @dataclass(frozen=True)
 class Factor:
     """One Python expression of a formula, with its learnt transforms and, if categorical, levels."""
 
     code: str
     expression: str
-    transforms: Mapping[str, Any] = field(default_factory=dict)
+    transforms: Mapping[str, Transform] = field(default_factory=dict)
     levels: tuple[Any, ...] | None = None
 
     @classmethod
@@ -144,6 +154,7 @@ def _explained() -> Iterator[None]:
         raise DataError(f"The formula could not be computed: {error}") from error
 
 
+@saved("product", "term factors contrasts n_columns")
 @dataclass(frozen=True)
 class Product:
     """Adjacent columns of a design: a product of factors, each with its contrast if categorical."""
@@ -154,6 +165,7 @@ class Product:
     n_columns: int
 
 
+@saved("design", "names factors products")
 @dataclass(frozen=True)
 class Design:
     """The columns of one right-hand side. A design given as an array has names only."""

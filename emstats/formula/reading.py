@@ -16,7 +16,7 @@ from emstats.formula.data import ModelData, NewRows, Recipe, Rows
 from emstats.formula.design import Columns, Design, Factor, with_learnt
 from emstats.formula.response import Response
 from emstats.formula.smooth import ORDINARY_CALLS
-from emstats.formula.variables import BUILTINS, Namespace, Usage, find_function
+from emstats.formula.variables import BUILTINS, AbsentTable, Namespace, Usage, find_function
 
 # Options whose terms join the main design, so that they are coded beside it and get no intercept.
 _EXTENDS_MAIN = {"shared"}
@@ -120,6 +120,8 @@ def resolve(
         found: Any = visible.get(name)
         if name in frame.columns:
             columns[name] = tables.get_column(frame, name)
+        elif isinstance(found, AbsentTable):
+            found.refuse()
         elif hasattr(found, "shape") and found is not np and np.shape(found) == (len(frame),):
             columns[name] = tables.row_values(frame, found, name)
         elif found is not None:

@@ -11,8 +11,10 @@ from emstats._typing import Array
 from emstats.errors import DataError, list_names
 from emstats.formula.censored import Censored
 from emstats.formula.tables import clean_column, refuse_nonfinite, unboxed
+from emstats.records import saved
 
 
+@saved("response", "label names values form limits levels")
 @dataclass(frozen=True)
 class Response:
     """Response columns, laid out (columns, rows).

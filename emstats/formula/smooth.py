@@ -15,6 +15,7 @@ import scipy
 from emstats._typing import Array
 from emstats.errors import DataError
 from emstats.formula.tables import as_numbers
+from emstats.records import saved
 from emstats.smoothers.base import Smoother
 from emstats.smoothers.basis import distinct_values
 from emstats.smoothers.registry import SMOOTHERS, make_smoother
@@ -31,11 +32,16 @@ def _covariate(x: Any, call: str) -> Array:
     return as_numbers(pd.Series(x), name)
 
 
+@saved("regression_spline", "df knots means")
 class RegressionSpline:
     """s(x, df) outside a GAM: df centred columns that span the natural cubic splines on df + 1 knots.
 
     Coefficient j is the curve's height at knot j + 1 above that at the first knot.
     """
+
+    df: int
+    knots: Array
+    means: Array
 
     def __init__(self) -> None:
         self.pieces: list[Array] = []
@@ -71,12 +77,12 @@ class RegressionSpline:
         return splines(inside) + (u - inside)[:, None] * splines(inside, 1)
 
 
+@saved("smooth_term", "name smoother")
 class SmoothTerm:
     """A smooth call inside a GAM. It notes the smoother that is asked for, and passes its covariate on."""
 
-    def __init__(self, name: str) -> None:
-        self.name = name
-        self.smoother: Smoother | None = None
+    def __init__(self, name: str, smoother: Smoother | None = None) -> None:
+        self.name, self.smoother = name, smoother
 
     def memorize_chunk(self, x: Any, *args: Any, **options: Any) -> None:
         self.smoother = make_smoother(self.name, *args, **options)

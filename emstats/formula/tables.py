@@ -243,3 +243,8 @@ def refuse_nonfinite(values: Array, index: pd.Index, name: str, allow_nan: bool 
         bad = np.isinf(values) if allow_nan else ~np.isfinite(values)
         remedy = "values must be finite. Mend the entry or the transformation, or leave out the row."
         refuse_rows(bad, index, name, values, remedy)
+
+
+def shown(value: object) -> str:
+    """A number to six digits, and anything else as it prints."""
+    return f"{value:.6g}" if isinstance(value, float | np.floating) else str(value)

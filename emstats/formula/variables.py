@@ -6,20 +6,34 @@ import importlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from types import ModuleType
-from typing import Any
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
 
+from emstats._typing import Array
 from emstats.errors import DataError, suggest
 from emstats.formula.censored import Interval, Surv, Tobit
 from emstats.formula.smooth import ORDINARY_CALLS
 from emstats.formula.tables import check_level_count
+from emstats.records import saved
 
 # Calls that give a missing value a meaning, so that its row must not be dropped.
 _HANDLES_MISSING = {"Interval", "fillna", "isna", "isnan", "isnull", "nan_to_num", "notna", "notnull"}
+# What each of patsy's transforms learns: our identifier for it, and the attribute in which patsy keeps it.
+_MOMENTS = {"count": "current_n", "mean": "current_mean", "squares": "current_M2"}
+_CUBIC = {"knots": "_all_knots", "constraints": "_constraints"}
+_LEARNT = {
+    "center": {"sum": "_sum", "count": "_count"},
+    "standardize": _MOMENTS,
+    "scale": _MOMENTS,
+    "bs": {"degree": "_degree", "knots": "_all_knots"},
+    "cr": _CUBIC,
+    "cc": _CUBIC,
+    "te": {"constraints": "_constraints"},
+}
 
 
 def C(data: Any, contrast: Any = None, levels: Any = None) -> Any:
@@ -31,11 +45,22 @@ def C(data: Any, contrast: Any = None, levels: Any = None) -> Any:
     return patsy.builtins.C(data, contrast, levels)
 
 
+@saved("patsy_transform", "name state")
 class PatsyTransform:
     """One of patsy's stateful transforms, such as bs, in a form that pickles: its name and what it learnt."""
 
     def __init__(self, name: str) -> None:
         self.name, self.learnt = name, getattr(patsy.builtins, name).__patsy_stateful_transform__()
+
+    @property
+    def state(self) -> dict[str, Array | float | None]:
+        return {key: getattr(self.learnt, name) for key, name in _LEARNT[self.name].items()}
+
+    @classmethod
+    def from_saved(cls, name: str, state: dict[str, Array | float | None]) -> Self:
+        attributes, transform = _LEARNT[name], cls(name)
+        vars(transform.learnt).update({attribute: state[key] for key, attribute in attributes.items()})
+        return transform
 
     def __patsy_stateful_transform__(self) -> "PatsyTransform":
         return PatsyTransform(self.name)
@@ -70,6 +95,20 @@ class Namespace(dict[str, Any]):
     def __reduce__(self) -> tuple[Any, ...]:
         modules = {key: value.__name__ for key, value in self.items() if isinstance(value, ModuleType)}
         return _rebuild_namespace, ({key: self[key] for key in self if key not in modules}, modules)
+
+
+@saved("absent_table", "name")
+@dataclass(frozen=True)
+class AbsentTable:
+    """Stands for a table or a long array of the caller's, in a fit that was saved without its rows."""
+
+    name: str
+
+    def refuse(self) -> NoReturn:
+        raise DataError(
+            f"The formula uses {self.name!r}, and the fit was saved without any rows. Pass it: "
+            f"em.load(path, functions={{{self.name!r}: {self.name}}})."
+        )
 
 
 def _rebuild_namespace(objects: dict[str, Any], modules: dict[str, str]) -> Namespace:

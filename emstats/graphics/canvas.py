@@ -9,6 +9,7 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.errors import DataError
+from emstats.formula.tables import shown
 
 # Okabe and Ito's palette, with the colours that show best on white first.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442")
@@ -47,11 +48,6 @@ def line_style(k: int) -> dict[str, Any]:
 def plain(text: object) -> str:
     """The text as matplotlib must be given it so as not to read mathematics between dollar signs."""
     return str(text).replace("$", r"\$") if _matplotlib().rcParams["text.parse_math"] else str(text)
-
-
-def shown(value: Any) -> str:
-    """A number to six digits, and anything else as it prints."""
-    return f"{value:.6g}" if isinstance(value, float | np.floating) else str(value)
 
 
 def is_single(ax: Any) -> bool:

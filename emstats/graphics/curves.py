@@ -9,11 +9,10 @@ import pandas as pd
 from emstats._typing import Array
 from emstats.errors import DataError, check_choice, check_level, checked_options
 from emstats.formula.data import Rows
+from emstats.formula.variation import Covariates
 from emstats.graphics import canvas, fits
-from emstats.graphics.covariates import Covariates
-from emstats.models.mixture.results import MixtureResults
-from emstats.models.multivariate.results import GaussianMixtureResults
-from emstats.models.random_effects.results import RandomEffectsResults
+from emstats.models.tabular.results import TabularResults
+from emstats.results.prediction import PredictionResults
 
 
 @checked_options
@@ -51,7 +50,7 @@ def plot_components(
     -------
     matplotlib.figure.Figure
     """
-    fits.require(results, (*fits.DISTRIBUTIONS, RandomEffectsResults), "plot_components", "a regression")
+    fits.require(results, TabularResults, "plot_components", "a regression")
     if not isinstance(at, Mapping | None):
         raise DataError(f"at must map variables to values, as in {{'age': 60}}, not {at!r}.")
     marginal, covariates = fits.Marginal.of(results, response), Covariates.of(results.model.data)
@@ -94,18 +93,9 @@ def plot_components(
 
 def _curves(marginal: fits.Marginal, rows: Rows, alpha: float | None) -> list[Array]:
     """The mean, lower and upper limit of each component on the rows."""
-    results = marginal.results
-    # Errors that wait for their first use must come from the fit's own rows.
-    results.cov_params()
-    options: list[dict[str, Any]] = [{}]
-    if isinstance(results, MixtureResults):
-        own = {"response": marginal.name} if isinstance(results, GaussianMixtureResults) else {}
-        options = [{"component": k, **own} for k in range(results.n_components)]
-    elif isinstance(results, RandomEffectsResults):
-        options = [{"which": "population"}]
-    curves = []
-    for chosen in options:
-        prediction = fits.on_rows(results, rows).get_prediction(**chosen)
+    predictive, curves = marginal.at(rows), []
+    for k in range(len(predictive.components)):
+        prediction = PredictionResults(predictive.within(k))
         limits = np.full((2, len(rows)), np.nan) if alpha is None else prediction.conf_int(alpha=alpha).T
         curves.append(np.vstack([prediction.predicted, np.where(np.isfinite(limits), limits, np.nan)]))
     return curves
@@ -116,10 +106,12 @@ def _draw_data(
 ) -> tuple[list[tuple[Any, str]], str]:
     """Draw the rows, and return legend entries for the censored ones and a note on thinning."""
     rows = marginal.results.model.data.rows
-    weights = fits.weights_of(rows)
+    weights = rows.weights
     with np.errstate(invalid="ignore"):
         lower, upper = (
-            np.array(marginal.bounds(rows)) / marginal.trials(rows) / rows.per_row.get("exposure", 1)
+            np.array(marginal.predictive.observed())
+            / marginal.predictive.known_trials
+            / rows.per_row.get("exposure", 1)
         )
     chosen, note = canvas.thin(
         (weights > 0) & (np.isfinite(lower) | np.isfinite(upper)) & np.isfinite(across)
@@ -146,8 +138,8 @@ def _response_label(marginal: fits.Marginal) -> str:
     data = marginal.results.model.data
     if marginal.has_trials:
         return f"{data.response.names[0]} as a share of trials"
-    if data.recipe.response_levels is not None:
-        return f"P({marginal.name} = {data.recipe.response_levels[1]})"
+    if len(levels := data.recipe.response_levels or ()) == 2:
+        return f"P({marginal.name} = {levels[1]})"
     if "exposure" in data.recipe.row_options:
         return f"{marginal.name} / {data.recipe.row_options['exposure'] or 'exposure'}"
     return marginal.name

@@ -7,7 +7,10 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.errors import DataError, check_count, checked_options
+from emstats.formula.variation import evenly
 from emstats.graphics import canvas, fits
+from emstats.models.gam.results import GAMResults
+from emstats.models.mixture.results import MixtureResults
 
 _STEPS = 500
 
@@ -35,21 +38,21 @@ def plot_density(
     -------
     matplotlib.figure.Figure
     """
-    fits.require(results, fits.DISTRIBUTIONS, "plot_density", "a mixture or a GAM")
+    fits.require(results, (MixtureResults, GAMResults), "plot_density", "a mixture or a GAM")
     marginal, rows = fits.Marginal.of(results, response), results.model.data.rows
-    y, upper = marginal.bounds(rows)
+    (y, upper), is_count = marginal.predictive.observed(), marginal.predictive.is_discrete
     if (y < upper).any():
         raise DataError("A histogram cannot show censored rows. Use plot_survival instead.")
     bins = None if bins is None else check_count("bins", bins, most=10_000)
-    weights = np.where(np.isnan(y), 0.0, fits.weights_of(rows))
+    weights = np.where(np.isnan(y), 0.0, rows.weights)
     # A point mass has no density, so beside a continuous family it is told in words.
-    atoms = [k for k, family in enumerate(fits.families_of(results)) if not family.has_predictor]
-    atoms = [] if marginal.is_count else atoms
+    atoms = [k for k, own in enumerate(marginal.predictive.components) if not own.family.has_predictor]
+    atoms = [] if is_count else atoms
     binned = (weights > 0) & ((y != 0) | (not atoms))
     low, high = _window(y[binned], weights[binned])
-    edges = steps = _edges(y[binned], low, high, weights.sum(), bins, marginal.is_count)
+    edges = steps = _edges(y[binned], low, high, weights.sum(), bins, is_count)
     # An average over covariates has a spike for each row of a tight component, which no bar could show.
-    by_bar = marginal.is_count or fits.has_covariates(rows, ("exog", "shared"))
+    by_bar = is_count or fits.has_covariates(rows, ("exog", "shared"))
     if not by_bar:
         margin = (high - low) / 20
         steps = np.linspace(low - margin if low < 0 else max(low - margin, 0), high + margin, _STEPS + 1)
@@ -72,7 +75,7 @@ def plot_density(
         canvas.legend(ax, [*entries, (total, "Mixture")])
     # A spike, or a pole at zero, must not flatten the bars.
     ax.set_ylim(0, min(ax.get_ylim()[1], 3 * heights.max()))
-    if marginal.is_count:
+    if is_count:
         canvas.whole_ticks(ax.xaxis)
     notes = []
     if fits.has_covariates(rows):
@@ -85,13 +88,13 @@ def plot_density(
     if beyond := weights[binned & ((y < edges[0]) | (y > edges[-1]))].sum():
         notes.append(f"Rows beyond the axis: {beyond:,.0f}.")
     name = results.model.data.response.names[0] if marginal.has_trials else marginal.name
-    return canvas.finish(ax, name, "Probability" if marginal.is_count else "Density", notes)
+    return canvas.finish(ax, name, "Probability" if is_count else "Density", notes)
 
 
 def _window(y: Array, weights: Array) -> tuple[float, float]:
     """The range of the values, less any far outliers that would squeeze the rest into a few bars."""
     order = np.argsort(y)
-    first, *_, last = y[order[fits.evenly(weights[order], 25)]]
+    first, *_, last = y[order[evenly(weights[order], 25)]]
     reach = 2 * (last - first) or np.inf
     near = y[(y >= first - reach) & (y <= last + reach)]
     return near.min(), near.max()

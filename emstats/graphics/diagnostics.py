@@ -8,12 +8,10 @@ import scipy
 from emstats._typing import Array
 from emstats.engine.record import generator
 from emstats.errors import DataError, check_level, checked_options
+from emstats.formula.variation import evenly
 from emstats.graphics import canvas, fits
 from emstats.models.mixture.results import MixtureResults
-from emstats.models.multivariate.results import GaussianMixtureResults
-from emstats.models.random_effects.results import RandomEffectsResults
-from emstats.models.regression.penalized.results import PenalizedResults
-from emstats.models.regression.results import MixtureRegressionResults
+from emstats.models.tabular.results import TabularResults
 from emstats.results.base import Results
 
 _NEGLIGIBLE = 1e-4
@@ -41,9 +39,7 @@ def plot_rootogram(results: Any, *, ax: Any = None) -> Any:
     """
     fits.require(results, MixtureResults, "plot_rootogram", "a mixture")
     rows, posterior, shares = results.model.data.rows, fits.posterior_of(results), fits.shares_of(results)
-    weights = fits.weights_of(rows)
-    if isinstance(results, GaussianMixtureResults):
-        weights = weights * ~np.isnan(rows.response.values).all(axis=0)
+    weights = rows.weights * ~np.isnan(results.model.data.response.values).all(axis=0)
     if rows.grouping is not None:
         first = np.unique(rows.grouping.codes, return_index=True)[1]
         posterior, weights = posterior[first], 1.0 * (np.bincount(rows.grouping.codes, weights) > 0)
@@ -91,13 +87,8 @@ def plot_convergence(results: Any, *, ax: Any = None) -> Any:
     """
     fits.require(results, Results, "plot_convergence", "a fit", rows=False)
     history, details = np.asarray(results.history), results.mle_retvals
-    objective, per_iteration = "Log-likelihood", 1
-    if isinstance(results, PenalizedResults):
-        objective = "Penalised log-likelihood"
-    elif details["method"] == "variational":
-        objective, per_iteration = "Evidence lower bound", 2
-    elif getattr(results, "reml", False):
-        objective = "REML log-likelihood"
+    # A variational fit records the bound after each of its two steps.
+    per_iteration = 2 if details["method"] == "variational" else 1
     iterations = np.arange(1, len(history) + 1) / per_iteration
     if not len(history):
         iterations, history = np.zeros(1), np.array([results.estimate.record.value])
@@ -110,7 +101,7 @@ def plot_convergence(results: Any, *, ax: Any = None) -> Any:
     notes = [f"{'Converged' if results.converged else 'Not converged'} at {history[-1]:.3f}."]
     if details.get("n_starts", 1) > 1:
         notes.append(f"{details['n_best']} of {details['n_starts']} starts reached that value.")
-    return canvas.finish(ax, "Iteration", objective, notes)
+    return canvas.finish(ax, "Iteration", results.objective_name, notes)
 
 
 @checked_options
@@ -139,10 +130,9 @@ def plot_qq(
     -------
     matplotlib.figure.Figure
     """
-    fits.require(results, (*fits.DISTRIBUTIONS, RandomEffectsResults), "plot_qq", "a fit with residuals")
-    alpha, rng, names = check_level(alpha), generator(rng), [response]
-    if response is None and isinstance(results, GaussianMixtureResults):
-        names = list(results.model.data.response.names[: canvas.MOST_PANELS])
+    fits.require(results, TabularResults, "plot_qq", "a fit with residuals")
+    alpha, rng = check_level(alpha), generator(rng)
+    names = results.response_names[: canvas.MOST_PANELS] if response is None else [response]
     marginals = [fits.Marginal.of(results, name) for name in names]
     samples = [np.sort(found[~np.isnan(found)]) for found in (_residuals(one, rng) for one in marginals)]
     if not all(map(len, samples)):
@@ -161,24 +151,13 @@ def plot_qq(
         notes = [f"{marginal.name}, with a pointwise {100 * (1 - alpha):g}% band."]
         if infinite := np.isinf(residuals).sum():
             notes.append(f"Rows too far out to draw: {infinite:,}.")
-        kind = "Standardised" if isinstance(results, RandomEffectsResults) else "Quantile"
-        canvas.finish(panel, "Normal quantile", f"{kind} residual", notes)
+        canvas.finish(panel, "Normal quantile", marginal.predictive.residual_name, notes)
     return canvas.finish(axes[0])
 
 
 def _residuals(marginal: fits.Marginal, rng: np.random.Generator) -> Array:
-    results, rows = marginal.results, marginal.results.model.data.rows
-    if isinstance(results, RandomEffectsResults):
-        # What the prediction takes of a row's error is missing from its residual.
-        sigma = results.params.iloc[-1]
-        left = 1 - (np.asarray(results.get_prediction().se) / sigma) ** 2
-        return np.asarray(results.resid) / sigma / np.sqrt(np.where(left > 1e-8, left, np.nan))
+    rows = marginal.predictive.rows
     if (weights := rows.per_row.get("freq_weights")) is not None:
         # Each repeat of a count needs its own random position.
-        rows = rows.take(fits.evenly(weights, min(round(weights.sum()), max(_MOST_REPEATS, len(rows)))))
-    if isinstance(results, MixtureRegressionResults):
-        return np.asarray(fits.on_rows(results, rows).quantile_residuals(rng))
-    y = marginal.bounds(rows)[0]
-    start, end = (marginal.tails(rows, point).sum(axis=0) for point in (y - marginal.is_count, y))
-    below, above = start + rng.random(len(y)) * (end - start)
-    return np.where(below < above, 1, -1) * scipy.special.ndtri(np.minimum(below, above))
+        rows = rows.take(evenly(weights, min(round(weights.sum()), max(_MOST_REPEATS, len(rows)))))
+    return marginal.at(rows).residuals(rng)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from emstats.errors import DataError, check_choice, check_level, checked_options
+from emstats.formula.tables import shown
 from emstats.formula.variables import Usage
 from emstats.graphics import canvas, fits
 from emstats.models.gam.results import GAMResults
@@ -52,7 +53,7 @@ def plot_partial_effects(
     names, cut = _chosen_terms(terms, list(results.partial_effects(alpha=alpha)["term"].unique()))
     if not names:
         raise DataError("The GAM has no term that depends on one variable. Use plot_components instead.")
-    model, link = results.model, results.model.family.link.name
+    model, link = results.model, results.family.link.name
     design = model.data.recipe.designs["exog"]
     axes = canvas.panels(ax, len(names))
     for panel, name in zip(axes, names, strict=True):
@@ -67,9 +68,9 @@ def plot_partial_effects(
         else:
             panel.plot(x, effect, linewidth=1.8, **canvas.line_style(0))
             panel.fill_between(x, lower, upper, color=canvas.colour(0), alpha=0.2, linewidth=0)
-        if name in results.edf.index and model._in_memory and len(x) > 2:
+        if name in results.edf.index and model.rows_in_memory and len(x) > 2:
             rows = model.data.rows
-            seen = rows.matrices["exog"][design.column_terms.index(name), fits.weights_of(rows) > 0]
+            seen = rows.matrices["exog"][design.column_terms.index(name), rows.weights > 0]
             rug = np.unique(seen[canvas.thin(np.ones(len(seen), dtype=bool))[0]])
             panel.vlines(rug, 0, 0.03, transform=panel.get_xaxis_transform(), color=canvas.INK, lw=0.5)
         edf = f", edf {results.edf[name]:.1f}" if name in results.edf.index else ""
@@ -90,7 +91,7 @@ def _axis_name(results: Any, term: str) -> str:
             return term
         codes = [ast.unparse(call.args[0])]
         return next(iter(Usage.of(codes).whole_terms), codes[0])
-    shown, usage = results._additive.structure.terms[term], Usage.of(codes)
+    shown, usage = results.additive.structure.terms[term], Usage.of(codes)
     # Without the variable in a table, the term is shown against its own column.
     if not usage.whole_terms and np.array_equal(shown.grid, shown.grid_columns[0]):
         return term
@@ -137,7 +138,7 @@ def plot_random_effects(
         bars = {"color": canvas.colour(0), "linewidth": 1.2 if named else 0.5, "alpha": 1 if named else 0.5}
         panel.hlines(ranks + 1, means - reach * spread, means + reach * spread, **bars)
         if named:
-            labels = [canvas.plain(canvas.shown(label)) for label in effects.index[order]]
+            labels = [canvas.plain(shown(label)) for label in effects.index[order]]
             panel.set_yticks(ranks + 1, labels, fontsize="small" if count <= 25 else "x-small")
         canvas.finish(panel, name, grouping if named else f"Rank of {grouping}")
     thinned = f"{len(ranks)} of {count:,} groups shown." if len(ranks) < count else ""

@@ -7,6 +7,7 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.errors import DataError, check_choice, check_level, checked_options
+from emstats.formula.data import ModelData
 from emstats.graphics import canvas, fits
 from emstats.models.multivariate.results import GaussianMixtureResults
 
@@ -55,7 +56,7 @@ def plot_ellipses(
             f"plot_ellipses draws from 2 to {_MOST_RESPONSES} responses, not {len(chosen)}. "
             "Name them in responses=, or use plot_density for one."
         )
-    points = _points(results, notes) if results.model._in_memory else None
+    points = _points(results, notes) if results.model.rows_in_memory else None
 
     pairs = [[across, up] for j, up in enumerate(chosen) for across in chosen[:j]]
     as_grid = ax is None and len(pairs) > 1
@@ -88,12 +89,13 @@ def plot_ellipses(
 def _points(results: Any, notes: list[str]) -> tuple[Array, Array, Array, Array]:
     """The completed responses of the rows to show, where they were missing, their posterior and size."""
     rows = results.model.data.rows
-    weights, missing = fits.weights_of(rows), np.isnan(rows.response.values.T)
+    weights, missing = rows.weights, np.isnan(rows.response.values.T)
     chosen, thinned = canvas.thin((weights > 0) & ~missing.all(axis=1))
     sample = rows.take(chosen)
-    values, posterior = np.asarray(fits.on_rows(results, sample).impute()), fits.posterior_of(results)[chosen]
+    values = np.asarray(results.with_data(ModelData(results.model.data.recipe, sample)).impute())
+    posterior, means = fits.posterior_of(results)[chosen], results.means.to_numpy()[..., None]
     if np.ptp(rows.matrices["exog"], axis=1).any():
-        shifts = results._coefficients @ sample.matrices["exog"] - results.means.to_numpy()[..., None]
+        shifts = results.coef.to_numpy().T.reshape(*means.shape[:2], -1) @ sample.matrices["exog"] - means
         values = values - np.einsum("nk,kdn->nd", posterior, shifts)
         notes.append("Points are moved to the average covariates.")
     notes.append(thinned)

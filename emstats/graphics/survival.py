@@ -7,6 +7,7 @@ import pandas as pd
 
 from emstats._typing import Array
 from emstats.errors import DataError, checked_options
+from emstats.formula.tables import shown
 from emstats.graphics import canvas, fits
 from emstats.models.regression.results import MixtureRegressionResults
 
@@ -40,14 +41,15 @@ def plot_survival(results: Any, exog: Any = None, *, by: Any = None, ax: Any = N
     if exog is not None and by is not None:
         raise DataError("by divides the rows of the fit, so it does not go with new rows. Pass one of them.")
     marginal, data = fits.Marginal.of(results), results.model.data
-    (lower, upper), weights = marginal.bounds(data.rows), fits.weights_of(data.rows)
+    (lower, upper), weights = marginal.predictive.observed(), data.rows.weights
     ends = np.array([lower, upper])[:, weights > 0]
     ends = ends[np.isfinite(ends)]
-    positive = all(family.support != "real" for family in results.model.families if family.has_predictor)
+    is_count = marginal.predictive.is_discrete
+    positive = all(family.support_set.lower >= 0 for family in marginal.predictive.families)
     times = np.linspace(0 if positive else ends.min(), ends.max(), 300)
-    if marginal.is_count:
+    if is_count:
         times = np.unique(np.floor(times))
-    style = {"drawstyle": "steps-post" if marginal.is_count else "default", "linewidth": 1.8}
+    style = {"drawstyle": "steps-post" if is_count else "default", "linewidth": 1.8}
 
     if exog is not None:
         table = pd.DataFrame(results.predict(exog, which="survival", at=times))
@@ -64,7 +66,7 @@ def plot_survival(results: Any, exog: Any = None, *, by: Any = None, ax: Any = N
     fitted = [marginal.average_tails(times, part) for part in parts]
     only_right = ((lower == upper) | (upper == np.inf)).all()
     # A count of at least `lower` is one above `lower - 1`.
-    lower = lower - (marginal.is_count & (lower != upper))
+    lower = lower - (is_count & (lower != upper))
     shares = fits.shares_of(results)
     with_components = by is None and len(shares) > 1
 
@@ -76,7 +78,7 @@ def plot_survival(results: Any, exog: Any = None, *, by: Any = None, ax: Any = N
         colour = canvas.GREY if by is None else own["color"]
         ax.plot(np.append(times[0], at), np.append(1, left), drawstyle="steps-post", color=colour, lw=0.9)
         (line,) = ax.plot(times, tails[:, 1].sum(axis=0), **own, **style)
-        name = f"{by} = {canvas.shown(level)}" if isinstance(by, str) else canvas.shown(level)
+        name = f"{by} = {shown(level)}" if isinstance(by, str) else shown(level)
         entries.append((line, "Fit" if by is None else name))
     for k, (below, above) in enumerate(fitted[0] if with_components else ()):
         (line,) = ax.plot(

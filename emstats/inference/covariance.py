@@ -9,6 +9,7 @@ from emstats._typing import Array
 from emstats.engine.problem import Curvature
 from emstats.errors import list_names
 from emstats.inference.parameters import Parameter
+from emstats.records import saved
 
 # A direction is flat if it has less than this fraction of the information that complete data would
 # give, or, where those give less than 1, less than this in all. Theta has no units, so neither has this.
@@ -17,6 +18,10 @@ _FLAT = 1e-6
 _LEANS = 1e-4
 
 
+@saved(
+    "covariance",
+    "matrix notes lost missing_information largest_missing_information replicates failed_replicates",
+)
 @dataclass(frozen=True)
 class Covariance:
     """A covariance matrix, NaN for parameters without a standard error, and what to say about it."""

@@ -14,6 +14,7 @@ from emstats.errors import DataError, check_choice, check_count, check_option_na
 from emstats.inference.bootstrap import bootstrap_covariance
 from emstats.inference.covariance import Covariance, Information
 from emstats.inference.parameters import Parametrization
+from emstats.records import saved
 
 _KEYWORDS: dict[str, tuple[str, ...]] = {
     "louis": (),
@@ -24,6 +25,7 @@ _KEYWORDS: dict[str, tuple[str, ...]] = {
 }
 
 
+@saved("covariance_request", "cov_type use_correction reps")
 @dataclass(frozen=True)
 class CovarianceRequest:
     """A checked `cov_type` with its keywords. `clusters` numbers the cluster of each unit."""

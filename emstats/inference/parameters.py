@@ -9,8 +9,10 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.errors import DataError, list_names, suggest
+from emstats.records import saved
 
 
+@saved("parameter", "label kind component section")
 @dataclass(frozen=True)
 class Parameter:
     """One reported parameter.

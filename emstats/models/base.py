@@ -1,8 +1,8 @@
 """What every model shares: fitting, and the log-likelihood with its derivatives."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,13 @@ from emstats.engine.problem import Problem
 from emstats.engine.record import MAXITER, TOL, FitOptions, FitRecord
 from emstats.engine.search import maximize
 from emstats.engine.threads import single_threaded_blas
-from emstats.errors import DataError, checked_options, warn
+from emstats.errors import DataError, checked_options
 from emstats.inference.covariance import Covariance
 from emstats.inference.estimators import CovarianceRequest
 from emstats.inference.parameters import Parametrization
-from emstats.results.base import Estimate, Facts, Results, warn_about
+from emstats.results.base import Estimate, Facts, LikelihoodKey, Results
+
+Fit = TypeVar("Fit", bound=Results, covariant=True)
 
 
 class Setup(NamedTuple):
@@ -26,11 +28,11 @@ class Setup(NamedTuple):
     parametrization: Parametrization
 
 
-class Model(ABC):
+class Model(ABC, Generic[Fit]):
     """A model that the engine can fit. Fitting changes neither the model nor the data."""
 
-    _title: ClassVar[str]
-    _results_class: ClassVar[type[Results]] = Results
+    summary_title: ClassVar[str]
+    _results_class: Callable[..., Fit]
     # Whether standard errors wait for their first use.
     _defers_covariance: ClassVar[bool] = False
 
@@ -40,7 +42,7 @@ class Model(ABC):
         """The number of rows used, each counted by its frequency weight."""
 
     @property
-    def _in_memory(self) -> bool:
+    def rows_in_memory(self) -> bool:
         return True
 
     @property
@@ -59,15 +61,12 @@ class Model(ABC):
     def _parameter_names(self) -> list[str]:
         return self._likelihood().parametrization.names
 
-    def _facts(self) -> Facts:
+    def summary_facts(self) -> Facts:
         """What the summary says of the model and its data."""
         return [("No. Observations", f"{self.nobs:.12g}")]
 
-    def _likelihood_of(self) -> dict[str, Any]:
-        """What must be equal for two likelihoods to be compared, keyed by what to say if it is not.
-
-        Saved fits keep this, so rewording a key needs a migration.
-        """
+    def likelihood_key(self) -> LikelihoodKey:
+        """What must be equal for two likelihoods to be compared. `compare` explains each entry."""
         return {}
 
     def _cautions(self) -> list[tuple[str, str]]:
@@ -141,7 +140,7 @@ class Model(ABC):
         cov_kwds: Mapping[str, Any] | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
-    ) -> Any:
+    ) -> Fit:
         """Maximise the likelihood.
 
         Parameters
@@ -186,33 +185,33 @@ class Model(ABC):
 
     def _fit_and_warn(
         self, options: FitOptions, cov_type: str, cov_kwds: Mapping[str, Any] | None, start_params: Any
-    ) -> Any:
+    ) -> Fit:
         request = CovarianceRequest.read(cov_type, cov_kwds, self.unit_clusters)
         if start_params is not None and options.n_starts not in (None, 1):
             raise DataError(
                 f"start_params means one start, so n_starts={options.n_starts} cannot hold. Drop one of them."
             )
         results = self._fit(options, request, start_params)
-        self._warn(results)
+        results.warn()
         return results
 
-    def _fit(self, options: FitOptions, request: CovarianceRequest, start_params: Any = None) -> Any:
+    def _fit(self, options: FitOptions, request: CovarianceRequest, start_params: Any = None) -> Fit:
         """Fit without issuing warnings, which the results keep as notes."""
         with single_threaded_blas():
             return self.results_from(*self.search_maximum(options, start_params), options, request)
 
-    def _posed(self, setup: Setup, options: FitOptions) -> Setup:
+    def with_objective(self, setup: Setup, options: FitOptions) -> Setup:
         """The setup whose objective is the one that `options` ask for."""
         return setup
 
     def search_maximum(self, options: FitOptions, start_params: Any = None) -> tuple[Setup, FitRecord]:
-        setup = self._posed(self.fitting_problem(), options)
+        setup = self.with_objective(self.fitting_problem(), options)
         start = None if start_params is None else setup.parametrization.read_start(start_params)
         return setup, maximize(setup.problem, options, start)
 
     def results_from(
         self, setup: Setup, record: FitRecord, options: FitOptions, request: CovarianceRequest
-    ) -> Any:
+    ) -> Fit:
         estimate = self.estimate_from(setup, record, options, request)
         deferred = self._defers_covariance and request.cov_type != "bootstrap"
         return self._results_class(
@@ -222,28 +221,17 @@ class Model(ABC):
     def estimate_from(
         self, setup: Setup, record: FitRecord, options: FitOptions, request: CovarianceRequest
     ) -> Estimate:
-        notes = [message for _, message in self._cautions()]
-        if not record.converged:
-            notes.insert(0, _not_converged(record))
+        warnings = [] if record.converged else [("ConvergenceWarning", _not_converged(record))]
         parameters, params = setup.parametrization.parameters, setup.parametrization.to_params(record.theta)
-        return Estimate(
-            parameters, params, record.value, len(record.theta), record, options, request, tuple(notes)
-        )
+        estimate = Estimate(parameters, params, record.value, len(record.theta), record, options, request)
+        return estimate.warning_of(*warnings, *self._cautions())
 
     def estimate_covariance(self, estimate: Estimate, setup: Setup | None = None) -> Covariance:
         with single_threaded_blas():
-            problem, parametrization = setup or self._posed(self.fitting_problem(), estimate.options)
+            problem, parametrization = setup or self.with_objective(self.fitting_problem(), estimate.options)
         return estimate.request.estimate(
             problem, parametrization, estimate.record, estimate.options, self.nobs
         )
-
-    def _warn(self, results: Results) -> None:
-        if not results.converged:
-            warn("ConvergenceWarning", _not_converged(results.estimate.record))
-        for category, message in self._cautions():
-            warn(category, message)
-        if "_covariance" in vars(results):
-            warn_about(results._covariance)
 
 
 def _not_converged(record: FitRecord) -> str:

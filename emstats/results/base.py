@@ -1,9 +1,9 @@
 """The results that every model returns."""
 
 import contextlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 import numpy as np
 import pandas as pd
@@ -15,14 +15,17 @@ from emstats.errors import DataError, check_level, warn
 from emstats.inference.covariance import Covariance
 from emstats.inference.estimators import CovarianceRequest
 from emstats.inference.parameters import Parameter
+from emstats.records import saved
 from emstats.results import hypotheses
 
 if TYPE_CHECKING:
     from emstats.results.report import Report, Table
 
 Facts = list[tuple[str, str]]
+LikelihoodKey = dict[str, int | str]
 
 
+@saved("estimate", "parameters params llf k_params record options request notes")
 @dataclass(frozen=True)
 class Estimate:
     """What a fit found. `llf` is the log-likelihood, whatever objective the record maximised."""
@@ -35,8 +38,35 @@ class Estimate:
     options: FitOptions
     request: CovarianceRequest
     notes: tuple[str, ...] = ()
+    # What the caller of `fit` is warned of: the name of each warning's class, and its message.
+    warnings: tuple[tuple[str, str], ...] = ()
+
+    def warning_of(self, *warnings: tuple[str, str]) -> "Estimate":
+        """The same with more warnings, which the summary repeats as notes."""
+        notes = (*self.notes, *(message for _, message in warnings))
+        return replace(self, notes=notes, warnings=self.warnings + warnings)
 
 
+class FittedModel(Protocol):
+    """What results ask of their model."""
+
+    summary_title: ClassVar[str]
+
+    @property
+    def nobs(self) -> float: ...
+    @property
+    def k_constant(self) -> int: ...
+    def summary_facts(self) -> Facts: ...
+    def likelihood_key(self) -> LikelihoodKey: ...
+    def estimate_covariance(self, estimate: Estimate) -> Covariance: ...
+
+
+@saved(
+    None,
+    "model estimate k_constant likelihood_key",
+    covariance="_covariance_if_any",
+    data_facts="_data_facts",
+)
 class Results:
     """A fitted model.
 
@@ -69,7 +99,7 @@ class Results:
     use_t = False
     is_maximum_likelihood = True
 
-    def __init__(self, model: Any, estimate: Estimate, covariance: Covariance | None = None) -> None:
+    def __init__(self, model: FittedModel, estimate: Estimate, covariance: Covariance | None = None) -> None:
         self.model, self.estimate = model, estimate
         self.llf, self.k_params, self.nobs = estimate.llf, estimate.k_params, model.nobs
         self.converged, self.history = estimate.record.converged, estimate.record.history
@@ -86,8 +116,25 @@ class Results:
     def _covariance(self) -> Covariance:
         """Left until first use by models for which it is dear."""
         covariance = self.model.estimate_covariance(self.estimate)
-        warn_about(covariance)
+        _warn_about(covariance)
         return covariance
+
+    def warn(self) -> None:
+        """Issue the warnings of this fit, as `fit` did."""
+        for category, message in self.estimate.warnings:
+            warn(category, message)
+        if "_covariance" in vars(self):
+            _warn_about(self._covariance)
+
+    @property
+    def natural_plot(self) -> str:
+        """The `kind` that `plot` draws by default."""
+        return "convergence"
+
+    @property
+    def objective_name(self) -> str:
+        """What `history` records."""
+        return "Evidence lower bound" if self.mle_retvals["method"] == "variational" else "Log-likelihood"
 
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, index=self._names, copy=True)
@@ -113,23 +160,25 @@ class Results:
         return pd.DataFrame(self.estimate.record.starts).rename_axis("start")
 
     @cached_property
-    def _likelihood_of(self) -> dict[str, Any]:
-        return self.model._likelihood_of()
+    def likelihood_key(self) -> LikelihoodKey:
+        """What `compare` requires to be equal."""
+        return self.model.likelihood_key()
 
     @cached_property
     def _data_facts(self) -> Facts:
-        return self.model._facts()
+        return self.model.summary_facts()
 
     @cached_property
-    def _k_constant(self) -> int:
+    def k_constant(self) -> int:
+        """1 if the model has a constant term, else 0."""
         return self.model.k_constant
 
-    def _remember(self) -> None:
-        """Work out whatever a summary or a comparison needs of the rows, so that they can be let go."""
-        _ = self._likelihood_of, self._data_facts, self._k_constant
-        # A model can be too large to have a covariance.
+    @property
+    def _covariance_if_any(self) -> Covariance | None:
+        """A model can be too large to have one."""
         with contextlib.suppress(DataError):
-            _ = self._covariance
+            return self._covariance
+        return None
 
     @property
     def sample_size(self) -> float:
@@ -152,7 +201,7 @@ class Results:
     @property
     def df_model(self) -> float:
         """Free parameters, not counting scales, shapes and one constant, as in statsmodels."""
-        return self._n_location_params - self._k_constant
+        return self._n_location_params - self.k_constant
 
     @property
     def _n_location_params(self) -> float:
@@ -247,7 +296,9 @@ class Results:
         from emstats.results.report import Report
 
         facts = self._model_facts() + self._fit_facts()
-        return Report(title or f"{self.model._title} Results", facts, self._tables(alpha), self._notes())
+        return Report(
+            title or f"{self.model.summary_title} Results", facts, self._tables(alpha), self._notes()
+        )
 
     def save(self, path: Any, remove_data: bool = False) -> None:
         """Write the fit for `emstats.load`, atomically and without pickle.
@@ -339,7 +390,7 @@ class Results:
         return [Table([key[1], *header], sections[key]) for key in sorted(sections, key=lambda key: key[0])]
 
 
-def warn_about(covariance: Covariance) -> None:
+def _warn_about(covariance: Covariance) -> None:
     """Repeat a covariance's notes as warnings, for callers who never print the summary."""
     for note in covariance.notes:
         warn("PerfectSeparationWarning" if "separation" in note else "HessianInversionWarning", note)

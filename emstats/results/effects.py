@@ -1,5 +1,6 @@
-"""A table of marginal effects."""
+"""Marginal effects: their computation from a predictive distribution, and their table."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,10 +9,32 @@ import scipy
 
 from emstats._typing import Array
 from emstats.errors import check_level
+from emstats.formula.data import Rows
+from emstats.formula.variation import Column
 from emstats.results.hypotheses import normal_quantile
+from emstats.results.predictive import Predictive
 
 if TYPE_CHECKING:
     from emstats.results.report import Report
+
+
+def average_effect(
+    distribution: Callable[[Rows], Predictive], column: Column, method: str, dummy: bool
+) -> tuple[float, Array]:
+    """The effect of a design column on the mean, averaged over its rows, with the effect's gradient."""
+    is_switch = dummy and column.is_indicator
+    # A central difference of the analytic gradient is accurate to about 1e-9, for any family and link.
+    step, weights = 1e-5 * column.observed.std(), column.rows.weights
+    low, high = (0.0, 1.0) if is_switch else (column.values - step, column.values + step)
+    shares = weights / weights.sum() / (high - low)
+    shares = shares * column.values if method.endswith("ex") and not is_switch else shares
+    means, gradients = [], []
+    for end in (low, high):
+        predictive = distribution(column.set_to(end, clear_term=is_switch))
+        mean = predictive.mean()
+        means.append(np.log(np.abs(mean)) if method.startswith("ey") else mean)
+        gradients.append((shares / mean if method.startswith("ey") else shares) @ predictive.gradient())
+    return float(shares @ (means[1] - means[0])), gradients[1] - gradients[0]
 
 
 class MarginalEffects:

@@ -1,16 +1,12 @@
 """Predicted means with their uncertainty."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from emstats._typing import Array
 from emstats.errors import DataError, check_level
-from emstats.families.links import LINKS, Link
-from emstats.formula.data import Rows
 from emstats.results.hypotheses import normal_quantile
+from emstats.results.predictive import Predictive
 
 
 class PredictionResults:
@@ -22,17 +18,10 @@ class PredictionResults:
         The mean of each row and its delta-method standard error. `predicted` and `se` are the same.
     """
 
-    def __init__(
-        self,
-        rows: Rows,
-        mean: Array,
-        errors: Array,
-        link: Link = LINKS["identity"],
-        quantile: Callable[[float], Array] | None = None,
-    ) -> None:
-        self._rows, self._mean, self._errors, self._link, self._quantile = rows, mean, errors, link, quantile
-        self.predicted = self.predicted_mean = rows.label(mean)
-        self.se = self.se_mean = rows.label(errors)
+    def __init__(self, predictive: Predictive) -> None:
+        self._predictive, self._mean, self._errors = predictive, predictive.mean(), predictive.errors()
+        self.predicted = self.predicted_mean = predictive.rows.label(self._mean)
+        self.se = self.se_mean = predictive.rows.label(self._errors)
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         """Lower and upper limits, one row each.
@@ -49,18 +38,19 @@ class PredictionResults:
         -------
         numpy.ndarray
         """
-        alpha = check_level(alpha)
+        alpha, predictive = check_level(alpha), self._predictive
         if obs:
-            if self._quantile is None:
+            if not predictive.has_prediction_limits:
                 raise DataError("These predictions have no interval for a new observation. Use obs=False.")
-            limits = np.stack([self._quantile(alpha / 2), self._quantile(1 - alpha / 2)], axis=1)
+            limits = np.stack([predictive.prediction_limit(q) for q in (alpha / 2, 1 - alpha / 2)], axis=1)
         else:
             with np.errstate(all="ignore"):
-                centre = self._link(self._mean)
-                reach = normal_quantile(alpha) * self._errors / self._link.mean(centre)[1]
-                limits = np.stack([self._link.mean(centre + sign * reach)[0] for sign in (-1, 1)], axis=1)
+                link = predictive.link
+                centre = link(self._mean)
+                margin = normal_quantile(alpha) * self._errors / link.mean(centre)[1]
+                limits = np.stack([link.mean(centre + sign * margin)[0] for sign in (-1, 1)], axis=1)
             limits = np.where(self._errors[:, None] == 0, self._mean[:, None], np.sort(limits, axis=1))
-        return np.asarray(self._rows.label(limits))
+        return np.asarray(predictive.rows.label(limits))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The mean, its error and the intervals, under statsmodels' column names.
@@ -74,8 +64,8 @@ class PredictionResults:
         -------
         pandas.DataFrame
         """
-        columns: dict[str, Any] = {"mean": np.asarray(self.predicted), "mean_se": np.asarray(self.se)}
+        columns = {"mean": np.asarray(self.predicted), "mean_se": np.asarray(self.se)}
         columns["mean_ci_lower"], columns["mean_ci_upper"] = self.conf_int(False, alpha).T
-        if self._quantile is not None:
+        if self._predictive.has_prediction_limits:
             columns["obs_ci_lower"], columns["obs_ci_upper"] = self.conf_int(True, alpha).T
         return pd.DataFrame(columns, index=getattr(self.predicted, "index", None))

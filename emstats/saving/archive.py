@@ -12,9 +12,10 @@ from typing import IO, Any
 import numpy as np
 
 from emstats._typing import Array
+from emstats._version import __version__
 from emstats.errors import DataError
+from emstats.saving.migrations import FORMAT_VERSION, MIGRATIONS
 
-FORMAT_VERSION = 1
 _DOCUMENT = "fit.json"
 
 
@@ -38,8 +39,6 @@ def _replacing(path: Path) -> Iterator[IO[bytes]]:
 
 def write_archive(target: Any, fit: Any, arrays: Sequence[Array]) -> None:
     """Write to a path, or to an open binary file."""
-    from emstats import __version__
-
     header = {"format": "emstats", "version": FORMAT_VERSION, "written_by": __version__}
     opened = (
         contextlib.nullcontext(target) if hasattr(target, "write") else _replacing(Path(target).resolve())
@@ -67,7 +66,7 @@ def reporting_damage(source: Any) -> Iterator[None]:
 
 
 def read_archive(source: Any) -> tuple[Any, list[Array]]:
-    """The encoded fit and its arrays."""
+    """The encoded fit, brought up to the present format, and its arrays."""
     with zipfile.ZipFile(source) as archive:
         document = json.loads(archive.read(_DOCUMENT))
         if document["format"] != "emstats" or document["version"] < 1:
@@ -83,4 +82,7 @@ def read_archive(source: Any) -> tuple[Any, list[Array]]:
                 arrays.append(np.lib.format.read_array(member, allow_pickle=False))
                 # The checksum is compared only at the end of a member.
                 member.read()
-    return document["fit"], arrays
+    fit = document["fit"]
+    for version in range(document["version"], FORMAT_VERSION):
+        fit = MIGRATIONS[version](fit)
+    return fit, arrays

@@ -1,19 +1,22 @@
 """Save a fit, and load it again."""
 
 import copy
+import importlib
 import os
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
+import pandas as pd
 
 from emstats.errors import DataError, checked_options
 from emstats.formula.data import DetachedData, ModelData
-from emstats.formula.variables import Usage
+from emstats.formula.variables import AbsentTable, Namespace, Usage
 from emstats.models.custom.model import EMModel
 from emstats.models.tabular.model import FormulaModel
 from emstats.results.base import Results
+from emstats.saving import archive, objects, values
 
 File = str | os.PathLike[str] | IO[bytes]
 _NO_ROWS = (
@@ -30,22 +33,42 @@ def _own_rows(data: ModelData) -> ModelData:
     return replace(data, rows=replace(data.rows, kept=np.ones(len(data.rows), dtype=bool)), source=source)
 
 
+def _holds_rows(value: Any, n_rows: float) -> bool:
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if isinstance(value, list | tuple | set):
+        return len(value) >= n_rows or any(_holds_rows(item, n_rows) for item in value)
+    is_array = isinstance(value, np.ndarray | pd.Series | pd.Index | pd.api.extensions.ExtensionArray)
+    return isinstance(value, pd.DataFrame) or (is_array and max(np.shape(value), default=0) >= n_rows)
+
+
+def _no_rows(data: ModelData) -> ModelData:
+    """The data with nothing of any row, even in a table that the formula names."""
+    n_rows, bare = (
+        data.nobs if isinstance(data, DetachedData) else len(data.rows),
+        data.without_rows(_NO_ROWS),
+    )
+    namespace = {
+        name: AbsentTable(name) if _holds_rows(found, n_rows) else found
+        for name, found in data.recipe.namespace.items()
+    }
+    # An empty index still knows its categories.
+    prototype = replace(bare.prototype, index=pd.RangeIndex(0))
+    return replace(bare, recipe=replace(data.recipe, namespace=Namespace(namespace)), prototype=prototype)
+
+
 def save(results: Results, target: File, remove_data: bool) -> None:
     """See `Results.save`."""
-    from emstats.saving import archive, records, values
-
-    results = copy.copy(results)
-    results._remember()
-    model = results.model
+    results, model = copy.copy(results), results.model
+    # The parts that come from the rows are worked out, and cached, while those are still there.
+    objects.describe(results)
     if isinstance(model, FormulaModel):
         detach = remove_data or isinstance(model.data, DetachedData)
-        results.model = model.with_data(
-            model.data.without_rows(_NO_ROWS) if detach else _own_rows(model.data)
-        )
+        results.model = model.with_data(_no_rows(model.data) if detach else _own_rows(model.data))
     else:
-        results.model = EMModel()
-        results.model.nobs, results.model.start_params = results.nobs, results.params.to_dict()
-    encoder = values.Encoder(records.describe)
+        results.model = stand_in = EMModel()
+        stand_in.nobs, stand_in.start_params = results.nobs, results.params.to_dict()
+    encoder = values.Encoder(objects.describe)
     archive.write_archive(target, encoder(results), encoder.arrays)
 
 
@@ -59,7 +82,8 @@ def load(path: File, *, functions: Mapping[str, Any] | None = None) -> Any:
         The saved fit.
     functions : mapping, optional
         By name, whatever the formula calls beyond the common NumPy, patsy and emstats functions, as in
-        ``{"scaled": scaled, "special.expit": special.expit}``; and the class of a family of your own.
+        ``{"scaled": scaled, "special.expit": special.expit}``; the class of a family of your own; and
+        any table that the formula names, if the fit was saved without its rows.
 
     Returns
     -------
@@ -70,12 +94,13 @@ def load(path: File, *, functions: Mapping[str, Any] | None = None) -> Any:
     DataError
         If the file is damaged, is from a newer release, or needs a function that was not passed.
     """
-    from emstats.saving import archive, records, values
-
     if not isinstance(functions, Mapping | None):
         raise DataError("functions must be a dict by name, such as {'scaled': scaled}.")
+    # A class states its record as it is imported.
+    for package in ("regression", "multivariate", "random_effects", "gam"):
+        importlib.import_module(f"emstats.models.{package}.model")
     with archive.reporting_damage(path):
-        results = values.decode(*archive.read_archive(path), records.Builder(functions or {}))
+        results = values.decode(*archive.read_archive(path), objects.Builder(functions or {}))
         if not isinstance(results, Results):
             raise TypeError("it holds no results")
     return results

@@ -1,7 +1,8 @@
-"""Plain values, arrays and pandas objects as JSON. Whatever JSON lacks is a list: [tag, parts...]."""
+"""Plain values, arrays and pandas objects as JSON. One that JSON lacks is [tag, parts...]."""
 
 import datetime
 import math
+import re
 from collections.abc import Callable
 from decimal import Decimal
 from typing import Any
@@ -27,8 +28,20 @@ def _extension_array(values: Array, dtype: str) -> Any:
         return values
 
 
+def _zone(text: str) -> str:
+    """A name that pandas can read, from a time zone as it prints. Failing that, UTC keeps the instants."""
+    text = re.sub(r"tzfile\('(?:.*zoneinfo[^/]*/)?(.*)'\)", r"\1", text)
+    if fixed := re.fullmatch(r"tzoffset\(.*, (-?\d+)\)", text):
+        text = str(datetime.timezone(datetime.timedelta(seconds=int(fixed[1]))))
+    try:
+        pd.Timestamp(0, tz=text)
+    except (KeyError, ValueError):
+        return "UTC"
+    return text
+
+
 def _timestamp(text: str, zone: str | None) -> pd.Timestamp:
-    return pd.Timestamp(text).tz_convert(zone) if zone else pd.Timestamp(text)
+    return pd.Timestamp(text).tz_convert(_zone(zone)) if zone else pd.Timestamp(text)
 
 
 _BUILDERS: dict[str, Callable[..., Any]] = {
@@ -49,7 +62,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "interval": pd.Interval,
     "objects": _object_array,
     "extension": _extension_array,
-    "zoned": lambda utc, zone: pd.DatetimeIndex(utc, tz="UTC").tz_convert(zone).array,
+    "zoned": lambda utc, zone: pd.DatetimeIndex(utc, tz="UTC").tz_convert(_zone(zone)).array,
     "categorical": pd.Categorical.from_codes,
     "range_index": lambda span, name: pd.RangeIndex(span, name=name),
     "multi_index": pd.MultiIndex.from_arrays,
@@ -80,7 +93,7 @@ def _parts(value: Any) -> tuple[Any, ...] | None:
             return ("missing",)
         case datetime.datetime() | np.datetime64():
             moment = pd.Timestamp(value)
-            return "timestamp", moment.isoformat(), moment.tz and str(moment.tz)
+            return "timestamp", moment.isoformat(), moment.tz and _zone(str(moment.tz))
         case datetime.date():
             return "date", value.isoformat()
         case datetime.timedelta() | np.timedelta64():
@@ -100,7 +113,7 @@ def _pandas_parts(value: Any) -> tuple[Any, ...] | None:
         case pd.Categorical():
             return "categorical", value.codes, value.categories, value.ordered
         case pd.arrays.DatetimeArray() if value.tz is not None:
-            return "zoned", np.asarray(value.tz_convert(None)), str(value.tz)
+            return "zoned", np.asarray(value.tz_convert(None)), _zone(str(value.tz))
         case pd.api.extensions.ExtensionArray():
             return "extension", value.to_numpy(dtype=object), str(value.dtype)
         case pd.RangeIndex():
@@ -119,7 +132,7 @@ def _pandas_parts(value: Any) -> tuple[Any, ...] | None:
 class Encoder:
     """Collects the numeric arrays that it meets. `describe` gives the tag and parts of other objects."""
 
-    def __init__(self, describe: Callable[[Any], tuple[Any, ...]]) -> None:
+    def __init__(self, describe: Callable[[object], tuple[str, dict[str, object]]]) -> None:
         self.describe = describe
         self.arrays: list[Array] = []
 
@@ -136,16 +149,20 @@ class Encoder:
         if isinstance(value, np.ndarray) and not value.dtype.hasobject:
             self.arrays.append(value)
             return ["array", len(self.arrays) - 1]
-        tag, *parts = _parts(value) or self.describe(value)
-        return [tag, *map(self, parts)]
+        if plain := _parts(value):
+            return [plain[0], *map(self, plain[1:])]
+        tag, parts = self.describe(value)
+        return {"@record": tag, **{key: self(part) for key, part in parts.items()}}
 
 
-def decode(node: Any, arrays: list[Array], build: Callable[..., Any]) -> Any:
-    """The inverse of an Encoder. ``build(tag, *parts)`` makes the objects that `describe` described."""
+def decode(node: Any, arrays: list[Array], build: Callable[[str, dict[str, Any]], object]) -> Any:
+    """The inverse of an Encoder. ``build(tag, parts)`` makes the objects that `describe` described."""
+    if isinstance(node, dict):
+        return build(
+            node["@record"], {k: decode(v, arrays, build) for k, v in node.items() if k != "@record"}
+        )
     if not isinstance(node, list):
         return node
     tag, *parts = node
     parts = [decode(part, arrays, build) for part in parts]
-    if tag == "array":
-        return arrays[parts[0]]
-    return _BUILDERS[tag](*parts) if tag in _BUILDERS else build(tag, *parts)
+    return arrays[parts[0]] if tag == "array" else _BUILDERS[tag](*parts)

@@ -9,6 +9,15 @@ import pandas as pd
 from emstats.errors import DataError, warn
 from emstats.results.base import Results
 
+# What it means that two fits differ in an entry of their `likelihood_key`. Saved fits hold these keys.
+_DIFFERENCES = {
+    "responses": "they were fitted to different rows or responses. Use the same data.",
+    "probability_of": "one likelihood is a probability of counts and the other a density.",
+    "reml": "one is a REML fit and the other is not. Refit with reml=False.",
+    "fixed_effects": "they are REML fits with different fixed effects. Refit both with reml=False.",
+    "custom": "one is an EMModel, whose data and constants cannot be checked against the other's.",
+}
+
 
 def check_comparable(fits: Mapping[Any, Results]) -> None:
     """Refuse fits whose likelihoods are not of the same data."""
@@ -23,10 +32,10 @@ def check_comparable(fits: Mapping[Any, Results]) -> None:
                 f"({first.nobs:g} and {fit.nobs:g}). "
                 "Drop the incomplete rows from the data first, and fit both again."
             )
-        own, reference = fit._likelihood_of, first._likelihood_of
+        own, reference = fit.likelihood_key, first.likelihood_key
         for aspect in dict.fromkeys([*own, *reference]):
             if own.get(aspect) != reference.get(aspect):
-                raise DataError(f"{first_name!r} and {name!r} cannot be compared: {aspect}")
+                raise DataError(f"{first_name!r} and {name!r} cannot be compared: {_DIFFERENCES[aspect]}")
 
 
 def compare(results: Mapping[Any, Results] | Sequence[Results]) -> pd.DataFrame:

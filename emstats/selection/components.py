@@ -197,7 +197,7 @@ def select_components(
         )
     else:
         chosen = min(valid, key=lambda key: table.loc[key, criterion])
-    fits[chosen].model._warn(fits[chosen])
+    fits[chosen].warn()
     return Selection(table, fits, fits[chosen], criterion, errors, reasons)
 
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.engine.record import FitOptions
-from emstats.engine.search import maximize
 from emstats.engine.threads import parallel_map
 from emstats.errors import DataError, FitError, check_count, checked_options, warn
 from emstats.inference.bootstrap import replicate_seeds
@@ -66,6 +65,11 @@ def bootstrap_lrt(
     Returns
     -------
     BootstrapLRT
+
+    References
+    ----------
+    McLachlan (1987), On bootstrapping the likelihood ratio test statistic for the number of components
+    in a normal mixture, Appl. Stat. 36.
     """
     check_count("reps", reps)
     FitOptions(n_jobs=n_jobs)
@@ -79,23 +83,21 @@ def bootstrap_lrt(
             "bootstrap_lrt takes the smaller model first, and the second must have more parameters."
         )
 
+    smaller.model.data.require_rows("bootstrap_lrt")
+    if (smaller.model.data.rows.weights % 1).any():
+        raise DataError("A parametric bootstrap repeats rows, so freq_weights must be whole numbers.")
+
     def replicate(seed: int) -> float:
-        generator = np.random.default_rng(seed)
-        repeats = smaller.model._repeated_rows()
-        response = smaller.model._draw_response(
-            smaller.estimate.params, smaller.model._expanded(repeats), generator
-        )
-        values = []
+        generator, values = np.random.default_rng(seed), []
+        response = smaller.distribution(smaller.model.data.rows.repeated()).replicate(generator)
         for fit in (smaller, larger):
-            model = fit.model.with_rows(replace(fit.model._expanded(repeats), response=response))
-            prior = fit.mle_retvals.get("prior", 0.0)
-            options = replace(fit.estimate.options, method="em", rng=generator, progress=False, prior=prior)
+            model = fit.model.with_rows(replace(fit.model.data.rows.repeated(), response=response))
+            options = replace(fit.estimate.options, method="em", rng=generator, progress=False)
             try:
-                setup = model.fitting_problem()
-                theta = maximize(model._posed(setup, options).problem, options).theta
-                values.append(float(setup.problem.objective(theta[None])[0]))
+                setup, record = model.search_maximum(options)
             except (DataError, FitError):
                 return np.nan
+            values.append(model.estimate_from(setup, record, options, fit.estimate.request).llf)
         return max(2 * (values[1] - values[0]), 0.0)
 
     draws = np.array(parallel_map(replicate, replicate_seeds(rng, reps), n_jobs, progress, "Bootstrap test"))

@@ -54,10 +54,10 @@ def side_by_side(
         except (DataError, FitError) as error:
             return error
         # A worker sends back the fit alone, since the caller has the data.
-        results.model = None
+        del results.model
         return results
 
-    jobs = n_jobs if next(iter(models.values()))._in_memory else 1
+    jobs = n_jobs if next(iter(models.values())).rows_in_memory else 1
     with warnings.catch_warnings():
         # The table's status says what the warnings would, and the chosen fit repeats its own.
         warnings.simplefilter("ignore")
@@ -197,7 +197,7 @@ class TableSearch:
         results = model.results_from(setup, record, self.options, request)
         # The table needs the entropy, which is cheapest while the blocks are at hand.
         if cell.k > 1 and not record.details.get("floored"):
-            results._uncertainty = problem.blocks.reduce(problem.mixture.entropy, record.theta)
+            results.uncertainty = problem.blocks.reduce(problem.mixture.entropy, record.theta)
         return results
 
     def _mixture(self, cell: Cell) -> Mixture:

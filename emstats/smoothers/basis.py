@@ -7,8 +7,10 @@ import numpy as np
 import scipy
 
 from emstats._typing import Array
+from emstats.records import saved
 
 
+@saved("spline_basis", "origin width knots degree end_slopes")
 @dataclass(frozen=True)
 class Basis:
     """B-splines in (x - origin) / width, continued as straight lines outside the range of the data.

@@ -12,6 +12,7 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.errors import check_count
+from emstats.records import saved
 from emstats.smoothers.base import Covariate, Linearization, Operator, Smoother, check_between, square_root
 from emstats.smoothers.basis import Basis, spread, standardize
 
@@ -45,6 +46,7 @@ class Local(Smoother):
         return LocalFit(covariate, weights, kernel, degree)
 
 
+@saved("loess", "span degree")
 @dataclass(frozen=True)
 class Loess(Local):
     """Local lines or parabolas on the nearest rows, under tricube weights."""
@@ -72,6 +74,7 @@ class Loess(Local):
         return self._fit_locally(covariate, weights, self.degree)
 
 
+@saved("running_lines", "span")
 @dataclass(frozen=True)
 class RunningLines(Local):
     """Least-squares lines on the rows within span / 2 in rank on either side."""

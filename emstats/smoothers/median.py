@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from emstats._typing import Array
+from emstats.records import saved
 from emstats.smoothers.base import Covariate
 from emstats.smoothers.local import Local, LocalFit, rank_windows
 
 
+@saved("running_median", "span")
 @dataclass(frozen=True)
 class RunningMedian(Local):
     """The weighted median of the rows within span / 2 in rank on either side."""

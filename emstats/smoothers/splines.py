@@ -8,6 +8,7 @@ import scipy
 
 from emstats._typing import Array
 from emstats.errors import DataError, check_count
+from emstats.records import saved
 from emstats.smoothers.base import Covariate, Linearization, Operator, Smoother, check_between, square_root
 from emstats.smoothers.basis import Basis, spread, standardize
 
@@ -53,6 +54,7 @@ class Spline(Smoother):
         """Curves, one per column, whose combination by u has the penalty u'u."""
 
 
+@saved("smoothing_spline", "df")
 @dataclass(frozen=True)
 class SmoothingSpline(Spline):
     """The natural cubic spline that penalises the integral of its squared second derivative."""
@@ -73,6 +75,7 @@ class SmoothingSpline(Spline):
         return _sum_outwards(first * (t[4:-1] - t[1:-4])[:, None] / 3)
 
 
+@saved("penalized_spline", "df segments")
 @dataclass(frozen=True)
 class PenalizedSpline(Spline):
     """Cubic B-splines on equal segments, with a penalty on the second differences of the coefficients."""

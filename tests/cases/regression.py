@@ -18,6 +18,7 @@ LINKS = {
     "exponential": ["log", "identity", "inverse"],
     "weibull": ["log", "identity", "inverse"],
     "lognormal": ["log", "identity", "inverse"],
+    "beta": ["logit", "probit", "cloglog", "log"],
 }
 COUNTS = ("poisson", "negative_binomial", "binomial")
 
@@ -35,6 +36,7 @@ def draw(family, level, rng):
         "exponential": lambda: rng.exponential(mean**1.5),
         "weibull": lambda: mean * rng.weibull(2.5, n),
         "lognormal": lambda: mean * rng.lognormal(0, 0.4, n),
+        "beta": lambda: rng.beta(40 * level, 40 * (1 - level)),
     }[family]()
 
 
@@ -61,7 +63,7 @@ def simulate(family, rng, n=400, zeros=False):
 def case(name, family, response="y", /, zeros=False, **options):
     response = "y + failures" if family == "binomial" else response
     options.setdefault("family", family)
-    scales = family not in COUNTS and options.get("link") not in ("logit", "probit", "cloglog")
+    scales = family not in (*COUNTS, "beta") and options.get("link") not in ("logit", "probit", "cloglog")
     scales = scales and not ("offset" in options and family in ("gaussian", "student_t"))
 
     # These tails are dear, and the properties do not need the full search.
@@ -111,7 +113,7 @@ def combinations():
 ALL_BUT_SCALE = {option: value for option, value in OPTIONS.items() if option != "equal_scale"}
 CASES = [
     *(case(f"{family}-{link}", family, link=link) for family, links in LINKS.items() for link in links),
-    *(case(f"{family}-censored", family, CENSORED) for family in LINKS if family != "binomial"),
+    *(case(f"{family}-censored", family, CENSORED) for family in LINKS if family not in ("binomial", "beta")),
     *combinations(),
     case("gaussian-censored-log", "gaussian", CENSORED, link="log"),
     case("weibull-censored-everything", "weibull", CENSORED, **OPTIONS),

@@ -20,7 +20,7 @@ from scipy import stats
 import emstats as em
 from emstats import graphics
 from emstats.graphics import canvas
-from emstats.graphics.choice import KINDS, natural_kind
+from emstats.graphics.choice import KINDS
 from tests.samples import two_lifetimes, two_lines
 
 matplotlib.use("Agg")
@@ -153,7 +153,7 @@ def close_figures():
 @pytest.mark.parametrize("name", CASES)
 def test_every_fit_draws_on_the_given_axes_or_is_refused_cleanly(name):
     results, drawn = fit(name), []
-    assert natural_kind(results) == CASES[name][0]
+    assert results.natural_plot == CASES[name][0]
     for kind in KINDS:
         figure = matplotlib.figure.Figure()
         ax = figure.add_subplot()
@@ -203,7 +203,7 @@ def test_a_fit_without_its_table_draws_the_same_curves():
     bare = with_data(results, replace(results.model.data, source=None))
     assert_allclose(bare.plot().axes[0].lines[0].get_xydata(), results.plot().axes[0].lines[0].get_xydata())
     spline = fit("spline")
-    assert natural_kind(with_data(spline, replace(spline.model.data, source=None))) == "density"
+    assert with_data(spline, replace(spline.model.data, source=None)).natural_plot == "density"
 
 
 def test_a_term_that_depends_on_other_rows_is_drawn_as_its_column():

@@ -9,6 +9,7 @@ import sys
 import zipfile
 from pathlib import Path
 
+import dateutil
 import numpy as np
 import pandas as pd
 import patsy
@@ -21,6 +22,7 @@ from statsmodels.iolib.summary2 import summary_col
 
 import emstats as em
 from emstats.families.discrete import Poisson
+from emstats.records import RECORDS
 from tests import fits
 from tests.fits import FRAME, KINDS, NEW
 
@@ -65,10 +67,13 @@ def test_a_copy_behaves_as_the_original(kind, way):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("kind", KINDS)
-def test_files_of_format_1_still_open(kind):
+@pytest.mark.parametrize(
+    "path", sorted(SAVED.rglob("*.emstats")), ids=lambda path: str(path.relative_to(SAVED))
+)
+def test_files_of_every_format_still_open(path):
+    kind, res = path.stem, em.load(path)
     expected = json.loads((SAVED / "expected.json").read_text())[kind]
-    res = em.load(SAVED / f"{kind}.emstats")
+    assert str(reloaded(res).summary()) == str(res.summary())
     assert res.params.to_dict() == pytest.approx(expected["params"])
     assert res.bse.tolist() == pytest.approx(expected["bse"], nan_ok=True)
     assert f"{expected['llf']:.3f}" in str(res.summary())
@@ -77,6 +82,27 @@ def test_files_of_format_1_still_open(kind):
         assert_allclose(res.predict(new), expected["predicted"], rtol=1e-7)
         assert_allclose(res.fittedvalues.loc[new.index], expected["predicted"], rtol=1e-7)
         assert len(em.compare([res, res.model.fit(n_starts=1)])) == 2
+
+
+def test_no_identifier_of_the_format_is_lost():
+    em.load(SAVED / "custom.emstats")
+    for tag, parts in json.loads((SAVED / "2" / "records.json").read_text()).items():
+        assert set(parts.split()) <= set(RECORDS[tag].parts), (
+            f"{tag} has lost a part, which takes a migration"
+        )
+
+
+def test_a_file_that_lacks_a_newer_part_gets_its_default():
+    res = em.MixtureRegression.from_formula("y ~ x", FRAME).fit(n_starts=2, prior=2)
+    assert reloaded(res).estimate.options.prior == 2
+    assert em.load(edited(res, lambda text: text.replace(', "prior": 2.0', ""))).estimate.options.prior == 0
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_comparisons_are_refused_for_the_same_reason_after_a_migration():
+    old = em.load(SAVED / "random_effects.emstats")
+    with pytest.raises(em.DataError, match="one is a REML fit"):
+        em.compare([old, old.model.fit(reml=False)])
 
 
 def test_a_fresh_process_predicts(tmp_path):
@@ -100,6 +126,41 @@ def test_only_what_the_model_uses_is_written():
     for trace in (b'"r5"', np.float64(12345.678).tobytes()):
         assert trace in contents(False)
         assert trace not in contents(True)
+
+
+@pytest.mark.parametrize("wrap", [lambda t: t, lambda t: t.to_dict("list"), lambda t: dict(t.items())])
+def test_no_table_that_the_formula_names_is_written_without_the_rows(wrap):
+    frame = FRAME.assign(name=FRAME.index).set_axis(pd.CategoricalIndex(FRAME.index))
+    other, limits = wrap(frame), pd.Series({"low": -0.5})  # noqa: F841 (the formula reads it)
+    res = simple("y ~ I(x - np.mean(other['w'])) + z.clip(limits['low'])", frame)
+    res.save(file := io.BytesIO(), remove_data=True)
+    with zipfile.ZipFile(file) as archive:
+        contents = b"".join(map(archive.read, archive.namelist()))
+    for trace in (b'"r5"', FRAME.w.iloc[5].tobytes(), repr(float(FRAME.w.iloc[5])).encode()):
+        assert trace not in contents
+    assert str(em.load(file).summary()) == str(res.summary())
+    with pytest.raises(em.DataError, match=r"'other'.*functions="):
+        em.load(file).predict(NEW)
+    assert_allclose(em.load(file, functions={"other": other}).predict(NEW), res.predict(NEW))
+
+
+@pytest.mark.parametrize(
+    "zone",
+    ["dateutil/Europe/London", "UTC", "+05:30", dateutil.tz.tzoffset(None, -7200), dateutil.tz.tzlocal()],
+)
+def test_time_zones_of_any_library(zone):
+    index = pd.date_range("2020-03-25", periods=160, freq="h", tz=zone)
+    loaded = reloaded(simple("y ~ x", FRAME.set_axis(index))).resid.index
+    assert (loaded == index).all()
+    assert "tzlocal" in str(zone) or (loaded.hour == index.hour).all()
+
+
+def test_every_stateful_transform_is_kept():
+    terms = "center(x) + scale(z) + bs(w, df=3) + cc(shift, df=3, constraints='center')"
+    terms += " + te(cr(lo, df=3), cr(hi, df=3), constraints='center')"
+    frame = FRAME.assign(lo=FRAME.x * FRAME.z, hi=FRAME.w * FRAME.z)
+    res = simple(f"y ~ {terms}", frame)
+    assert_allclose(reloaded(res, True).predict(frame), res.fittedvalues)
 
 
 @pytest.mark.parametrize(
@@ -192,6 +253,39 @@ def test_a_stored_formula_cannot_run_code(expression, tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
+def with_part(tag, key, value):
+    def replace(node):
+        return node | {key: value} if node.get("@record") == tag else node
+
+    return lambda text: json.dumps(json.loads(text, object_hook=replace))
+
+
+METHODS = ["list", "memorize_chunk", "memorize_finish", "transform"]
+
+
+@pytest.mark.parametrize(
+    ("tag", "key", "value"),
+    [
+        ("factor", "transforms", ["dict", "t", ["series", ["list", 1.0], None, "v"]]),
+        ("factor", "transforms", ["dict", "t", ["series", ["list", 1, 2, 3], METHODS, "v"]]),
+        ("factor", "expression", 3),
+        ("patsy_transform", "state", ["dict", "sum", ["series", ["list", 1.0], None, "v"], "count", 1]),
+        ("patsy_transform", "name", "Q"),
+        ("family", "state", ["dict", "evaluate", {"@record": "link", "name": "log"}]),
+        ("estimate", "params", ["list", 1.0]),
+        ("estimate", "parameters", ["tuple", "x"]),
+        ("censored_regression", "n_components", "1"),
+        ("censored_regression", "fit", 1),
+        ("regression_results", "model", None),
+    ],
+)
+def test_a_part_of_the_wrong_type_is_refused(tag, key, value):
+    res = simple("y ~ center(x)")
+    assert em.load(edited(res, with_part("none", key, value))).llf == res.llf
+    with pytest.raises(em.DataError, match="damaged"):
+        em.load(edited(res, with_part(tag, key, value)))
+
+
 def test_damaged_and_newer_files_are_explained(tmp_path):
     res, path = fitted("censored"), tmp_path / "fit"
     res.save(path)
@@ -202,9 +296,9 @@ def test_damaged_and_newer_files_are_explained(tmp_path):
         with pytest.raises(em.DataError, match="damaged"):
             em.load(path)
     with pytest.raises(em.DataError, match="damaged"):
-        em.load(edited(res, lambda text: text.replace('"estimate", ["dict"', '"os.system", ["dict"')))
-    with pytest.raises(em.DataError, match=r"version 2.*Upgrade"):
-        em.load(edited(res, lambda text: text.replace('"version": 1', '"version": 2')))
+        em.load(edited(res, lambda text: text.replace('"@record": "estimate"', '"@record": "os.system"')))
+    with pytest.raises(em.DataError, match=r"version 99.*Upgrade"):
+        em.load(edited(res, lambda text: text.replace('"version": 2', '"version": 99')))
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):

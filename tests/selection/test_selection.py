@@ -8,7 +8,7 @@ from scipy import special
 
 import emstats as em
 from emstats.formula.response import Response
-from emstats.models.regression.recording import record_like
+from emstats.results.recording import record_like
 from tests.samples import one_line, two_lifetimes, two_lines
 
 FRAME = two_lines(200)

@@ -22,7 +22,8 @@ from emstats.models.base import Model, Setup
 from emstats.models.custom.problem import CustomProblem, DescentError
 from emstats.models.custom.results import EMResults
 from emstats.models.custom.space import Space
-from emstats.results.base import Estimate, Facts
+from emstats.records import saved
+from emstats.results.base import Estimate, Facts, LikelihoodKey
 
 
 def _reading_params(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -37,7 +38,8 @@ def _reading_params(method: Callable[..., Any]) -> Callable[..., Any]:
     return reading
 
 
-class EMModel(Model):
+@saved("custom_model", "nobs start_params")
+class EMModel(Model[EMResults]):
     """A base class for your own EM, which adds starts, acceleration, checks, errors and a summary.
 
     Set `start_params` and `nobs`, on the class or in your constructor, and write `e_step`, `m_step`
@@ -71,8 +73,7 @@ class EMModel(Model):
     4.0
     """
 
-    _title = "EM"
-    _results_class = EMResults
+    summary_title = "EM"
 
     start_params: Any = None
     nobs: Any = None
@@ -132,12 +133,12 @@ class EMModel(Model):
         """The same model of data drawn anew, for cov_type="bootstrap"."""
         raise NotImplementedError
 
-    def _has(self, method: str) -> bool:
+    def defines_method(self, method: str) -> bool:
         found = getattr(self, method)
         return callable(found) and getattr(found, "__func__", found) is not getattr(EMModel, method)
 
-    def _require(self, method: str, reason: str) -> None:
-        if not self._has(method):
+    def require_method(self, method: str, reason: str) -> None:
+        if not self.defines_method(method):
             raise DataError(f"{reason}: give {type(self).__name__} the method {method}.")
 
     @property
@@ -156,14 +157,14 @@ class EMModel(Model):
         space = self._space
         if not isinstance(self.nobs, numbers.Real) or not 0 < float(self.nobs) < np.inf:
             raise DataError(f"{type(self).__name__} needs the attribute nobs: the number of observations.")
-        self._require("e_step", "EM needs an E-step")
-        if not self._has("q"):
-            self._require("m_step", "EM needs an M-step, or else the function q to climb")
-        if not self._has("loglikeobs"):
-            self._require("loglike", "The fit needs the log-likelihood of the observed data")
-        if any(map(self._has, ("complete_score", "complete_information", "score_variance"))):
+        self.require_method("e_step", "EM needs an E-step")
+        if not self.defines_method("q"):
+            self.require_method("m_step", "EM needs an M-step, or else the function q to climb")
+        if not self.defines_method("loglikeobs"):
+            self.require_method("loglike", "The fit needs the log-likelihood of the observed data")
+        if any(map(self.defines_method, ("complete_score", "complete_information", "score_variance"))):
             for method in ("complete_score", "complete_information"):
-                self._require(method, "Louis' identity needs the complete-data score and information")
+                self.require_method(method, "Louis' identity needs the complete-data score and information")
         start = space.read_start(self.start_params if start_params is None else start_params)
         problem = CustomProblem(self, space, start)
         problem.try_out(start)
@@ -177,7 +178,7 @@ class EMModel(Model):
         problem = self._problem().calibrated()
         return Setup(problem, problem.space)
 
-    def _fit(self, options: FitOptions, request: CovarianceRequest, start_params: Any = None) -> Any:
+    def _fit(self, options: FitOptions, request: CovarianceRequest, start_params: Any = None) -> EMResults:
         with single_threaded_blas(), np.errstate(all="ignore"):
             problem = self._problem(start_params).calibrated()
             record = _climb(problem, options)
@@ -186,16 +187,18 @@ class EMModel(Model):
             # Whether the information is singular is judged in the units that hold at the estimate.
             problem = replace(problem, start=record.theta).calibrated()
             record = replace(record, theta=problem.start, curvature=None)
-            if self._has("complete_score"):
+            if self.defines_method("complete_score"):
                 problem.check_derivatives(record.theta)
             setup = Setup(problem, problem.space)
             estimate = self.estimate_from(setup, record, options, request)
-            return self._results_class(self, estimate, self.estimate_covariance(estimate, setup))
+            derivatives = [name for name in ("complete_score", "score_variance") if self.defines_method(name)]
+            covariance = self.estimate_covariance(estimate, setup)
+            return EMResults(self, estimate, covariance, self._space, derivatives)
 
     def estimate_covariance(self, estimate: Estimate, setup: Setup | None = None) -> Covariance:
         setup = setup or self.fitting_problem()
         covariance = super().estimate_covariance(estimate, setup)
-        missing = covariance.missing_information if self._has("complete_score") else None
+        missing = covariance.missing_information if self.defines_method("complete_score") else None
         covariance = replace(covariance, missing_information=missing)
         if not covariance.lost:
             return covariance
@@ -218,12 +221,12 @@ class EMModel(Model):
             raise DataError("cov_kwds['groups'] has a missing value. Fill it in.")
         return super().unit_clusters(labels)
 
-    def _facts(self) -> Facts:
-        step = "closed form" if self._has("m_step") else "numerical"
-        return [("Model", type(self).__name__), *super()._facts(), ("M-step", step)]
+    def summary_facts(self) -> Facts:
+        step = "closed form" if self.defines_method("m_step") else "numerical"
+        return [("Model", type(self).__name__), *super().summary_facts(), ("M-step", step)]
 
-    def _likelihood_of(self) -> dict[str, Any]:
-        return {"one is an EMModel, whose data and constants cannot be checked against the other's.": True}
+    def likelihood_key(self) -> LikelihoodKey:
+        return {"custom": True}
 
 
 def _climb(problem: CustomProblem, options: FitOptions) -> FitRecord:

@@ -73,7 +73,7 @@ class CustomProblem(Problem):
 
     def _update(self, params: Array) -> Array:
         expected = self.model.e_step(params.copy())
-        if not self.model._has("m_step"):
+        if not self.model.defines_method("m_step"):
             return self._raise_q(self.space.to_theta(params), expected)
         update = self.model.m_step(expected)
         if update is None:
@@ -106,11 +106,11 @@ class CustomProblem(Problem):
         with np.errstate(all="ignore"):
             if not np.isfinite(value := self._loglike(params.copy())):
                 raise DataError(f"loglike is {value} at start_params. Start inside the parameter space.")
-            if not model._has("m_step"):
+            if not model.defines_method("m_step"):
                 model.q(params.copy(), model.e_step(params.copy()))
-            if model._has("loglikeobs"):
+            if model.defines_method("loglikeobs"):
                 self._terms(params.copy())
-            if model._has("complete_score"):
+            if model.defines_method("complete_score"):
                 self._complete_score(params, params)
                 self._louis_matrices(params)
             self._update(params)
@@ -141,7 +141,7 @@ class CustomProblem(Problem):
     def on_descent(self, iteration: int, before: float, after: float) -> None:
         # The allowance is for an M-step that is itself solved numerically.
         if self.strict and not after >= before - 1e-7 - 1e-11 * abs(before):
-            step = "m_step" if self.model._has("m_step") else "q"
+            step = "m_step" if self.model.defines_method("m_step") else "q"
             raise DescentError(
                 f"The EM step lowered the log-likelihood at iteration {iteration}, from {before:.10g} to "
                 f"{after:.10g}, which a correct one cannot do. Check that e_step, {step} and loglike are of "
@@ -171,14 +171,16 @@ class CustomProblem(Problem):
     def _louis_matrices(self, params: Array) -> Array:
         """The complete-data information, and the variance of the score if the user has written it."""
         expected, shape = self.model.e_step(params.copy()), (self.n_params,) * 2
-        names = [name for name in ("complete_information", "score_variance") if self.model._has(name)]
+        names = [
+            name for name in ("complete_information", "score_variance") if self.model.defines_method(name)
+        ]
         return np.array([checked(getattr(self.model, n)(params.copy(), expected), shape, n) for n in names])
 
     def score(self, theta: Array) -> tuple[float, Array]:
         value = self._value(theta)
         if not np.isfinite(value):
             return value, np.full(self.n_params, np.nan)
-        if self.model._has("complete_score"):
+        if self.model.defines_method("complete_score"):
             score = self._at(theta, lambda params: self._complete_score(params, params), theta.shape)
             return value, score * self.space.slope(theta)
         return value, differences.slopes(self._value, theta, self._steps(self._value, theta, value))
@@ -188,7 +190,11 @@ class CustomProblem(Problem):
         if not np.isfinite(value):
             unknown = np.full((self.n_params,) * 2, np.nan)
             return Curvature(value, unknown[0], unknown, unknown)
-        return self._louis(theta) if self.model._has("complete_score") else self._numerical(theta, value)
+        return (
+            self._louis(theta)
+            if self.model.defines_method("complete_score")
+            else self._numerical(theta, value)
+        )
 
     def _numerical(self, theta: Array, value: float) -> Curvature:
         steps = self._steps(self._value, theta, value)
@@ -238,7 +244,7 @@ class CustomProblem(Problem):
         return self._drawn(pool.thetas[0], count, rng)
 
     def _drawn(self, theta: Array, count: int, rng: np.random.Generator) -> Starts:
-        if self.model._has("random_start"):
+        if self.model.defines_method("random_start"):
             drawn = (self.space.read(self.model.random_start(rng), "random_start") for _ in range(count))
             return Starts(np.array([self.space.to_theta(params) for params in drawn]), ["random"] * count)
         thetas = []
@@ -253,12 +259,12 @@ class CustomProblem(Problem):
         return checked(self.model.loglikeobs(params), (int(self.size),), "loglikeobs")
 
     def unit_scores(self, theta: Array) -> tuple[Array, Array]:
-        self.model._require("loglikeobs", "This option needs a score for each observation")
+        self.model.require_method("loglikeobs", "This option needs a score for each observation")
         steps, shape = self._steps(self._value, theta, self._value(theta)), (int(self.size),)
         return differences.slopes(lambda t: self._at(t, self._terms, shape), theta, steps), np.ones(shape)
 
     def resample(self, rng: np.random.Generator) -> Problem:
-        self.model._require("resample", "The bootstrap needs a way to draw new data")
+        self.model.require_method("resample", "The bootstrap needs a way to draw new data")
         model = self.model.resample(rng)
         if not isinstance(model, type(self.model)):
             raise DataError(

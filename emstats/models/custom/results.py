@@ -1,27 +1,35 @@
 """The results of a user's own EM."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from emstats.errors import check_level
 from emstats.inference.covariance import Covariance
-from emstats.results.base import Estimate, Results
+from emstats.models.custom.space import Space
+from emstats.records import saved
+from emstats.results.base import Estimate, FittedModel, Results
 from emstats.results.hypotheses import normal_quantile
 
 
+@saved("custom_results", space="_space", derivatives="_derivatives")
 class EMResults(Results):
     """A fitted `EMModel`. See `Results` for the attributes.
 
     `cov_type` is "numerical" where the default errors come from differences of the log-likelihood.
     """
 
-    def __init__(self, model: Any, estimate: Estimate, covariance: Covariance | None = None) -> None:
+    def __init__(
+        self,
+        model: FittedModel,
+        estimate: Estimate,
+        covariance: Covariance,
+        space: Space,
+        derivatives: list[str],
+    ) -> None:
         super().__init__(model, estimate, covariance)
-        self._space, self._is_numerical = model._space, not model._has("complete_score")
-        self._differences_e_step = not (self._is_numerical or model._has("score_variance"))
-        if self.cov_type == "louis" and self._is_numerical:
+        # `derivatives` names those of the methods complete_score and score_variance that the user wrote.
+        self._space, self._derivatives = space, derivatives
+        if self.cov_type == "louis" and not derivatives:
             self.cov_type = "numerical"
 
     @property
@@ -50,9 +58,9 @@ class EMResults(Results):
         notes = super()._notes()
         if self.cov_type == "bootstrap":
             return notes
-        if self._is_numerical or self.cov_type != "louis":
+        if not self._derivatives or self.cov_type != "louis":
             notes.append("Standard errors are numerical: they use differences of the log-likelihood.")
-        elif self._differences_e_step:
+        elif "score_variance" not in self._derivatives:
             notes.append(
                 "Standard errors are by Louis' identity, with the variance of the complete-data score "
                 "found numerically, as its derivative through the E-step."

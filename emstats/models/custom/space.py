@@ -10,10 +10,12 @@ import scipy
 from emstats._typing import Array
 from emstats.errors import DataError, suggest
 from emstats.inference.parameters import Parameter, Parametrization
+from emstats.records import saved
 
 _KINDS = {(0.0, np.inf): "positive", (0.0, 1.0): "proportion"}
 
 
+@saved("parameter_space", "parameters lower upper centre unit")
 @dataclass(frozen=True)
 class Space(Parametrization):
     """theta is a logit between two bounds, a log beside one, and otherwise (value - centre) / unit."""

@@ -1,7 +1,6 @@
 """From the end of local scoring to the plain values that results are made of."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -15,12 +14,14 @@ from emstats.models.gam.backfitting import AdditiveDesign
 from emstats.models.gam.inference import LinearizedFit, Test, bootstrap
 from emstats.models.gam.likelihood import Likelihood, dispersion
 from emstats.models.gam.scoring import State
-from emstats.models.gam.terms import Structure, combine
+from emstats.models.gam.terms import Pieces, Structure, combine
+from emstats.records import saved
 from emstats.results.base import Estimate
 
 _CHUNK = 4096
 
 
+@saved("additive_fit", "structure coefficients factor edf tests deviance scale")
 @dataclass(frozen=True)
 class AdditiveFit:
     """The fitted curves. The covariance of `coefficients` is `factor` @ `factor`.T, or NaN if none."""
@@ -32,13 +33,11 @@ class AdditiveFit:
     tests: tuple[tuple[Test, Test], ...]
     deviance: float
     scale: float
-    # Pairs of a warning's class name and its message.
-    warnings: tuple[tuple[str, str], ...]
 
-    def values(self, pieces: list[tuple[Any, Any]]) -> Array:
+    def values(self, pieces: Pieces) -> Array:
         return combine(pieces, self.coefficients)
 
-    def errors(self, pieces: list[tuple[Any, Any]]) -> Array:
+    def errors(self, pieces: Pieces) -> Array:
         """The standard errors of `values`, NaN in the rows that use a coefficient without one."""
         factor, errors = np.nan_to_num(self.factor), np.empty(pieces[0][0].shape[0])
         for start in range(0, len(errors), _CHUNK):
@@ -99,7 +98,7 @@ def assemble(
     llf, k_params = likelihood.value(state.eta, state.extras), fit.backfitting.df + len(state.extras)
     record = _record(state, point[reported], llf)
     return (
-        Estimate(names.parameters, params, llf, k_params, record, options, request, notes),
+        Estimate(names.parameters, params, llf, k_params, record, options, request, notes, tuple(warnings)),
         Covariance(matrix, (), lost, replicates=replicates, failed_replicates=failed),
         AdditiveFit(
             design.structure,
@@ -109,7 +108,6 @@ def assemble(
             tuple(tests),
             likelihood.deviance(state.eta, state.extras),
             fit.inflation * dispersion(likelihood.family, state.extras),
-            tuple(warnings),
         ),
     )
 

@@ -16,9 +16,11 @@ from emstats.inference.estimators import CovarianceRequest
 from emstats.models.gam.backfitting import AdditiveDesign, Backfitting, whitening
 from emstats.models.gam.likelihood import FLAT, Likelihood
 from emstats.models.gam.scoring import State, local_scoring
+from emstats.records import saved
 from emstats.smoothers.base import cross_product
 
 
+@saved("smooth_test", "statistic df pvalue")
 @dataclass(frozen=True)
 class Test:
     """A statistic that is roughly chi-squared on `df`, which need not be whole."""

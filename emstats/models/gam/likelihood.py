@@ -1,6 +1,5 @@
 """The response under its family, as a function of the additive predictor."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,10 +12,6 @@ from emstats.families.links import LINKS
 _REACH = 34.0
 # Below this information, a log extra is running to an end of its range.
 FLAT = 1e-4
-
-
-def total_offset(per_row: Mapping[str, Array]) -> Array:
-    return per_row.get("offset", 0.0) + np.log(per_row.get("exposure", 1.0))
 
 
 def dispersion(family: Family, extras: Array) -> float:

@@ -11,8 +11,8 @@ from emstats._typing import Array
 from emstats.engine.blocks import Blocks
 from emstats.engine.record import FitOptions
 from emstats.engine.threads import single_threaded_blas
-from emstats.errors import DataError, checked_options, warn
-from emstats.families import checks
+from emstats.errors import DataError, checked_options
+from emstats.families import Family, checks
 from emstats.families.registry import resolve_family
 from emstats.formula.data import ModelData
 from emstats.formula.reading import Formulas, read_formula
@@ -24,7 +24,7 @@ from emstats.limits import MAX_PARAMETERS
 from emstats.models.base import Setup
 from emstats.models.gam.assembly import assemble
 from emstats.models.gam.backfitting import AdditiveDesign, Backfitting
-from emstats.models.gam.likelihood import Likelihood, total_offset
+from emstats.models.gam.likelihood import Likelihood
 from emstats.models.gam.results import GAMResults
 from emstats.models.gam.scoring import first_state, local_scoring, state_at
 from emstats.models.gam.terms import linear_columns, read_smoothers
@@ -33,10 +33,13 @@ from emstats.models.glm.layout import Layout, covariate_columns
 from emstats.models.mixture.block import block_of
 from emstats.models.mixture.membership import Membership
 from emstats.models.tabular.model import FormulaModel
+from emstats.records import saved
 from emstats.results.base import Facts
+from emstats.smoothers.base import Smoother
 
 
-class GAM(FormulaModel):
+@saved("gam", "family", smoothers="_smoothers")
+class GAM(FormulaModel[GAMResults]):
     """A generalised additive model: the link of the mean is a sum of smooth and parametric terms.
 
     Usually built by `from_formula`, where these calls make a term smooth:
@@ -83,9 +86,10 @@ class GAM(FormulaModel):
     {'s(Wind, df=4)': 4.0}
     """
 
-    _title = "Generalised Additive Model"
-    _results_class = GAMResults
+    summary_title = "Generalised Additive Model"
     _row_options = ("offset", "exposure", "freq_weights")
+    family: Family
+    _smoothers: dict[int, Smoother]
 
     @checked_options
     def __init__(
@@ -139,8 +143,8 @@ class GAM(FormulaModel):
     def _probability_of(self) -> str:
         return "all" if self.family.is_discrete else "none"
 
-    def _facts(self) -> Facts:
-        return [*super()._facts(), ("Family", self.family.name), ("Link", self.family.link.name)]
+    def summary_facts(self) -> Facts:
+        return [*super().summary_facts(), ("Family", self.family.name), ("Link", self.family.link.name)]
 
     def fitting_problem(self) -> Setup:
         if self._smoothers:
@@ -165,7 +169,7 @@ class GAM(FormulaModel):
             self.family,
             self.family.observe(y, y, trials),
             counts[used],
-            np.broadcast_to(total_offset(rows.per_row), len(rows))[used],
+            np.broadcast_to(0.0 if rows.offset is None else rows.offset, len(rows))[used],
         )
         self._check_size(len(self.exog_names))
         with single_threaded_blas(), np.errstate(all="ignore"):
@@ -182,7 +186,11 @@ class GAM(FormulaModel):
             state = local_scoring(design, likelihood, state, options)
             estimate, covariance, additive = assemble(design, likelihood, state, names, options, request)
         return GAMResults(
-            self, estimate, covariance, replace(additive, structure=design.structure.with_terms(self.data))
+            self,
+            estimate,
+            covariance,
+            self.family,
+            replace(additive, structure=design.structure.with_terms(self.data)),
         )
 
     def _first_dfs(self, design: AdditiveDesign, counts: Array) -> dict[int, float]:
@@ -214,10 +222,6 @@ class GAM(FormulaModel):
             for name in self.family.extras
         ]
         return LogLinear(parameters, np.eye(len(parameters)), np.eye(len(parameters)))
-
-    def _warn(self, results: Any) -> None:
-        for category, message in results._additive.warnings:
-            warn(category, message)
 
 
 def _refuse_idle_options(options: FitOptions, request: CovarianceRequest) -> None:

@@ -1,36 +1,33 @@
 """The results of an additive model."""
 
-from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import scipy
+from numpy.typing import ArrayLike
 
-from emstats._typing import Array
+from emstats._typing import Labelled, TableLike
 from emstats.errors import DataError, check_choice, check_level
+from emstats.families import Family
 from emstats.formula.arrays import read_new
 from emstats.formula.data import Rows
 from emstats.formula.tables import as_numbers
 from emstats.inference.covariance import Covariance
 from emstats.models.gam.assembly import AdditiveFit
-from emstats.models.gam.likelihood import total_offset
-from emstats.models.gam.margins import AdditiveMargins
-from emstats.models.glm.components import RegressionComponents
-from emstats.models.glm.layout import Layout
-from emstats.models.mixture.likelihood import Mixture
-from emstats.models.mixture.membership import Membership
-from emstats.models.regression.predictive import Predictive
-from emstats.results.base import Estimate, Facts, Results
-from emstats.results.effects import MarginalEffects
+from emstats.models.gam.predictive import AdditivePredictive
+from emstats.models.tabular.model import FormulaModel
+from emstats.models.tabular.results import TabularResults
+from emstats.records import saved
+from emstats.results.base import Estimate, Facts
 from emstats.results.hypotheses import normal_quantile
-from emstats.results.prediction import PredictionResults
+from emstats.results.predictive import Component, Predictive
 
 if TYPE_CHECKING:
     from emstats.results.report import Table
 
 
-class GAMResults(Results):
+@saved("gam_results", "family additive")
+class GAMResults(TabularResults):
     """A fitted additive model. See `Results` for the common attributes.
 
     `params` holds the parametric coefficients, the slope of the linear part of each smooth term,
@@ -47,61 +44,63 @@ class GAMResults(Results):
         and the test that it is a straight line (the same with the prefix nonlinear_).
     scale : float
         Pearson's dispersion on `df_resid` for the Gaussian, lognormal and gamma families, else 1.
-    fittedvalues, resid : pandas.Series or numpy.ndarray
-        The mean of each row, and the response less that. For a binomial, both are proportions.
     """
 
     is_maximum_likelihood = False
 
-    def __init__(self, model: Any, estimate: Estimate, covariance: Covariance, additive: AdditiveFit) -> None:
+    _effects_note = "A smooth term's effect is that of its covariate. Each column moves alone."
+
+    def __init__(
+        self,
+        model: FormulaModel,
+        estimate: Estimate,
+        covariance: Covariance,
+        family: Family,
+        additive: AdditiveFit,
+    ) -> None:
         super().__init__(model, estimate, covariance)
-        self._additive = additive
+        self.family, self.additive = family, additive
         self.deviance, self.scale = additive.deviance, additive.scale
 
     @property
+    def natural_plot(self) -> str:
+        return "partial_effects" if len(self.partial_effects()) else super().natural_plot
+
+    @property
     def edf(self) -> pd.Series:
-        return pd.Series(self._additive.edf, list(self._additive.structure.curves), float, "edf", copy=True)
+        return pd.Series(self.additive.edf, list(self.additive.structure.curves), float, "edf", copy=True)
 
     @property
     def smooth_tests(self) -> pd.DataFrame:
-        rows = [[*vars(whole).values(), *vars(bend).values()] for whole, bend in self._additive.tests]
+        rows = [[*vars(whole).values(), *vars(bend).values()] for whole, bend in self.additive.tests]
         columns = [prefix + name for prefix in ("", "nonlinear_") for name in ("statistic", "df", "pvalue")]
         return self.edf.to_frame().join(pd.DataFrame(rows, self.edf.index, columns, float))
 
-    @cached_property
-    def fittedvalues(self) -> Any:
-        return self.predict()
-
-    @cached_property
-    def resid(self) -> Any:
-        columns = self.model._response_columns()
-        with np.errstate(invalid="ignore"):
-            return columns["lower"] / columns.get("trials", 1.0) - self.fittedvalues
-
-    def _rows(
-        self, exog: Any, given: dict[str, Any], options: tuple[str, ...] = ("offset", "exposure")
-    ) -> Rows:
-        if exog is not None:
-            return read_new(self.model.data.recipe, exog, ["exog"], options, given)
-        if any(value is not None for value in given.values()):
-            raise DataError("offset and exposure belong to new rows: pass those as the first argument.")
-        return self.model.data.rows
-
-    @property
-    def _log_extras(self) -> list[Array]:
-        return list(np.log(self.estimate.params[self._kinds == "positive"]))
-
-    def _mean(self, eta: Array) -> tuple[Array, Array]:
-        """The mean and its derivative in the predictor."""
-        family = self.model.family
-        with np.errstate(all="ignore"):
-            m, slope, _ = family.predictor(eta)
-            mean, (in_m, *_) = family.mean(m, self._log_extras)
-            return mean, in_m * slope
+    def distribution(self, rows: Rows, column: int = 0, trials: ArrayLike | None = None) -> Predictive:
+        family, pieces = self.family, self.additive.structure.pieces(rows.matrices["exog"])
+        eta = self.additive.values(pieces) + (0.0 if rows.offset is None else rows.offset)
+        values = self.estimate.params[len(self._names) - len(family.extras) :, None]
+        extras = [
+            v if name in family.real_extras else np.log(v)
+            for name, v in zip(family.extras, values, strict=True)
+        ]
+        return AdditivePredictive(
+            rows=rows,
+            components=[Component(family, eta, extras)],
+            trials=self._trials(family, rows, trials),
+            fit=self.additive,
+            pieces=pieces,
+            df_resid=self.df_resid,
+        )
 
     def predict(
-        self, exog: Any = None, *, which: str = "mean", offset: Any = None, exposure: Any = None
-    ) -> Any:
+        self,
+        exog: TableLike | None = None,
+        *,
+        which: str = "mean",
+        offset: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+    ) -> Labelled:
         """Predict from the covariates.
 
         Outside the range of the data a spline continues along its tangent, loess and running lines
@@ -122,58 +121,18 @@ class GAMResults(Results):
         pandas.Series, pandas.DataFrame or numpy.ndarray
         """
         check_choice("which", which, ["mean", "linear", "terms"])
-        structure, given = self._additive.structure, {"offset": offset, "exposure": exposure}
+        structure, given = self.additive.structure, {"offset": offset, "exposure": exposure}
         if which == "terms":
-            rows = self._rows(exog, given, options=())
+            recipe = self.model.data.recipe
+            rows = self._rows(None, given) if exog is None else read_new(recipe, exog, ["exog"], (), given)
             design, terms = rows.matrices["exog"], structure.terms
             parts = [
-                self._additive.values(structure.term_pieces(term, design[term.columns]))
+                self.additive.values(structure.term_pieces(term, design[term.columns]))
                 for term in terms.values()
             ]
             return rows.label(np.reshape(parts, (len(terms), len(rows))).T, list(terms))
-        rows = self._rows(exog, given)
-        eta = self._additive.values(structure.pieces(rows.matrices["exog"])) + total_offset(rows.per_row)
-        return rows.label(eta if which == "linear" else self._mean(eta)[0])
-
-    def get_prediction(
-        self, exog: Any = None, *, offset: Any = None, exposure: Any = None
-    ) -> PredictionResults:
-        """The predicted mean with its pointwise confidence interval.
-
-        Unless the family is binomial there is also an interval for a new observation: a t interval
-        under least squares, and otherwise the quantiles of the fitted distribution.
-
-        Parameters
-        ----------
-        exog, offset, exposure
-            As for `predict`.
-
-        Returns
-        -------
-        PredictionResults
-        """
-        rows, family = self._rows(exog, {"offset": offset, "exposure": exposure}), self.model.family
-        pieces = self._additive.structure.pieces(rows.matrices["exog"])
-        eta, errors = (
-            self._additive.values(pieces) + total_offset(rows.per_row),
-            self._additive.errors(pieces),
-        )
-        mean, slope = self._mean(eta)
-        quantile = None if family.name == "binomial" else partial(self._quantile, eta, errors)
-        return PredictionResults(rows, mean, np.abs(slope) * errors, family.link, quantile)
-
-    def _quantile(self, eta: Array, errors: Array, q: float) -> Array:
-        """The quantile of a new response."""
-        family = self.model.family
-        if family.is_least_squares:
-            spread = np.sqrt(self.scale + errors**2)
-            return family.link.mean(eta + scipy.special.stdtrit(self.df_resid, q) * spread)[0]
-        # The distribution is that of a regression on the predictor with coefficient 1.
-        layout = Layout([family], ["eta"], (), equal_scale=False)
-        mixture = Mixture(RegressionComponents(layout), Membership(1))
-        return Predictive(
-            layout, mixture, np.append(1.0, self._log_extras), {"exog": eta[None]}, {}
-        ).quantile(q)
+        predictive = self.distribution(self._rows(exog, given))
+        return predictive.rows.label(predictive.components[0].eta if which == "linear" else predictive.mean())
 
     def partial_effects(
         self, term: str | None = None, *, at: Any = None, alpha: float = 0.05
@@ -196,7 +155,7 @@ class GAMResults(Results):
             One row per term and point, with the columns term, x, effect, se, lower and upper. The
             last three are NaN for a running median, unless the fit was bootstrapped.
         """
-        structure, reach = self._additive.structure, normal_quantile(check_level(alpha))
+        structure, reach = self.additive.structure, normal_quantile(check_level(alpha))
         names = [name for name, found in structure.terms.items() if found.grid is not None]
         names = names if term is None else [check_choice("term", term, names)]
         if at is not None and term not in structure.curves:
@@ -209,45 +168,15 @@ class GAMResults(Results):
                 raise DataError("at must hold finite numbers. Drop the missing or infinite ones.")
             columns: Any = found.grid_columns if at is None else x[None]
             pieces = structure.term_pieces(found, columns)
-            effect, se = self._additive.values(pieces), self._additive.errors(pieces)
+            effect, se = self.additive.values(pieces), self.additive.errors(pieces)
             frames.append(pd.DataFrame({"term": name, "x": x, "effect": effect, "se": se}))
         empty = pd.DataFrame(columns=["term", "x", "effect", "se"])
         table = pd.concat(frames, ignore_index=True) if frames else empty
         return table.assign(lower=table.effect - reach * table.se, upper=table.effect + reach * table.se)
 
-    def get_margeff(
-        self, at: str = "overall", method: str = "dydx", *, dummy: bool = False
-    ) -> MarginalEffects:
-        """Marginal effects on the mean of each design column, and of each smooth term's covariate.
-
-        Parameters
-        ----------
-        at, method, dummy
-            As in statsmodels, and in `MixtureRegressionResults.get_margeff`.
-
-        Returns
-        -------
-        MarginalEffects
-        """
-        check_choice("at", at, ["overall", "mean", "median", "zero"])
-        check_choice("method", method, ["dydx", "eyex", "dyex", "eydx"])
-        margins = AdditiveMargins(self.model.data, self._additive, self._mean, at)
-        effects = {
-            name: margins.average(name, j, method, dummy)
-            for name, (_, j) in margins.columns(["exog"]).items()
-        }
-        if not effects:
-            raise DataError("The model has no covariates, so there are no marginal effects.")
-        table = np.array(list(effects.values()))
-        facts = {"Dep. Variable": self.model.endog_names, "Method": method, "At": at}
-        note = "A smooth term's effect is that of its covariate. Each column moves alone."
-        return MarginalEffects(
-            pd.Series(table[:, 0], list(effects)), table[:, 1:] @ table[:, 1:].T, facts, [note]
-        )
-
     def _fit_facts(self) -> Facts:
         facts = [("Deviance", f"{self.deviance:.6g}"), ("Df Residuals", f"{round(self.df_resid, 2):.12g}")]
-        scale = [("Scale", f"{self.scale:.6g}")] if self.model.family.has_dispersion else []
+        scale = [("Scale", f"{self.scale:.6g}")] if self.family.has_dispersion else []
         return [*facts, *scale, *super()._fit_facts()]
 
     def _tables(self, alpha: float) -> list["Table"]:

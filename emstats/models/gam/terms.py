@@ -15,10 +15,13 @@ from emstats.formula.data import ModelData, Recipe
 from emstats.formula.design import Design
 from emstats.formula.smooth import SmoothTerm, parse_smoother
 from emstats.formula.variables import Usage
+from emstats.records import saved
 from emstats.smoothers.base import Smoother
 from emstats.smoothers.basis import Basis, spread
 
 GRID_POINTS = 100
+# Dense or sparse matrices (rows, coefficients), each with the positions of its coefficients.
+Pieces = list[tuple[Array, Array | slice]]
 
 
 def read_smoothers(recipe: Recipe, smooth: Any) -> dict[int, Smoother]:
@@ -67,11 +70,12 @@ def linear_columns(count: int, smoothers: Mapping[int, Smoother]) -> Array:
     return np.flatnonzero([j not in smoothers or smoothers[j].is_linear for j in range(count)])
 
 
-def combine(pieces: Iterable[tuple[Any, Any]], coefficients: Array) -> Array:
+def combine(pieces: Iterable[tuple[Array, Array | slice]], coefficients: Array) -> Array:
     """The sum of each matrix times the coefficients at its positions."""
     return np.asarray(sum(matrix @ coefficients[at] for matrix, at in pieces))
 
 
+@saved("curve", "column positions basis smoother")
 @dataclass(frozen=True)
 class Curve:
     """A smoothed column: its basis, and where its coefficients lie among all of them."""
@@ -82,6 +86,7 @@ class Curve:
     positions: slice
 
 
+@saved("additive_term", "name columns means grid grid_columns")
 @dataclass(frozen=True)
 class Term:
     """One term, as the design's `columns` less their `means`.
@@ -96,6 +101,7 @@ class Term:
     grid_columns: Array | None = None
 
 
+@saved("additive_structure", "linear centers curves terms")
 @dataclass(frozen=True)
 class Structure:
     """How a design and the coefficients make the predictor. It holds no rows.
@@ -108,16 +114,16 @@ class Structure:
     curves: Mapping[str, Curve]
     terms: Mapping[str, Term] = field(default_factory=dict)
 
-    def pieces(self, design: Array) -> list[tuple[Any, Any]]:
-        """Matrices (rows, coefficients) whose products with the coefficients at their positions add up."""
+    def pieces(self, design: Array) -> Pieces:
+        """The predictor's design, in the order of the coefficients."""
         linear = (design[self.linear].T - self.centers, slice(len(self.linear)))
         return [linear, *((c.basis.design(design[c.column]), c.positions) for c in self.curves.values())]
 
-    def term_pieces(self, term: Term, columns: Array) -> list[tuple[Any, Any]]:
+    def term_pieces(self, term: Term, columns: Array) -> Pieces:
         """The same for one centred term, given its own columns."""
         has_slope = np.isin(term.columns, self.linear)
         positions = np.searchsorted(self.linear, term.columns[has_slope])
-        pieces: list[tuple[Any, Any]] = [((columns.T - term.means)[:, has_slope], positions)]
+        pieces: Pieces = [((columns.T - term.means)[:, has_slope], positions)]
         if (curve := self.curves.get(term.name)) is not None:
             pieces.append((curve.basis.design(columns[0]), curve.positions))
         return pieces

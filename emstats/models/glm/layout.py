@@ -66,6 +66,10 @@ class FamilyGroup:
         return self.predictor(thetas, design, offset), extras
 
 
+def _labels(family: Family, terms: Sequence[str]) -> list[str]:
+    return [f"{name}.{term}" if name else term for name in family.predictors for term in terms]
+
+
 class Layout:
     """Each component's own coefficients, then the shared ones, then the families' extras.
 
@@ -80,13 +84,10 @@ class Layout:
         self.parameters: list[Parameter] = []
         fitted = [k for k, family in enumerate(families) if family.has_predictor]
 
-        def labels(family: Family, terms: Sequence[str]) -> list[str]:
-            return [f"{name}.{term}" if name else term for name in family.predictors for term in terms]
-
         coefficients = {
-            k: [self._add(label, "real", k) for label in labels(families[k], own)] for k in fitted
+            k: [self._add(label, "real", k) for label in _labels(families[k], own)] for k in fitted
         }
-        common = {f: labels(f, shared) for f in (families[k] for k in fitted)}
+        common = {f: _labels(f, shared) for f in (families[k] for k in fitted)}
         places = {label: self._add(label, "real", None) for label in dict.fromkeys(chain(*common.values()))}
         self.n_coefficients = len(self.parameters)
         self.indices = [np.array([], dtype=np.intp)] * len(families)
@@ -122,6 +123,11 @@ class Layout:
         section = "All components" if several else ""
         self.parameters.append(Parameter(label, kind, component if several else None, section))
         return len(self.parameters) - 1
+
+    @property
+    def names(self) -> list[str]:
+        """Of a component's coefficients, in the order of `indices`."""
+        return _labels(self.groups[0].family, [*self.own, *self.shared])
 
     @property
     def n_params(self) -> int:

@@ -6,30 +6,33 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
-import numpy as np
-
 from emstats._typing import Array
 from emstats.engine.blocks import Blocks
 from emstats.engine.record import MAXITER, TOL, FitOptions, FitRecord
-from emstats.errors import DataError, check_count, checked_options, warn
+from emstats.errors import check_count, checked_options
 from emstats.formula.data import ModelData, Rows
 from emstats.formula.reading import Formulas, read_formula
-from emstats.formula.response import Response
 from emstats.inference.estimators import CovarianceRequest
+from emstats.inference.parameters import Parametrization
 from emstats.limits import MAX_COMPONENTS
-from emstats.models.base import Setup
+from emstats.models.base import Fit, Setup
 from emstats.models.mixture.block import Block, block_of
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.membership import Membership, membership_for
 from emstats.models.mixture.prior import imaginary_rows
 from emstats.models.mixture.problem import MixtureProblem
-from emstats.models.mixture.results import MixtureResults
 from emstats.models.tabular.model import FormulaModel
 from emstats.partitioned import is_dask
-from emstats.results.base import Estimate, Facts, Results
+from emstats.records import saved
+from emstats.results.base import Estimate, Facts
 
 
-class MixtureModel(FormulaModel):
+def check_components(n_components: int) -> int:
+    return check_count("n_components", n_components, most=MAX_COMPONENTS)
+
+
+@saved(None, "n_components")
+class MixtureModel(FormulaModel[Fit]):
     """A finite mixture whose units are rows, or groups of rows."""
 
     n_components: int
@@ -40,12 +43,8 @@ class MixtureModel(FormulaModel):
         """The arrays that the components read, in the data's own units."""
 
     @abstractmethod
-    def natural_mixture(self) -> tuple[Mixture, Any]:
+    def natural_mixture(self) -> tuple[Mixture, Parametrization]:
         """The mixture that reads `_columns`, and its Parametrization. Neither needs any rows."""
-
-    @abstractmethod
-    def _draw_response(self, params: Array, rows: Rows, rng: np.random.Generator) -> Response:
-        """A response for `rows` from the model at `params`, recorded as the real one was."""
 
     @staticmethod
     def _read_table(formulas: Formulas, data: Any, *args: Any) -> ModelData:  # type: ignore[override]
@@ -70,7 +69,7 @@ class MixtureModel(FormulaModel):
         n_jobs: int | None = None,
         progress: bool | None = None,
         prior: str | float | None = None,
-    ) -> Any:
+    ) -> Fit:
         """Search for the highest maximum of the likelihood that has no component too thin to believe.
 
         If there are only thin ones, the least thin is returned with a warning.
@@ -120,7 +119,7 @@ class MixtureModel(FormulaModel):
         options = FitOptions(method, n_starts, maxiter, tol, rng, n_jobs, progress, imaginary_rows(prior))
         return self._fit_and_warn(options, cov_type, cov_kwds, start_params)
 
-    def _posed(self, setup: Setup, options: FitOptions) -> Setup:
+    def with_objective(self, setup: Setup, options: FitOptions) -> Setup:
         assert isinstance(setup.problem, MixtureProblem)
         return setup._replace(problem=setup.problem.with_prior(options.prior)) if options.prior else setup
 
@@ -134,19 +133,10 @@ class MixtureModel(FormulaModel):
             estimate = replace(estimate, llf=self.loglike(estimate.params))
         return estimate
 
-    def _warn(self, results: Results) -> None:
-        super()._warn(results)
-        assert isinstance(results, MixtureResults)
-        if results._thin_note:
-            warn("ConvergenceWarning", results._thin_note)
-
-    def _set_components(self, n_components: Any) -> None:
-        self.n_components = check_count("n_components", n_components, most=MAX_COMPONENTS)
-
     def with_components(self, n_components: int) -> Self:
         """The same model with another number of components."""
         model = copy.copy(self)
-        model._set_components(n_components)
+        model.n_components = check_components(n_components)
         return model
 
     def with_rows(self, rows: Rows) -> Self:
@@ -171,17 +161,16 @@ class MixtureModel(FormulaModel):
         design = self.data.recipe.designs.get("membership")
         return block_of(rows, self._columns(rows), () if design is None else design.names)
 
-    def _split(self, rows: Rows, key: int = 0) -> list[Block]:
+    def split_rows(self, rows: Rows, key: int = 0) -> list[Block]:
         return replace(self.block(rows), key=key).split(self._block_rows)
 
     def blocks(self, rows: Rows | None = None) -> Blocks:
         """The given rows, or the model's own, in blocks."""
         if rows is not None:
-            return Blocks(self._split(rows))
+            return Blocks(self.split_rows(rows))
         # The function may travel to the rows, and must not take them along.
-        return self.data.blocks(
-            (self if self._in_memory else self.with_data(self.data.without_rows()))._split
-        )
+        model = self if self.rows_in_memory else self.with_data(self.data.without_rows())
+        return self.data.blocks(model.split_rows)
 
     def _likelihood(self) -> Setup:
         mixture, parametrization = self.natural_mixture()
@@ -190,37 +179,6 @@ class MixtureModel(FormulaModel):
     def _parameter_names(self) -> list[str]:
         return self.natural_mixture()[1].names
 
-    def _facts(self) -> Facts:
+    def summary_facts(self) -> Facts:
         groups = [("No. Groups", f"{self.n_units:.12g}")] if "groups" in self.data.recipe.row_options else []
-        return [*super()._facts(), *groups, ("No. Components", str(self.n_components))]
-
-    def _prior(self, params: Array, rows: Rows) -> Array:
-        """The probability of each component before the response is seen, (components, rows)."""
-        mixture, parametrization = self.natural_mixture()
-        mixing = mixture.split(parametrization.to_theta(params)[None])[1]
-        log_prior = mixture.membership.log_prior(
-            Block({}, len(rows), rows.matrices.get("membership")), mixing
-        )
-        return np.broadcast_to(np.exp(log_prior[0]), (self.n_components, len(rows)))
-
-    def _draw_labels(self, params: Array, rows: Rows, rng: np.random.Generator) -> Array:
-        """A component for each row, the same within a group."""
-        grouping = rows.grouping
-        uniform = rng.random(len(rows)) if grouping is None else rng.random(len(grouping))[grouping.codes]
-        return (uniform > np.cumsum(self._prior(params, rows), axis=0)[:-1]).sum(axis=0)
-
-    def _repeated_rows(self) -> Array | None:
-        """The position of each row as often as its frequency weight says, if there are weights."""
-        self.data.require_rows("bootstrap_lrt")
-        if (weights := self.data.rows.per_row.get("freq_weights")) is None:
-            return None
-        if (weights != np.round(weights)).any():
-            raise DataError("A parametric bootstrap repeats rows, so freq_weights must be whole numbers.")
-        return np.repeat(np.arange(len(weights)), weights.astype(np.int64))
-
-    def _expanded(self, repeated: Array | None) -> Rows:
-        """The rows at the `repeated` positions without their weights, so that each can be drawn anew."""
-        if repeated is None:
-            return self.data.rows
-        rows = self.data.rows.take(repeated)
-        return replace(rows, per_row={key: v for key, v in rows.per_row.items() if key != "freq_weights"})
+        return [*super().summary_facts(), *groups, ("No. Components", str(self.n_components))]

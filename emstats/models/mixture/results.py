@@ -1,24 +1,30 @@
 """What the results of all mixtures share: shares, posteriors, entropy and the variational bound."""
 
-import copy
+from abc import abstractmethod
 from collections.abc import Callable
-from functools import cached_property
-from typing import Any, Self
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from emstats._typing import Array
-from emstats.errors import DataError
+from emstats._typing import Array, Labelled, TableLike
+from emstats.errors import DataError, check_choice, warn
 from emstats.formula.arrays import has_response, read_new
-from emstats.formula.data import ModelData, Rows
-from emstats.models.mixture.block import in_table_order
+from emstats.formula.data import Rows
+from emstats.models.mixture.block import Block, in_table_order
 from emstats.models.mixture.likelihood import Mixture
+from emstats.models.mixture.model import MixtureModel
+from emstats.models.mixture.predictive import MixturePredictive
+from emstats.models.tabular.results import Distribution, TabularResults
 from emstats.partitioned.outputs import lazy_on_dask
-from emstats.results.base import Facts, Results
+from emstats.records import saved
+from emstats.results.base import Facts
 
 
-class MixtureResults(Results):
+@saved(None, "proportions uncertainty")
+class MixtureResults(TabularResults):
     """A fitted mixture. Components are numbered from 0 by falling share.
 
     Attributes
@@ -37,21 +43,54 @@ class MixtureResults(Results):
         BIC less twice the log posterior of `labels`, as in flexmix and mclust. Lower is better.
     """
 
+    model: MixtureModel
+
+    @abstractmethod
+    def distribution(self, rows: Rows, column: int = 0, trials: ArrayLike | None = None) -> MixturePredictive:
+        """See `TabularResults.distribution`."""
+
+    def _prior(self, rows: Rows) -> Array:
+        """The probability of each component before the response is seen, (components, rows)."""
+        mixture, theta = self._fitted
+        block = Block({}, len(rows), rows.matrices.get("membership"))
+        log_prior = mixture.membership.log_prior(block, mixture.split(theta[None])[1])[0]
+        return np.broadcast_to(np.exp(log_prior), (self.n_components, len(rows)))
+
+    def _mixing(self, rows: Rows) -> dict[str, Any]:
+        """The fields of a MixturePredictive that do not depend on the kind of component."""
+        membership, size = self._fitted[0].membership, len(self._names)
+        return {
+            "rows": rows,
+            "prior": self._prior(rows),
+            "mixing": np.arange(size - len(membership.parameters()), size),
+            "membership": None if membership.names is None else rows.matrices["membership"],
+            "covariance_of": self._covariance_of,
+        }
+
+    def _covariance_of(self, positions: Array) -> Array:
+        """A scale, shape or proportion on the boundary of its range counts as known."""
+        lost = self._covariance.lost
+        known = np.array([lost.get(self._names[j]) == "boundary" for j in positions], dtype=bool)
+        return np.where(known | known[:, None], 0.0, self._covariance.matrix[np.ix_(positions, positions)])
+
+    def _effect_targets(self, which: str, column: int) -> tuple[list[str], dict[str, Distribution]]:
+        moving = ["membership"] if self.model.membership_model.names else []
+        if check_choice("which", which, ["mean", "membership"]) == "membership":
+            return moving, {f"[{k}]": partial(self._indicator, k) for k in range(self.n_components)}
+        own = [role for role in self.model.data.recipe.designs if role != "membership"]
+        return own + moving, super()._effect_targets(which, column)[1]
+
+    def _indicator(self, component: int, rows: Rows) -> MixturePredictive:
+        return self.distribution(rows).indicator(component)
+
+    def warn(self) -> None:
+        super().warn()
+        if self._thin_note:
+            warn("ConvergenceWarning", self._thin_note)
+
     @property
     def n_components(self) -> int:
         return self.model.n_components
-
-    def _remember(self) -> None:
-        super()._remember()
-        _ = self.proportions, self._uncertainty
-
-    def with_data(self, data: ModelData) -> Self:
-        """This fit, holding other data of the same form."""
-        results = copy.copy(self)
-        for name in ("posterior", "labels", "fittedvalues", "resid"):
-            vars(results).pop(name, None)
-        results.model = self.model.with_data(data)
-        return results
 
     @property
     def sample_size(self) -> float:
@@ -80,16 +119,17 @@ class MixtureResults(Results):
 
     @cached_property
     @lazy_on_dask(by_group=True)
-    def posterior(self) -> Any:
+    def posterior(self) -> Labelled:
         return self.model.data.rows.label(self._posterior(self.model.data.rows).T)
 
     @cached_property
     @lazy_on_dask(by_group=True)
-    def labels(self) -> Any:
+    def labels(self) -> Labelled:
         return self.model.data.rows.label(np.asarray(self.posterior).argmax(axis=1), name="component")
 
     @cached_property
-    def _uncertainty(self) -> tuple[float, float]:
+    def uncertainty(self) -> tuple[float, float]:
+        """The entropy of the posterior, and minus the log posterior of `labels`."""
         if self.n_components == 1:
             return 0.0, 0.0
         mixture, theta = self._fitted
@@ -99,11 +139,11 @@ class MixtureResults(Results):
     def entropy(self) -> float:
         if self.n_components == 1:
             return 1.0
-        return float(1 - self._uncertainty[0] / (self.sample_size * np.log(self.n_components)))
+        return float(1 - self.uncertainty[0] / (self.sample_size * np.log(self.n_components)))
 
     @property
     def icl(self) -> float:
-        return self.bic + 2 * self._uncertainty[1]
+        return self.bic + 2 * self.uncertainty[1]
 
     @property
     def degeneracy(self) -> str | None:
@@ -131,21 +171,10 @@ class MixtureResults(Results):
         """What `degeneracy` leaves unsaid."""
         return self.mle_retvals["thin"] if self.degeneracy == "thin" else None
 
-    def _rows(
-        self, exog: Any, given: dict[str, Any], with_response: bool = False, grouped: bool = False
-    ) -> Rows:
-        """The model's own rows, or new ones read as they were."""
-        if exog is None and all(value is None for value in given.values()):
-            self.model.data.require_rows("Without new rows as its first argument, this method")
-            return self.model.data.rows
-        recipe = self.model.data.recipe
-        if exog is None and recipe.formula is not None:
-            raise DataError("Per-row options belong to new rows: pass those as the first argument.")
-        options = ["offset", "exposure", *(["groups"] if grouped else [])]
-        return read_new(recipe, exog, list(recipe.designs), options, given, with_response)
-
     @lazy_on_dask(by_group=True)
-    def predict_proba(self, exog: Any = None, *, prior: bool | None = None, **given: Any) -> Any:
+    def predict_proba(
+        self, exog: TableLike | None = None, *, prior: bool | None = None, **given: ArrayLike
+    ) -> Labelled:
         """The probability of each component for each row.
 
         Parameters
@@ -174,9 +203,9 @@ class MixtureResults(Results):
         rows = (
             read_new(recipe, exog, ["membership"], (), given) if only_membership else self._rows(exog, given)
         )
-        return rows.label(self.model._prior(self.estimate.params, rows).T.copy())
+        return rows.label(self._prior(rows).T.copy())
 
-    def elbo(self, r: Any) -> float:
+    def elbo(self, r: ArrayLike) -> float:
         """The evidence lower bound at the estimates, so that ``llf == elbo(r) + kl(r)``.
 
         Parameters
@@ -190,7 +219,7 @@ class MixtureResults(Results):
         """
         return self._variational(self._fitted[0].bound, r)
 
-    def kl(self, r: Any) -> float:
+    def kl(self, r: ArrayLike) -> float:
         """The Kullback-Leibler divergence of responsibilities from the posterior, where it is 0.
 
         Parameters
@@ -204,7 +233,7 @@ class MixtureResults(Results):
         """
         return self._variational(self._fitted[0].divergence, r)
 
-    def _variational(self, function: Callable[..., float], r: Any) -> float:
+    def _variational(self, function: Callable[..., float], r: ArrayLike) -> float:
         self.model.data.require_rows("The variational bound")
         rows, shares = self.model.data.rows, np.array(r, dtype=float)
         if shares.shape != (len(rows), self.n_components):

@@ -14,13 +14,15 @@ from emstats.models.mixture.block import Block
 from emstats.models.multivariate.components import DETERMINED
 from emstats.models.multivariate.parameters import Layout
 from emstats.models.multivariate.structure import Structure, code_of
+from emstats.records import saved
 
 # Spare rows beyond which an exact relation among responses is no accident.
 _CONVINCING = 10
 
 
+@saved("extent", "nobs n_empty n_observed seen together lowest highest terms")
 @dataclass(frozen=True)
-class Survey:
+class Extent:
     """Counts and ranges of the rows of positive weight. An observation is a row with some response.
 
     `together` is the number of rows in which each two responses are seen, `seen` the weight of those
@@ -37,8 +39,8 @@ class Survey:
     terms: Array
 
     @classmethod
-    def of(cls, blocks: Blocks, size: int) -> "Survey":
-        nobs, n_observed, n_empty, together, seen, lowest, highest, terms = blocks.reduce(_survey, size)
+    def of(cls, blocks: Blocks, size: int) -> "Extent":
+        nobs, n_observed, n_empty, together, seen, lowest, highest, terms = blocks.reduce(_extent, size)
         ends = np.min(lowest, axis=0), np.max(highest, axis=0)
         return cls(nobs, n_observed, n_empty, together, seen, *ends, terms / (nobs or 1.0))
 
@@ -52,7 +54,7 @@ class Survey:
         return bool(self.n_empty or (self.together < self.n_observed).any())
 
 
-def _survey(block: Block, size: int) -> tuple:
+def _extent(block: Block, size: int) -> tuple:
     values, weights = block.columns["values"], block.unit_weights
     present = ~np.isnan(values[:size]) & (weights > 0)
     observed, flags = present.any(axis=0), present.astype(float)
@@ -74,12 +76,12 @@ def _instead(covariance: str, layout: Layout) -> str:
     return f"covariance={covariance!r}"
 
 
-def check_rows(layout: Layout, survey: Survey, covariance: str) -> None:
+def check_rows(layout: Layout, extent: Extent, covariance: str) -> None:
     """Refuse a response that is never seen, and fewer rows than the structure needs."""
     structure, n_terms = layout.structure, len(layout.terms)
-    for name in np.array(layout.responses)[survey.seen == 0]:
+    for name in np.array(layout.responses)[extent.seen == 0]:
         raise DataError(f"The response {str(name)!r} is missing in every row used. Leave it out.")
-    available, needed = min(survey.n_observed, survey.nobs), structure.rows_needed(n_terms)
+    available, needed = min(extent.n_observed, extent.nobs), structure.rows_needed(n_terms)
     if available >= needed:
         return
     # Separate variances need rows to spare, since the rows will not divide evenly.
@@ -99,13 +101,13 @@ def check_rows(layout: Layout, survey: Survey, covariance: str) -> None:
     )
 
 
-def check_spread(layout: Layout, survey: Survey, deviations: Array) -> None:
+def check_spread(layout: Layout, extent: Extent, deviations: Array) -> None:
     """Refuse a response that has no spread about its pooled mean, unless it can borrow the others'."""
-    constant = survey.lowest == survey.highest
-    flat = constant | (deviations <= 1e-15 * np.maximum(np.abs(survey.lowest), np.abs(survey.highest)))
+    constant = extent.lowest == extent.highest
+    flat = constant | (deviations <= 1e-15 * np.maximum(np.abs(extent.lowest), np.abs(extent.highest)))
     if flat.all() or (flat.any() and layout.structure.shape != "I"):
         j = int(flat.argmax())
-        fault = f"constant ({survey.lowest[j]:g})" if constant[j] else "an exact function of the covariates"
+        fault = f"constant ({extent.lowest[j]:g})" if constant[j] else "an exact function of the covariates"
         remedy = "Check the data" if flat.all() else f"Leave it out, or use {_instead('spherical', layout)}"
         raise DataError(
             f"The response {layout.responses[j]!r} is {fault} wherever it is seen, so it has no variance to "
@@ -158,10 +160,10 @@ def _determined_where_seen(blocks: Blocks, size: int, n_terms: int) -> list[int]
     return next(filter(None, map(among, [*pairs, list(range(size))])), [])
 
 
-def check_independent(layout: Layout, survey: Survey, centred: Blocks, factor: Array) -> None:
+def check_independent(layout: Layout, extent: Extent, centred: Blocks, factor: Array) -> None:
     """Refuse a response that others determine. `factor` is of the centred ones, with zeros in the gaps."""
     found = _determined(factor, 0)
-    if not found and survey.has_gaps:
+    if not found and extent.has_gaps:
         found = _determined_where_seen(centred, len(layout.responses), len(layout.terms))
     if found:
         *others, last = (repr(layout.responses[j]) for j in found)
@@ -171,9 +173,9 @@ def check_independent(layout: Layout, survey: Survey, centred: Blocks, factor: A
         )
 
 
-def never_together(layout: Layout, survey: Survey) -> str | None:
+def never_together(layout: Layout, extent: Extent) -> str | None:
     """The warning, if the structure has a covariance on which no row bears."""
-    pairs = np.argwhere(np.triu(survey.together == 0, 1))
+    pairs = np.argwhere(np.triu(extent.together == 0, 1))
     if layout.structure.is_diagonal or not pairs.size:
         return None
     names = list_names((f"{layout.responses[a]!r} and {layout.responses[b]!r}" for a, b in pairs), 10)

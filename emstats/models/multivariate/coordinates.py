@@ -81,17 +81,17 @@ def _steps(block: Block, size: int) -> list[list[float]]:
     )
 
 
-def _frame(layout: Layout, survey: checks.Survey, centred: Blocks) -> Frame:
+def _frame(layout: Layout, extent: checks.Extent, centred: Blocks) -> Frame:
     """As much of the pooled covariance as can be taken out without changing the structure."""
     structure, size = layout.structure, len(layout.responses)
-    deviations = np.sqrt(centred.reduce(_squares, size) / survey.seen)
-    checks.check_spread(layout, survey, deviations)
+    deviations = np.sqrt(centred.reduce(_squares, size) / extent.seen)
+    checks.check_spread(layout, extent, deviations)
     common = np.sqrt(np.mean(deviations**2))
     if structure.is_diagonal:
         scales = np.full(size, common) if structure.shape == "I" else deviations
         return Frame(np.diag(scales), np.diag(1 / scales), np.ones(size))
-    factor = triangular_factor(centred, partial(_weighted, part=slice(size))) / np.sqrt(survey.seen)
-    checks.check_independent(layout, survey, centred, factor)
+    factor = triangular_factor(centred, partial(_weighted, part=slice(size))) / np.sqrt(extent.seen)
+    checks.check_independent(layout, extent, centred, factor)
     if not isinstance(structure.axes, Rotation):
         return Frame(factor.T, invert_triangular(factor).T, np.ones(size))
     _, values, axes = np.linalg.svd(factor)
@@ -111,7 +111,7 @@ def _reframed(frame: Frame, root: Array) -> Frame:
 
 
 def fitting_setup(
-    layout: Layout, survey: checks.Survey, blocks: Blocks, floor: float = 0.0, root: Array | None = None
+    layout: Layout, extent: checks.Extent, blocks: Blocks, floor: float = 0.0, root: Array | None = None
 ) -> Setup:
     """The problem on the centred blocks, and the way back to the data's own units.
 
@@ -119,22 +119,22 @@ def fitting_setup(
     """
     size, total, is_constant = (
         len(layout.responses),
-        survey.nobs + survey.n_empty,
+        extent.nobs + extent.n_empty,
         layout.terms == ("Intercept",),
     )
     factor = triangular_factor(blocks, partial(_weighted, part=slice(size, None))) / np.sqrt(total)
     refuse_collinear(factor, layout.terms)
     # A column of the caller's may be called Intercept without being one.
-    is_constant = is_constant and abs(factor[0, 0] - 1) + abs(survey.terms[0] - 1) < 1e-12
+    is_constant = is_constant and abs(factor[0, 0] - 1) + abs(extent.terms[0] - 1) < 1e-12
     basis = np.ones((1, 1)) if is_constant else invert_triangular(factor)
     centre = _pooled_regression(layout, blocks, basis)
     membership_basis = layout.membership.basis(blocks, total)
     centred = blocks.map(_centred, basis, centre, membership_basis)
-    frame = replace(_frame(layout, survey, centred), floor=floor)
+    frame = replace(_frame(layout, extent, centred), floor=floor)
     frame = frame if root is None else _reframed(frame, root)
     steps = list(zip(layout.responses, np.median(blocks.reduce(_steps, size), axis=0), strict=True))
     components = NormalComponents(layout.structure, len(layout.terms), frame, is_constant, steps)
-    most = np.clip(np.sqrt(_NEWTON_WORK / survey.n_observed), _NEWTON_PARAMETERS, MOST_NEWTON_PARAMETERS)
+    most = np.clip(np.sqrt(_NEWTON_WORK / extent.n_observed), _NEWTON_PARAMETERS, MOST_NEWTON_PARAMETERS)
     newton_is_affordable = bool(layout.n_free <= most)
     return Setup(
         MixtureProblem(Mixture(components, layout.membership), centred, newton_is_affordable),

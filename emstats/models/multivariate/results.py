@@ -1,29 +1,33 @@
 """The results of a mixture of multivariate normals."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from emstats._typing import Array
 from emstats.engine.record import FitOptions, generator
 from emstats.errors import DataError, check_choice, check_count
+from emstats.families.location_scale import Gaussian
 from emstats.formula import tables
 from emstats.formula.arrays import has_response
 from emstats.formula.data import Rows
-from emstats.inference.covariance import Covariance, delta_errors, delta_variance
+from emstats.formula.response import Response
+from emstats.inference.covariance import Covariance
 from emstats.models.mixture.block import Block, in_table_order
 from emstats.models.mixture.likelihood import Mixture
+from emstats.models.mixture.predictive import MixturePredictive
 from emstats.models.mixture.results import MixtureResults
 from emstats.models.multivariate import floor, imputation
-from emstats.models.multivariate.predictive import Predictive
-from emstats.models.regression.margins import Margins
+from emstats.models.multivariate.base import NormalModel
+from emstats.models.multivariate.normals import Normals
 from emstats.partitioned.outputs import lazy_on_dask
-from emstats.results.effects import MarginalEffects
-from emstats.results.prediction import PredictionResults
+from emstats.records import saved
+from emstats.results.predictive import Component
 
 if TYPE_CHECKING:
     from emstats.results.report import Report, Table
@@ -33,6 +37,27 @@ def _log_density(block: Block, mixture: Mixture, theta: Array) -> Array:
     return mixture.expect(block, theta[None]).log_likelihood[0]
 
 
+@dataclass(frozen=True, kw_only=True)
+class _NormalPredictive(MixturePredictive):
+    """The margin of one response, except that a draw is of all, (responses, rows)."""
+
+    normals: Callable[[], Normals]
+
+    def draw(self, labels: Array, rng: np.random.Generator) -> Array:
+        normals = self.normals()
+        values = rng.standard_normal((normals.means.shape[2], len(labels)))
+        for k, (means, root) in enumerate(zip(normals.means[0], normals.root[0], strict=True)):
+            own = labels == k
+            values[:, own] = means @ self.design[:, own] + root @ values[:, own]
+        return values
+
+    def replicate(self, rng: np.random.Generator) -> Response:
+        response, values = self.rows.response, self.draw(self.draw_labels(rng), rng)
+        assert response is not None
+        return replace(response, values=np.where(np.isnan(response.values), np.nan, values))
+
+
+@saved("gaussian_mixture_results")
 class GaussianMixtureResults(MixtureResults):
     """A fitted mixture of normals. See `Results` and `MixtureResults` for the common attributes.
 
@@ -48,13 +73,17 @@ class GaussianMixtureResults(MixtureResults):
         (components, responses, responses), whatever the structure.
     coef : pandas.DataFrame
         The coefficients of the means, named as in `params`, by components.
-    fittedvalues, resid : pandas.DataFrame or numpy.ndarray
-        The mixture's mean for each row before its responses are seen, and the responses less that.
     """
 
+    model: NormalModel
+
     @property
-    def _responses(self) -> list[str]:
-        return list(self.model._responses)
+    def response_names(self) -> list[str]:
+        return list(self.model.responses)
+
+    @property
+    def natural_plot(self) -> str:
+        return "ellipses" if len(self.response_names) > 1 else super().natural_plot
 
     @property
     def _coefficients(self) -> Array:
@@ -62,8 +91,8 @@ class GaussianMixtureResults(MixtureResults):
 
     @property
     def means(self) -> pd.DataFrame:
-        terms = np.ones(1) if self.model.exog_names == ["Intercept"] else self.model._survey.terms
-        return pd.DataFrame(self._coefficients @ terms, columns=self._responses).rename_axis("component")
+        terms = np.ones(1) if self.model.exog_names == ["Intercept"] else self.model.extent.terms
+        return pd.DataFrame(self._coefficients @ terms, columns=self.response_names).rename_axis("component")
 
     @property
     def covariances(self) -> Array:
@@ -98,7 +127,7 @@ class GaussianMixtureResults(MixtureResults):
     def why_degenerate(self) -> str | None:
         if not (held := self.mle_retvals["at_floor"]):
             return super().why_degenerate
-        where = floor.places(held, self.model.layout, self.estimate.params, self.model._survey.ranges)
+        where = floor.places(held, self.model.layout, self.estimate.params, self.model.extent.ranges)
         return f"The variance floor binds in {where}."
 
     def _arguments(self, exog: Any, given: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -108,7 +137,7 @@ class GaussianMixtureResults(MixtureResults):
             if self.model.exog_names == ["Intercept"] and given.get("endog") is None:
                 exog, given["endog"] = None, exog
             if given.get("endog") is not None:
-                given["endog"] = _in_order(given["endog"], self._responses)
+                given["endog"] = _in_order(given["endog"], self.response_names)
         return exog, given
 
     def _rows(
@@ -148,83 +177,33 @@ class GaussianMixtureResults(MixtureResults):
         check_choice("which", which, ["mean", "labels", "logpdf", "pdf"])
         rows = self._rows(exog, given, with_response=which != "mean")
         if which == "mean":
-            prior, design = self.model._prior(self.estimate.params, rows), rows.matrices["exog"]
+            prior, design = self._prior(rows), rows.matrices["exog"]
             mean = sum(own @ (design * share) for own, share in zip(self._coefficients, prior, strict=True))
-            return rows.label(np.transpose(mean), self._responses)
+            return rows.label(np.transpose(mean), self.response_names)
         if which == "labels":
             return rows.label(self._posterior(rows).argmax(axis=0), name="component")
         logs = self._per_row(rows, _log_density, *self._fitted)
         return rows.label(logs if which == "logpdf" else np.exp(logs), name=which)
 
-    def _predictive(self, response: str | None, matrices: Mapping[str, Array]) -> Predictive:
-        if response is None and len(self._responses) > 1:
-            raise DataError(f"Name one response, as in response={self._responses[0]!r}.")
-        j = self._responses.index(check_choice("response", response or self._responses[0], self._responses))
-        params = self.estimate.params
-        rows = Rows(matrices, {}, pd.RangeIndex(matrices["exog"].shape[1]), np.ones(0, dtype=bool), False)
-        return Predictive(self.model.layout, params, j, matrices, self.model._prior(params, rows))
-
-    def get_prediction(
-        self, exog: Any = None, *, response: str | None = None, component: int | None = None, **given: Any
-    ) -> PredictionResults:
-        """One response's mean given the covariates, with its confidence interval and a prediction interval.
-
-        Parameters
-        ----------
-        exog, **given
-            As for `predict`.
-        response : str
-            Its name, if there are several.
-        component : int, optional
-            Predict for this component instead of the mixture.
-
-        Returns
-        -------
-        PredictionResults
-        """
-        rows = self._rows(exog, given)
-        predictive = self._predictive(response, rows.matrices)
-        if component is not None:
-            predictive = predictive.within(check_count("component", component, 0, self.n_components - 1))
-        (mean, gradients), used = predictive.mean(), predictive.positions
-        errors = delta_errors(gradients.T, self._covariance.matrix[np.ix_(used, used)])
-        return PredictionResults(rows, mean, errors, quantile=predictive.quantile)
-
-    def get_margeff(
-        self, at: str = "overall", method: str = "dydx", *, dummy: bool = False, response: str | None = None
-    ) -> MarginalEffects:
-        """Marginal effects of each design column on one response's mean, through `membership` as well.
-
-        Parameters
-        ----------
-        at : {"overall", "mean", "median", "zero"}
-            Average the effect over the rows, or take it at these values of the columns.
-        method : {"dydx", "eyex", "dyex", "eydx"}
-            The derivative, the elasticity, or a semi-elasticity.
-        dummy : bool
-            Whether a 0/1 column's effect is the change from its base level instead of a derivative.
-        response : str
-            Its name, if there are several.
-
-        Returns
-        -------
-        MarginalEffects
-        """
-        check_choice("at", at, ["overall", "mean", "median", "zero"])
-        check_choice("method", method, ["dydx", "eyex", "dyex", "eydx"])
-        self.model.data.require_rows("get_margeff")
-        distribution: Any = lambda matrices, _: self._predictive(response, matrices)  # noqa: E731
-        margins, target = Margins(self.model.data, distribution, at), cast(Any, Predictive.mean)
-        columns = margins.columns(["exog", *(["membership"] if self.model.membership_model.names else [])])
-        if not columns:
-            raise DataError("The model has no covariates, so there are no marginal effects.")
-        table = np.array(
-            [margins.effect(name, *place, target, method, dummy) for name, place in columns.items()]
+    def distribution(self, rows: Rows, column: int = 0, trials: ArrayLike | None = None) -> MixturePredictive:
+        layout, params, design = self.model.layout, self.estimate.params, rows.matrices["exog"]
+        variances = self.covariances[:, column, column, None]
+        return _NormalPredictive(
+            components=[
+                Component(Gaussian(), params[at] @ design, [np.log(variance) / 2])
+                for at, variance in zip(layout.means[:, column], variances, strict=True)
+            ],
+            column=column,
+            design=design,
+            places=[{0: at} for at in layout.means[:, column]],
+            normals=self._normals,
+            **self._mixing(rows),
         )
-        used = distribution(margins.matrices, None).positions
-        covariance = delta_variance(table[:, 1:], self._covariance.matrix[np.ix_(used, used)])
-        facts = {"Dep. Variable": response or self._responses[0], "Method": method, "At": at}
-        return MarginalEffects(pd.Series(table[:, 0], index=list(columns)), covariance, facts, [])
+
+    def _normals(self) -> Normals:
+        mixture, parametrization = self.model.natural_mixture()
+        theta = parametrization.to_theta(self.estimate.params)
+        return mixture.components.normals(mixture.split(theta[None])[0])
 
     @lazy_on_dask()
     def impute(
@@ -258,14 +237,14 @@ class GaussianMixtureResults(MixtureResults):
         rows = self._rows(exog, given, with_response=True)
         if draws is None:
             moments = self._per_row(rows, imputation.moments, *self._fitted)
-            means, deviations = (rows.label(values.T, self._responses) for values in moments)
+            means, deviations = (rows.label(values.T, self.response_names) for values in moments)
             return (means, deviations) if return_std else means
         if return_std:
             raise DataError("return_std goes with conditional means, not with draws. Drop one of them.")
         count, rng, old = check_count("draws", draws), generator(rng), self.estimate.options
         self.model.data.require_rows("impute with draws")
         prior = FitOptions(prior=self.mle_retvals.get("prior", 0.0))
-        setup = self.model._posed(self.model.fitting_problem(self.mle_retvals["floored"]), prior)
+        setup = self.model.with_objective(self.model.fitting_problem(self.mle_retvals["floored"]), prior)
         options = FitOptions(rng=rng, n_jobs=old.n_jobs, progress=old.progress)
         mixture, parametrization = self.model.natural_mixture()
         completions = [
@@ -274,51 +253,10 @@ class GaussianMixtureResults(MixtureResults):
             )
             for params in imputation.plausible_params(setup, self.estimate.record.theta, count, options)
         ]
-        return [rows.label(values.T, self._responses) for values in completions]
-
-    def simulate(
-        self,
-        exog: Any = None,
-        *,
-        size: int | None = None,
-        rng: Any = None,
-        return_labels: bool = False,
-        **given: Any,
-    ) -> Any:
-        """Draw a complete set of responses for each row.
-
-        Parameters
-        ----------
-        exog, **given
-            As for `predict`.
-        size : int, optional
-            For a model without covariates, the number of rows to draw.
-        rng : int or numpy.random.Generator, optional
-            The seed.
-        return_labels : bool
-            Whether to return the components that were drawn as well.
-
-        Returns
-        -------
-        pandas.DataFrame or numpy.ndarray, or a pair of them
-        """
-        if size is None and np.isscalar(exog):
-            raise DataError(f"The first argument holds new rows. For a number of them, pass size={exog!r}.")
-        if size is not None and (exog is not None or given):
-            raise DataError("Pass new rows or size, not both.")
-        rows, rng = self._rows(exog, given) if size is None else self._plain_rows(size), generator(rng)
-        labels = self.model._draw_labels(self.estimate.params, rows, rng)
-        values = rows.label(self.model._draw(self.estimate.params, rows, labels, rng).T, self._responses)
-        return (values, rows.label(labels, name="component")) if return_labels else values
-
-    def _plain_rows(self, size: int) -> Rows:
-        if self.model.exog_names != ["Intercept"] or self.model.membership_model.names is not None:
-            raise DataError("The model has covariates, so pass rows that hold them instead of size.")
-        ones = np.ones((1, check_count("size", size)))
-        return Rows({"exog": ones}, {}, pd.RangeIndex(size), ones[0] > 0, self.model.data.example.labelled)
+        return [rows.label(values.T, self.response_names) for values in completions]
 
     def summary(self, alpha: float = 0.05, title: str | None = None) -> "Report":
-        if not (refusal := self.model._too_large_for(self.cov_type)):
+        if not (refusal := self.model.too_large_for(self.cov_type)):
             return super().summary(alpha, title)
         # The estimates are still worth showing, beside errors that are all NaN and take no memory.
         unknown = Covariance(np.broadcast_to(np.nan, (len(self._names),) * 2), (refusal,))
@@ -337,7 +275,7 @@ class GaussianMixtureResults(MixtureResults):
         notes, layout = super()._notes(), self.model.layout
         if layout.fixed_zeros.size:
             notes.append("The structure sets all other covariances to zero.")
-        if self.model._survey.n_empty:
+        if self.model.extent.n_empty:
             notes.append("Rows with no response carry no information, and do not count as observations.")
         return notes
 

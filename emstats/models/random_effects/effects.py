@@ -9,8 +9,10 @@ from emstats.inference.basis import invert_triangular
 from emstats.models.random_effects import matrices
 from emstats.models.random_effects.parameters import Rooted
 from emstats.models.random_effects.problem import RandomEffectsProblem
+from emstats.records import saved
 
 
+@saved("group_effects", "labels means factors slopes variance_ratio")
 @dataclass(frozen=True)
 class GroupEffects:
     """The distribution of each group's effects given its rows, in the data's units.

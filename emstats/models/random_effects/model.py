@@ -10,6 +10,7 @@ import pandas as pd
 
 from emstats._typing import Array
 from emstats.engine.record import MAXITER, TOL, FitOptions, FitRecord
+from emstats.engine.threads import single_threaded_blas
 from emstats.errors import DataError, checked_options
 from emstats.formula.data import ModelData
 from emstats.formula.reading import Formulas, read_formula
@@ -25,13 +26,15 @@ from emstats.models.random_effects.parameters import Rooted, Unsquared, name_par
 from emstats.models.random_effects.problem import RandomEffectsProblem, UnsquaredProblem, split
 from emstats.models.random_effects.results import RandomEffectsResults
 from emstats.models.tabular.model import FormulaModel
-from emstats.results.base import Estimate, Facts
+from emstats.records import saved
+from emstats.results.base import Estimate, Facts, LikelihoodKey
 
 # The M-step solves for the square of this many numbers.
 _MAX_RANDOM_TERMS = 30
 
 
-class RandomEffects(FormulaModel):
+@saved("random_effects", reml="_reml")
+class RandomEffects(FormulaModel[RandomEffectsResults]):
     """A linear model whose intercept, and perhaps slopes, vary from group to group.
 
     For group i, ``y = X beta + Z b + e`` with b normal with a free covariance matrix, and e
@@ -63,12 +66,11 @@ class RandomEffects(FormulaModel):
     -871.81
     """
 
-    _title = "Random Effects"
-    _results_class = RandomEffectsResults
+    summary_title = "Random Effects"
     _formula_options = ("re_formula",)
     _default_formulas: ClassVar[Mapping[str, str]] = {"re_formula": "~ 1"}
     _row_options = ("groups",)
-    _reml = False
+    _reml: bool = False
     # Held only during a fit, so that its stages read the rows once.
     _prepared: tuple[RandomEffectsProblem, Rooted] | None = None
 
@@ -173,16 +175,22 @@ class RandomEffects(FormulaModel):
     def _with_reml(self, reml: bool) -> Self:
         if reml == self._reml:
             return self
-        model = copy.copy(self)
+        model: Self = copy.copy(self)
         model._reml = reml
         return model
 
-    def _fit(self, options: FitOptions, request: CovarianceRequest, start_params: Any = None) -> Any:
-        working = copy.copy(self)
-        working._prepared = self._prepare()
-        results = FormulaModel._fit(working, options, request, start_params)
-        results.model = self
-        return results
+    def _fit(
+        self: Self, options: FitOptions, request: CovarianceRequest, start_params: Any = None
+    ) -> RandomEffectsResults:
+        assert self.data.grouping is not None
+        working: Self = copy.copy(self)
+        working._prepared = prepared = self._prepare()
+        with single_threaded_blas():
+            setup, record = working.search_maximum(options, start_params)
+            estimate = working.estimate_from(setup, record, options, request)
+            effects = GroupEffects.at(*prepared, estimate.record.theta, self.data.grouping.labels)
+            covariance = working.estimate_covariance(estimate, setup)
+        return RandomEffectsResults(self, estimate, covariance, self._reml, effects)
 
     def _prepare(self) -> tuple[RandomEffectsProblem, Rooted]:
         if self._prepared is not None:
@@ -240,29 +248,21 @@ class RandomEffects(FormulaModel):
         components = matrices.pack(np.outer(np.diag(effects), np.diag(effects)) + effects**2) / problem.size
         return np.hstack([beta, components, sigma**2 / (2 * self.nobs)])
 
-    def _group_effects(self, theta: Array) -> GroupEffects:
-        assert self.data.grouping is not None
-        return GroupEffects.at(*self._prepare(), theta, self.data.grouping.labels)
-
-    def _facts(self) -> Facts:
+    def summary_facts(self) -> Facts:
         assert self.data.grouping is not None
         sizes = np.bincount(self.data.grouping.codes)
         return [
-            *super()._facts(),
+            *super().summary_facts(),
             ("No. Groups", str(len(sizes))),
             ("Rows per group", f"{sizes.min()} to {sizes.max()}" if np.ptp(sizes) else str(sizes[0])),
             ("Estimator", "REML" if self._reml else "ML"),
         ]
 
-    def _likelihood_of(self) -> dict[str, Any]:
+    def likelihood_key(self) -> LikelihoodKey:
         if not self._reml:
-            return super()._likelihood_of()
-        return super()._likelihood_of() | {
-            "one is a REML fit and the other is not. Refit with reml=False.": True,
-            "they are REML fits with different fixed effects. Refit both with reml=False.": _fingerprint(
-                self.data.rows.matrices["exog"], self.endog
-            ),
-        }
+            return super().likelihood_key()
+        design = _fingerprint(self.data.rows.matrices["exog"], self.endog)
+        return super().likelihood_key() | {"reml": True, "fixed_effects": design}
 
 
 def _with_random_design(data: ModelData) -> ModelData:

@@ -15,11 +15,13 @@ from emstats.formula.arrays import read_arrays
 from emstats.formula.data import DetachedData, ModelData
 from emstats.formula.reading import Formulas, read_formula
 from emstats.formula.variables import capture
-from emstats.models.base import Model
-from emstats.results.base import Facts
+from emstats.models.base import Fit, Model
+from emstats.records import saved
+from emstats.results.base import Facts, LikelihoodKey
 
 
-class FormulaModel(Model):
+@saved(None, "data")
+class FormulaModel(Model[Fit]):
     """A model of a table. Its constructor takes arrays, or as `endog` what `from_formula` has read."""
 
     # Constructor options that are formulas, those with a value per row, and defaults of the former.
@@ -36,6 +38,13 @@ class FormulaModel(Model):
     @data.setter
     def data(self, data: ModelData) -> None:
         self._data = replace(data, name_parameters=list)
+
+    @classmethod
+    def from_saved(cls, data: ModelData) -> Self:
+        """A model whose data were checked when it was first built, and may now have no rows."""
+        model = cls.__new__(cls)
+        model.data = data
+        return model
 
     @classmethod
     def from_formula(
@@ -101,7 +110,7 @@ class FormulaModel(Model):
         return self.data.nobs
 
     @property
-    def _in_memory(self) -> bool:
+    def rows_in_memory(self) -> bool:
         return not isinstance(self._data, DetachedData)
 
     def with_data(self, data: ModelData) -> Self:
@@ -146,19 +155,16 @@ class FormulaModel(Model):
         residual = 1 - sample @ np.linalg.lstsq(sample, np.ones(len(sample)), rcond=None)[0]
         return int(np.abs(residual).max(initial=0.0) < 1e-8)
 
-    def _facts(self) -> Facts:
-        facts = [("Dep. Variable", self.endog_names), *super()._facts()]
-        if self.data.recipe.response_levels is not None:
-            facts.append(("Success", str(self.data.recipe.response_levels[1])))
+    def summary_facts(self) -> Facts:
+        facts = [("Dep. Variable", self.endog_names), *super().summary_facts()]
+        if len(levels := self.data.recipe.response_levels or ()) == 2:
+            facts.append(("Success", str(levels[1])))
         if self.data.n_dropped:
             facts.append(("Rows dropped (missing)", str(self.data.n_dropped)))
         return facts
 
-    def _likelihood_of(self) -> dict[str, Any]:
-        return {
-            "they were fitted to different rows or responses. Use the same data.": self.data.fingerprint(),
-            "one likelihood is a probability of counts and the other a density.": self._probability_of,
-        }
+    def likelihood_key(self) -> LikelihoodKey:
+        return {"responses": self.data.fingerprint(), "probability_of": self._probability_of}
 
     @property
     def _probability_of(self) -> str:

@@ -9,13 +9,14 @@ from emstats._typing import Array
 from emstats.engine.progress import Progress
 from emstats.engine.record import FitOptions
 from emstats.engine.threads import single_threaded_blas
-from emstats.errors import DataError, check_choice, check_count, suggest, warn
+from emstats.errors import DataError, check_choice, check_count, suggest
 from emstats.families.checks import require_one_predictor
 from emstats.limits import MAX_PARAMETERS
+from emstats.models.regression.base import RegressionModel
 from emstats.models.regression.penalized.climb import Settings
 from emstats.models.regression.penalized.fitting import Request, fit_penalized
 from emstats.models.regression.penalized.likelihood import Scaling, scale
-from emstats.models.regression.penalized.report import cautions, results_of
+from emstats.models.regression.penalized.report import results_of
 from emstats.models.regression.penalized.results import PenalizedResults
 from emstats.models.regression.penalized.steps import SOLVERS
 from emstats.models.regression.penalized.tuning import CRITERIA
@@ -23,7 +24,7 @@ from emstats.penalties import resolve_penalty
 
 
 def regularize(
-    model: Any,
+    model: RegressionModel,
     penalty: str,
     alpha: Any,
     options: FitOptions,
@@ -59,11 +60,8 @@ def regularize(
             None if start_params is None else _read_start(scaling, start_params),
         )
         _check_fittable(model, scaling, request)
-        fit = fit_penalized(scaling, request, bar)
-        results, messages = results_of(model, scaling, request, fit, penalty), cautions(fit, request)
-    model._warn(results)
-    for message in messages:
-        warn("SpecificationWarning", message)
+        results = results_of(model, scaling, request, fit_penalized(scaling, request, bar), penalty)
+    results.warn()
     return results
 
 
@@ -100,15 +98,15 @@ def _check_options(standardize: Any, refit: Any, tuning: Any, folds: Any, start:
         )
 
 
-def _scaling(model: Any) -> Scaling:
+def _scaling(model: RegressionModel) -> Scaling:
     layout, membership = model.layout, model.membership_model
     n_params = layout.n_params + membership.n_params
     # Too many parameters for the rows is no fault here, but too many to hold in memory is.
-    model._check_size(n_params if n_params > MAX_PARAMETERS else 0)
+    model.check_size(n_params if n_params > MAX_PARAMETERS else 0)
     return scale(layout, membership, model.blocks(), model.endog_names)
 
 
-def _penalized_columns(model: Any, scaling: Scaling, exempt: Any) -> Array:
+def _penalized_columns(model: RegressionModel, scaling: Scaling, exempt: Any) -> Array:
     designs = [
         model.data.recipe.designs[role] for role in ("exog", "shared") if role in model.data.recipe.designs
     ]
@@ -124,7 +122,7 @@ def _penalized_columns(model: Any, scaling: Scaling, exempt: Any) -> Array:
     return penalized
 
 
-def _check_fittable(model: Any, scaling: Scaling, request: Request) -> None:
+def _check_fittable(model: RegressionModel, scaling: Scaling, request: Request) -> None:
     """The exempt terms must make a model that could be fitted without a penalty."""
     likelihood = scaling.likelihood
     unpenalized = ~request.penalized

@@ -1,15 +1,15 @@
 """The penalised fit of the regression models."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from emstats.engine.record import MAXITER, FitOptions
 from emstats.errors import checked_options
+from emstats.models.base import Fit
+from emstats.models.regression.base import RegressionModel
+from emstats.models.regression.penalized.results import PenalizedResults
 
-if TYPE_CHECKING:
-    from emstats.models.regression.penalized.results import PenalizedResults
 
-
-class Regularizable:
+class Regularizable(RegressionModel[Fit]):
     """Gives a regression model its `fit_regularized`."""
 
     @checked_options
@@ -33,7 +33,7 @@ class Regularizable:
         rng: Any = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
-    ) -> "PenalizedResults":
+    ) -> PenalizedResults:
         """Maximise h = l - n sum_k pi_k sum_j p_k(|beta_kj|), which selects terms in each component.
 
         n is `nobs`. Intercepts, scales and membership coefficients are not penalised. There may be

@@ -12,6 +12,7 @@ from emstats.engine.record import FitRecord
 from emstats.inference.covariance import Covariance, Information
 from emstats.inference.estimators import CovarianceRequest
 from emstats.models.base import Setup
+from emstats.models.regression.base import RegressionModel
 from emstats.models.regression.penalized.climb import find_thinness
 from emstats.models.regression.penalized.fitting import SCALES_HELD, Fit, Request
 from emstats.models.regression.penalized.likelihood import Scaling
@@ -80,7 +81,7 @@ def _notes(fit: Fit, refit: bool) -> list[str]:
     return notes
 
 
-def cautions(fit: Fit, request: Request) -> list[str]:
+def _cautions(fit: Fit, request: Request) -> list[str]:
     """What the caller must be warned of, whether or not the summary is read."""
     if fit.winner.kind != SCALES_HELD:
         return _lost_terms(fit, request)
@@ -106,7 +107,9 @@ def _lost_terms(fit: Fit, request: Request) -> list[str]:
     ]
 
 
-def results_of(model: Any, scaling: Scaling, request: Request, fit: Fit, penalty: str) -> PenalizedResults:
+def results_of(
+    model: RegressionModel, scaling: Scaling, request: Request, fit: Fit, penalty: str
+) -> PenalizedResults:
     objective, theta, parametrization = fit.objective, fit.final.theta, scaling.parametrization
     likelihood, record = objective.likelihood, _record(fit, request.settings.method)
     reported = replace(objective.at(0.0), holds_extras=False) if request.refit else objective
@@ -126,8 +129,8 @@ def results_of(model: Any, scaling: Scaling, request: Request, fit: Fit, penalty
         params=params,
         llf=fit.final.details["llf"],
         k_params=reported.k_params(theta),
-        notes=(*estimate.notes, *_notes(fit, request.refit), *cautions(fit, request)),
-    )
+        notes=(*estimate.notes, *_notes(fit, request.refit)),
+    ).warning_of(*(("SpecificationWarning", message) for message in _cautions(fit, request)))
     scale = objective.scale * scaling.spreads / likelihood.units.column
     penalization = Penalization(
         penalty,

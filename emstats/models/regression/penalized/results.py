@@ -2,17 +2,23 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from emstats._typing import Array
 from emstats.inference.covariance import Covariance
+from emstats.models.regression.base import RegressionModel
 from emstats.models.regression.results import MixtureRegressionResults
+from emstats.records import saved
 from emstats.results.base import Estimate, Facts
 
 
+@saved(
+    "penalization",
+    "penalty alpha scale dropped given standardize refit tuning tuned "
+    "path_alpha path_coefficients path_llf path_k_params path_criterion",
+)
 @dataclass(frozen=True)
 class Penalization:
     """What a penalised fit has beyond an estimate. Arrays named `path_` have one row per fit."""
@@ -35,6 +41,7 @@ class Penalization:
     path_criterion: Array
 
 
+@saved("penalized_results", penalization="_penalization")
 class PenalizedResults(MixtureRegressionResults):
     """A penalised mixture of regressions. See `MixtureRegressionResults` for the common attributes.
 
@@ -56,10 +63,18 @@ class PenalizedResults(MixtureRegressionResults):
     is_maximum_likelihood = False
 
     def __init__(
-        self, model: Any, estimate: Estimate, covariance: Covariance, penalization: Penalization
+        self, model: RegressionModel, estimate: Estimate, covariance: Covariance, penalization: Penalization
     ) -> None:
         super().__init__(model, estimate, covariance)
         self._penalization = penalization
+
+    @property
+    def objective_name(self) -> str:
+        return "Penalised log-likelihood"
+
+    @property
+    def natural_plot(self) -> str:
+        return "path" if self.path.duplicated(["component", "term"]).any() else super().natural_plot
 
     @property
     def alpha(self) -> Array:

@@ -1,6 +1,6 @@
-"""The package's own objects as tagged records, and back."""
+"""The package's and the caller's objects as tagged records, and back."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from types import ModuleType, SimpleNamespace
 from typing import Any
@@ -11,42 +11,35 @@ from emstats.families.links import LINKS, Link
 from emstats.families.registry import FAMILIES
 from emstats.formula.data import Recipe
 from emstats.formula.safety import LIBRARIES, confine
-from emstats.formula.variables import BUILTINS, Namespace, PatsyTransform
-from emstats.results.base import Results
-from emstats.saving.schema import RECORDS
+from emstats.formula.variables import BUILTINS, Namespace
+from emstats.records import RECORDS
 
-_TAGS = {kind: tag for tag, (kind, _) in RECORDS.items()}
 _NUMPY_NAMES = {id(member): name for name, member in LIBRARIES["numpy"].items()}
 
 
-def describe(value: Any) -> tuple[Any, ...]:
+def describe(value: object) -> tuple[str, dict[str, object]]:
     """The tag and the parts of an object that is no plain value."""
-    if type(value) in _TAGS:
-        tag = _TAGS[type(value)]
-        # A covariance that could not be computed is the one field that may be absent.
-        state = {"_covariance": None, **vars(value)} if isinstance(value, Results) else None
-        fields = RECORDS[tag][1].split()
-        return tag, {name.lstrip("_"): state[name] if state else getattr(value, name) for name in fields}
+    for tag, record in RECORDS.items():
+        if type(value) is record.kind:
+            return tag, record.take_apart(value)
     if isinstance(value, Namespace):
-        return "namespace", *_split_namespace(value)
-    if isinstance(value, PatsyTransform):
-        return "patsy_transform", value.name, dict(vars(value.learnt))
+        return "namespace", _split_namespace(value)
     if isinstance(value, Link):
-        return "link", value.name
+        return "link", {"name": value.name}
     if isinstance(value, Family) and FAMILIES.get(value.name) is type(value):
-        return "family", value.name, value.link.name
+        return "family", {"name": value.name, "state": dict(vars(value))}
     if isinstance(value, Family) or hasattr(value, "memorize_chunk"):
-        return "callers_object", type(value).__name__, dict(vars(value))
+        return "callers_object", {"name": type(value).__name__, "state": dict(vars(value))}
     raise DataError(
         f"The fit holds an object of type {type(value).__name__}, which cannot be saved without pickle. Use "
         "numbers, text or dates for the index, the levels and the formula's variables."
     )
 
 
-def _split_namespace(namespace: Namespace) -> tuple[dict[str, Any], dict[str, Any], list[str]]:
+def _split_namespace(namespace: Namespace) -> dict[str, object]:
     """The caller's plain values; their names for what a file may use; and the names of what it may not."""
-    values: dict[str, Any] = {}
-    aliases: dict[str, Any] = {}
+    values: dict[str, object] = {}
+    aliases: dict[str, str | None] = {}
     foreign = []
     for name, found in namespace.items():
         if isinstance(found, ModuleType | SimpleNamespace):
@@ -58,40 +51,30 @@ def _split_namespace(namespace: Namespace) -> tuple[dict[str, Any], dict[str, An
             foreign.append(name)
         elif not callable(found) and name != "__builtins__":
             values[name] = found
-    return values, aliases, foreign
+    return {"values": values, "aliases": aliases, "foreign": foreign}
 
 
 class Builder:
     """Makes objects from records. `functions` are the only code beyond the package's that it will use."""
 
-    def __init__(self, functions: Mapping[str, Any]) -> None:
+    def __init__(self, functions: Mapping[str, object]) -> None:
         self.functions = functions
 
-    def __call__(self, tag: str, *parts: Any) -> Any:
-        if tag in RECORDS:
-            return self._record(*RECORDS[tag], *parts)
-        builders: dict[str, Any] = {
+    def __call__(self, tag: str, parts: dict[str, Any]) -> object:
+        others: dict[str, Callable[..., object]] = {
             "namespace": self._namespace,
-            "patsy_transform": _patsy_transform,
-            "link": LINKS.__getitem__,
-            "family": lambda name, link: FAMILIES[name](link),
+            "link": lambda name: LINKS[name],
+            "family": lambda name, state: _with_state(FAMILIES[name], state),
             "callers_object": self._callers_object,
         }
-        return builders[tag](*parts)
-
-    def _record(self, kind: Any, fields: str, stored: dict[str, Any]) -> Any:
-        state = {name: stored[name.lstrip("_")] for name in fields.split()}
-        if issubclass(kind, tuple):
-            return kind(**state)
-        made = object.__new__(kind)
-        if isinstance(made, Results):
-            Results.__init__(made, state.pop("model"), state.pop("estimate"), state.pop("_covariance"))
-        vars(made).update(state)
+        made = others[tag](**parts) if tag in others else RECORDS[tag].rebuild(parts)
         if isinstance(made, Recipe):
             return replace(made, namespace=confine(made.factors, made.namespace, self.functions))
         return made
 
-    def _namespace(self, values: dict[str, Any], aliases: dict[str, Any], foreign: list[str]) -> Namespace:
+    def _namespace(
+        self, values: dict[str, object], aliases: dict[str, str | None], foreign: list[str]
+    ) -> Namespace:
         for name in foreign:
             if name not in self.functions:
                 raise _missing(name)
@@ -102,21 +85,21 @@ class Builder:
             namespace[name] = members[member] if member else SimpleNamespace(**members)
         return namespace
 
-    def _callers_object(self, name: str, state: dict[str, Any]) -> Any:
+    def _callers_object(self, name: str, state: dict[str, object]) -> object:
         """A family or a stateful transform of the caller's own, whose class they must pass."""
         for given in self.functions.values():
             kind = getattr(given, "__patsy_stateful_transform__", given)
             if isinstance(kind, type) and kind.__name__ == name:
-                made: Any = object.__new__(kind)
-                vars(made).update(state)
-                return made
+                return _with_state(kind, state)
         raise _missing(name)
 
 
-def _patsy_transform(name: str, state: dict[str, Any]) -> PatsyTransform:
-    transform = BUILTINS[name].__patsy_stateful_transform__()
-    vars(transform.learnt).update(state)
-    return transform
+def _with_state(kind: type, state: dict[str, object]) -> object:
+    if hidden := [name for name in state if callable(getattr(kind, name, None))]:
+        raise TypeError(f"it replaces the method {hidden[0]} of {kind.__name__}")
+    made: object = object.__new__(kind)
+    vars(made).update(state)
+    return made
 
 
 def _missing(name: str) -> DataError:

@@ -1,4 +1,4 @@
-"""The variables behind a design, and rows in which one of them moves while the others are held."""
+"""Rows in which one variable, or one column of the design, is changed while the others are held."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -7,16 +7,83 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emstats._typing import Array
+from emstats._typing import Array, Numbers
 from emstats.errors import DataError, check_choice, list_names
 from emstats.formula import tables
 from emstats.formula.data import ModelData, Rows
 from emstats.formula.design import Design
+from emstats.formula.tables import shown
 from emstats.formula.variables import Usage
-from emstats.graphics.canvas import shown
-from emstats.graphics.fits import evenly, weights_of
 
 _GRID_POINTS = 200
+
+
+def evenly(weights: Array, count: int) -> Array:
+    """`count` positions at equal steps of cumulative weight."""
+    cumulative = np.cumsum(weights)
+    return np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1])
+
+
+def _median(values: Array, weights: Array) -> float:
+    order = np.argsort(values)
+    cumulative = np.cumsum(weights[order])
+    half = cumulative[-1] / 2
+    return values[order[[(cumulative < half).sum(), (cumulative <= half).sum()]]].mean()
+
+
+def summary_row(rows: Rows, at: str) -> Rows:
+    """One row, of no group, with each column at its "mean", its "median" or, if it varies, at "zero"."""
+
+    def centre(values: Array) -> float:
+        return _median(values, rows.weights) if at == "median" else np.average(values, weights=rows.weights)
+
+    def value(values: Array) -> float:
+        return values[0] * (np.ptp(values) == 0) if at == "zero" else centre(values)
+
+    matrices = {role: np.reshape(list(map(value, matrix)), (-1, 1)) for role, matrix in rows.matrices.items()}
+    per_row = {o: np.array([centre(v)]) for o, v in rows.per_row.items() if o in ("offset", "exposure")}
+    return Rows(matrices, per_row, pd.RangeIndex(1), np.ones(1, dtype=bool), False)
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column of the `designs`, with its values in the fit's rows and in the `rows` to be changed."""
+
+    name: str
+    designs: Mapping[str, Design]
+    rows: Rows
+    observed: Array
+    values: Array
+
+    @classmethod
+    def varying(cls, data: ModelData, roles: Sequence[str], rows: Rows) -> list["Column"]:
+        """Those of the designs in `roles` that are not constant. Columns of one name are one."""
+        designs, own = data.recipe.designs, data.rows.matrices
+        columns = {
+            name: cls(name, designs, rows, observed, values)
+            for role in roles
+            for name, observed, values in zip(
+                designs[role].names, own[role], rows.matrices[role], strict=True
+            )
+            if np.ptp(observed) > 0
+        }
+        return list(columns.values())
+
+    @property
+    def is_indicator(self) -> bool:
+        return bool(np.isin(self.observed, (0, 1)).all())
+
+    def set_to(self, value: Numbers, clear_term: bool) -> Rows:
+        """The rows with the column at `value`, and perhaps the other levels of its factor at 0."""
+        matrices = dict(self.rows.matrices)
+        for role, design in self.designs.items():
+            if self.name in design.names:
+                j, terms = design.names.index(self.name), np.array(design.column_terms)
+                matrices[role] = matrices[role].copy()
+                if clear_term:
+                    matrices[role][terms == terms[j]] = 0
+                matrices[role][j] = value
+        return replace(self.rows, matrices=matrices)
 
 
 def typical(column: pd.Series, weights: Array) -> Any:
@@ -71,7 +138,7 @@ class Covariates:
 
     def along(self, name: str, at: Mapping[str, Any]) -> tuple[Any, Rows, str]:
         """Values across the variable's range, the rows there, and a note on what is held."""
-        rows, weights = self.data.rows, weights_of(self.data.rows)
+        rows, weights = self.data.rows, self.data.rows.weights
         x = self.columns[name]
         grid: Any = self.levels(name) or np.linspace(x[weights > 0].min(), x[weights > 0].max(), _GRID_POINTS)
         others = {other: column for other, column in self.columns.items() if other != name}
@@ -86,7 +153,7 @@ class Covariates:
             if other not in moving
         }
         columns = moving | {other: pd.Series([value] * len(grid)) for other, value in held.items()}
-        template = rows.take(np.zeros(len(grid), dtype=int))
+        template = rows.take(np.zeros(len(grid), dtype=int)).without("groups")
         matrices, per_row = dict(template.matrices), dict(template.per_row)
         for role, design in self.designs.items():
             if self.through_formula:

@@ -1,0 +1,70 @@
+"""The predictive distribution of a mixture whose components have linear predictors."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from emstats._typing import Array
+from emstats.families.location_scale import Gaussian
+from emstats.results.predictive import Component, Predictive
+
+
+@dataclass(frozen=True, kw_only=True)
+class MixturePredictive(Predictive):
+    """Its gradient is in those of `params` on which the mean depends.
+
+    Attributes
+    ----------
+    design : numpy.ndarray
+        Of the components' predictors, (columns, rows).
+    places : sequence of mapping
+        For each component, the positions in `params` behind each argument of its family, by its number.
+    mixing : numpy.ndarray
+        The positions of the proportions, or of the coefficients of `membership`, (columns, rows).
+    covariance_of : callable
+        Gives the covariance of the parameters at some positions. It may be dear, so it waits for a call.
+    """
+
+    design: Array
+    places: Sequence[Mapping[int, Array]]
+    mixing: Array
+    membership: Array | None
+    covariance_of: Callable[[Array], Array]
+
+    @cached_property
+    def _positions(self) -> Array:
+        return np.unique(np.concatenate([*(at for own in self.places for at in own.values()), self.mixing]))
+
+    def covariance(self) -> Array:
+        return self.covariance_of(self._positions)
+
+    def gradient(self) -> Array:
+        gradient = np.zeros((len(self._positions), len(self.rows)))
+        for component, share, places in zip(self.components, self.prior, self.places, strict=True):
+            names, derivatives = component.family.extras, component.mean()[1]
+            for j, at in places.items() if share.any() else ():
+                if not 0 < j <= len(names):
+                    inner = self.design
+                else:
+                    # A positive extra is passed as its log.
+                    inner = np.exp(
+                        -component.extras[j - 1] * (names[j - 1] not in component.family.real_extras)
+                    )
+                gradient[np.searchsorted(self._positions, at)] += share * derivatives[j] * inner
+        if self.mixing.size:
+            # The derivative in a proportion is the excess of its component's mean, and in a log-odds
+            # that times the proportion.
+            excess = np.where(self.prior > 0, self.component_means() - self.mean(), 0.0)
+            if self.membership is not None:
+                excess = (self.prior * excess)[1:, None] * self.membership
+            gradient[-self.mixing.size :] = excess.reshape(self.mixing.size, len(self.rows))
+        return gradient.T
+
+    def indicator(self, component: int) -> Self:
+        """The distribution of a response that is 1 in one component, whose mean is thus its probability."""
+        ones, count = np.ones(len(self.rows)), len(self.components)
+        components = [Component(Gaussian(), ones * (k == component), [ones[:1]]) for k in range(count)]
+        return replace(self, components=components, places=[{}] * count)

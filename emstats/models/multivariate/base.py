@@ -1,0 +1,179 @@
+"""A mixture of multivariate normals as the engine and its results see it."""
+
+import copy
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from emstats._typing import Array
+from emstats.engine.record import FitOptions, FitRecord
+from emstats.engine.threads import single_threaded_blas
+from emstats.errors import DataError, list_names
+from emstats.formula.data import Rows
+from emstats.inference.covariance import Covariance
+from emstats.inference.estimators import CovarianceRequest
+from emstats.models.base import Fit, Setup
+from emstats.models.mixture.likelihood import Mixture
+from emstats.models.mixture.model import MixtureModel
+from emstats.models.multivariate import checks, floor
+from emstats.models.multivariate.axes import Triangular, cholesky, diagonals
+from emstats.models.multivariate.components import NormalComponents, NormalMixture
+from emstats.models.multivariate.coordinates import fitting_setup
+from emstats.models.multivariate.normals import Frame
+from emstats.models.multivariate.parameters import Layout, NormalParametrization
+from emstats.models.multivariate.structure import ALIASES, CODES, code_of
+from emstats.records import saved
+from emstats.results.base import Estimate, Facts
+
+# Louis' matrix is decomposed four times, and any covariance has an entry for each two of `params`.
+MAX_LOUIS_FREE, MAX_LOUIS_REPORTED, MAX_BOOTSTRAP_REPORTED = 2_000, 5_000, 12_000
+MAX_REPORTED = 2_000_000
+
+
+@saved(None, "covariance responses extent")
+class NormalModel(MixtureModel[Fit]):
+    """`responses` are their names, and `extent` what is known of them without the rows."""
+
+    covariance: str
+    responses: tuple[str, ...]
+    extent: checks.Extent
+
+    @property
+    def nobs(self) -> float:
+        """The number of rows that have some response, each counted by its frequency weight."""
+        total = self.extent.nobs
+        return int(total) if total == int(total) else total
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.responses, tuple(self.exog_names), code_of(self.covariance), self.membership_model)
+
+    def with_rows(self, rows: Rows) -> Self:
+        model = super().with_rows(rows)
+        model.extent = checks.Extent.of(model.blocks(), len(self.responses))
+        return model
+
+    def _with_covariance(self, covariance: str) -> Self:
+        code_of(covariance)
+        model = copy.copy(self)
+        model.covariance = covariance
+        return model
+
+    def variants(self, options: dict[str, Any]) -> dict[Any, Self]:
+        listed = options.pop("covariance", None)
+        if listed is None:
+            return {None: self}
+        if isinstance(listed, str) or not isinstance(listed, Iterable):
+            listed = CODES if listed == "all" else [listed]
+        variants = {name: self._with_covariance(name) for name in listed}
+        if not variants:
+            raise DataError("covariance is empty. List the structures to try, or pass 'all'.")
+        return variants
+
+    def _columns(self, rows: Rows) -> Mapping[str, Array]:
+        assert rows.response is not None
+        return {"values": np.concatenate([rows.response.values, rows.matrices["exog"]])}
+
+    def natural_mixture(self) -> tuple[NormalMixture, NormalParametrization]:
+        layout, frame = self.layout, Frame.identity(len(self.responses))
+        components = NormalComponents(layout.structure, len(layout.terms), frame)
+        return Mixture(components, layout.membership), NormalParametrization(layout, frame)
+
+    def fitting_problem(self, floored: bool = False, root: Array | None = None) -> Setup:
+        layout = self.layout
+        checks.check_rows(layout, self.extent, self.covariance)
+        if layout.n_own > MAX_REPORTED:
+            raise DataError(
+                f"The model has {layout.n_own:,} means and covariances, past the limit of {MAX_REPORTED:,}. "
+                "Use fewer responses or components, or a structure that is the same in all, such as 'EEI'."
+            )
+        return fitting_setup(layout, self.extent, self.blocks(), floor.FLOOR * floored, root)
+
+    def _fit(self, options: FitOptions, request: CovarianceRequest, start_params: Any = None) -> Fit:
+        if request.cov_type == "bootstrap" and (refusal := self.too_large_for("bootstrap")):
+            raise DataError(refusal)
+        return super()._fit(options, request, start_params)
+
+    def search_maximum(self, options: FitOptions, start_params: Any = None) -> tuple[Setup, FitRecord]:
+        """The floor is a last resort, since a spike held up by it would beat every proper maximum."""
+        setup = self.with_objective(self.fitting_problem(), options)
+        start = None if start_params is None else setup.parametrization.read_start(start_params)
+        return floor.search(
+            setup, lambda: self.with_objective(self.fitting_problem(True), options), options, start
+        )
+
+    def estimate_from(
+        self, setup: Setup, record: FitRecord, options: FitOptions, request: CovarianceRequest
+    ) -> Estimate:
+        estimate = super().estimate_from(setup, record, options, request)
+        notes = floor.notes(record, self.layout, estimate.params, self.extent.ranges)
+        if record.details["at_floor"]:
+            estimate = estimate.warning_of(("ConvergenceWarning", notes.pop(0)))
+        return replace(estimate, notes=(*estimate.notes, *notes))
+
+    def too_large_for(self, cov_type: str) -> str | None:
+        """Why standard errors of this type will not be computed, if they will not."""
+        layout = self.layout
+        if layout.n_own > MAX_BOOTSTRAP_REPORTED:
+            return (
+                f"There are no standard errors for {layout.n_own:,} means and covariances: the limit is "
+                f"{MAX_LOUIS_REPORTED:,}, or {MAX_BOOTSTRAP_REPORTED:,} with fit(cov_type='bootstrap'). "
+                "Use fewer responses or components, or a structure that is the same in all."
+            )
+        if cov_type != "bootstrap" and (layout.n_free > MAX_LOUIS_FREE or layout.n_own > MAX_LOUIS_REPORTED):
+            return (
+                f"There are {layout.n_free:,} free parameters and {layout.n_own:,} means and covariances, "
+                f"but cov_type={cov_type!r} is limited to {MAX_LOUIS_FREE:,} and {MAX_LOUIS_REPORTED:,}. "
+                "For standard errors, use fit(cov_type='bootstrap')."
+            )
+        return None
+
+    def estimate_covariance(self, estimate: Estimate, setup: Setup | None = None) -> Covariance:
+        if refusal := self.too_large_for(estimate.request.cov_type):
+            raise DataError(refusal)
+        record, layout = estimate.record, self.layout
+        # The floor and the prior are stated in the pooled frame.
+        is_pooled = setup or record.details["floored"] or estimate.options.prior
+        root = None if is_pooled else self._own_root(estimate.params)
+        with single_threaded_blas():
+            setup = setup or self.with_objective(
+                self.fitting_problem(record.details["floored"], root), estimate.options
+            )
+        if root is not None:
+            record = replace(record, theta=setup.parametrization.to_theta(estimate.params), curvature=None)
+        covariance = super().estimate_covariance(replace(estimate, record=record), setup)
+        return floor.without_floored(covariance, layout, record.details["at_floor"])
+
+    def _own_root(self, params: Array) -> Array | None:
+        """The root of a typical component's covariance, if that is far from the shape of all the data's.
+
+        Between clusters very far apart, the pooled frame would make a covariance look undetermined.
+        """
+        if not isinstance(self.layout.structure.axes, Triangular):
+            return None
+        matrices = self.layout.covariances(params)
+        variances = diagonals(matrices) / self.extent.ranges**2
+        if variances.min() > 1e-6:
+            return None
+        return cholesky((matrices / variances.mean(axis=1)[:, None, None]).mean(axis=0) * variances.mean())
+
+    def _cautions(self) -> list[tuple[str, str]]:
+        message = checks.never_together(self.layout, self.extent)
+        return [] if message is None else [("SpecificationWarning", message)]
+
+    def summary_facts(self) -> Facts:
+        extent, code = self.extent, code_of(self.covariance)
+        facts = [
+            (label, list_names(self.responses, 3) if label == "Dep. Variable" and len(text) > 40 else text)
+            for label, text in super().summary_facts()
+        ]
+        facts.append(("Structure", f"{self.covariance} ({code})" if self.covariance in ALIASES else code))
+        if gaps := float((extent.nobs - extent.seen).sum()) * bool(
+            (extent.together < extent.n_observed).any()
+        ):
+            facts.append(("Missing entries", f"{gaps:.12g}"))
+        if extent.n_empty:
+            facts.append(("Rows with no response", f"{extent.n_empty:.12g}"))
+        return facts

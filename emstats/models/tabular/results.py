@@ -1,0 +1,295 @@
+"""What the results of all models of a table share, written against their predictive distribution."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from emstats._typing import Labelled, Numbers, Seed, TableLike
+from emstats.engine.record import generator
+from emstats.errors import DataError, check_choice, check_count
+from emstats.families import Family
+from emstats.formula.arrays import read_new
+from emstats.formula.data import ModelData, Rows
+from emstats.formula.variation import Column, Covariates, summary_row
+from emstats.inference.covariance import delta_variance
+from emstats.models.tabular.model import FormulaModel
+from emstats.partitioned.outputs import lazy_on_dask
+from emstats.results.base import Results
+from emstats.results.effects import MarginalEffects, average_effect
+from emstats.results.prediction import PredictionResults
+from emstats.results.predictive import Predictive
+
+Distribution = Callable[[Rows], Predictive]
+
+
+class TabularResults(Results, ABC):
+    """A fitted model of a table. See `Results` for the common attributes.
+
+    Attributes
+    ----------
+    fittedvalues : pandas.Series, pandas.DataFrame or numpy.ndarray
+        What `predict` gives for the rows of the fit; for a binomial, a probability.
+    resid : pandas.Series, pandas.DataFrame or numpy.ndarray
+        The response (for a binomial, its proportion) less `fittedvalues`; NaN where censored.
+    """
+
+    model: FormulaModel
+    _effects_note = (
+        "Each column moves alone, even where several, such as x and x squared, come from one variable."
+    )
+
+    @abstractmethod
+    def distribution(self, rows: Rows, column: int = 0, trials: ArrayLike | None = None) -> Predictive:
+        """The distribution of the response, or of number `column` among several, in rows already read."""
+
+    @property
+    def response_names(self) -> list[str]:
+        """The responses, if the model has several, and otherwise the left of its formula."""
+        return [self.model.endog_names]
+
+    def with_data(self, data: ModelData) -> Self:
+        """This fit, holding other data of the same form."""
+        results = copy.copy(self)
+        for name in ("posterior", "labels", "fittedvalues", "resid"):
+            vars(results).pop(name, None)
+        results.model = self.model.with_data(data)
+        return results
+
+    @property
+    def natural_plot(self) -> str:
+        data = self.model.data
+        if data.response.form == "Surv":
+            return "survival"
+        data.require_rows("plot")
+        if Covariates.of(data).default() is not None:
+            return "components"
+        return "survival" if data.response.form else "density"
+
+    def _rows(
+        self,
+        exog: TableLike | None,
+        given: dict[str, Any],
+        with_response: bool = False,
+        grouped: bool = False,
+    ) -> Rows:
+        """The model's own rows, or new ones read as they were."""
+        passed, recipe = [name for name, value in given.items() if value is not None], self.model.data.recipe
+        if exog is None and not passed:
+            self.model.data.require_rows("Without new rows as its first argument, this method")
+            return self.model.data.rows
+        if exog is None and (recipe.formula is not None or recipe.designs["exog"].names != ("Intercept",)):
+            raise DataError(
+                f"Options such as {passed[0]} belong to new rows: pass those as the first argument."
+            )
+        options = ["offset", "exposure", *(["groups"] if grouped else [])]
+        return read_new(recipe, exog, list(recipe.designs), options, given, with_response)
+
+    def _trials(self, family: Family, rows: Rows, trials: ArrayLike | None) -> Numbers | None:
+        """The caller's trials on the rows in use, or else the rows' own."""
+        if not family.has_trials:
+            return 1.0
+        if trials is None:
+            if len(self.model.data.response.names) == 1:
+                return 1.0
+            return None if rows.response is None else rows.response.values.sum(axis=0)
+        counts = np.asarray(trials, dtype=float)
+        if counts.shape not in ((), rows.kept.shape) or not ((counts >= 0) & (counts % 1 == 0)).all():
+            raise DataError("trials must be a whole number, or hold one for each row.")
+        return counts[rows.kept] if counts.ndim else counts
+
+    def _column(self, response: str | None) -> int:
+        names = self.response_names
+        if response is None and len(names) > 1:
+            raise DataError(f"Name one response, as in response={names[0]!r}.")
+        return names.index(check_choice("response", response or names[0], names))
+
+    @cached_property
+    @lazy_on_dask()
+    def fittedvalues(self) -> Labelled:
+        rows = self._rows(None, {})
+        return rows.label(self.distribution(rows).mean())
+
+    @cached_property
+    @lazy_on_dask()
+    def resid(self) -> Labelled:
+        predictive = self.distribution(self._rows(None, {}))
+        lower, upper = predictive.observed()
+        with np.errstate(invalid="ignore"):
+            residuals = lower / predictive.known_trials - predictive.mean()
+        return predictive.rows.label(np.where(lower == upper, residuals, np.nan))
+
+    def get_prediction(
+        self,
+        exog: TableLike | None = None,
+        *,
+        component: int | None = None,
+        response: str | None = None,
+        trials: ArrayLike | None = None,
+        which: str | None = None,
+        offset: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+        re_formula: ArrayLike | None = None,
+        **given: ArrayLike,
+    ) -> PredictionResults:
+        """The predicted mean with its confidence interval, and an interval for a new observation.
+
+        Parameters
+        ----------
+        exog : table or array_like, optional
+            New rows. By default, those of the fit. A row with a missing value gives NaN.
+        component : int, optional
+            Predict for this component instead of the mixture.
+        response : str, optional
+            Its name, if there are several.
+        trials : int or array_like, optional
+            For a binomial count in new rows. All its limits are proportions.
+        which : {"group", "population"}, optional
+            For a random-effects model, as in its `predict`.
+        offset, exposure, groups, re_formula, **given
+            For new rows, as in `predict`.
+
+        Returns
+        -------
+        PredictionResults
+        """
+        options = {"which": which, "offset": offset, "exposure": exposure, "groups": groups}
+        rows = self._rows(exog, {**options, "re_formula": re_formula, **given})
+        predictive = self.distribution(rows, self._column(response), trials)
+        if component is not None:
+            predictive = predictive.within(check_count("component", component, 0, len(predictive.prior) - 1))
+        return PredictionResults(predictive)
+
+    def _effect_targets(self, which: str, column: int) -> tuple[list[str], dict[str, Distribution]]:
+        """The designs whose columns have effects, and by the suffix of an effect's name, what it is on."""
+        check_choice("which", which, ["mean"])
+        return ["exog"], {"": partial(self.distribution, column=column)}
+
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        *,
+        dummy: bool = False,
+        which: str = "mean",
+        response: str | None = None,
+    ) -> MarginalEffects:
+        """Marginal effects of each design column, as in statsmodels.
+
+        A column that is in both the formula and `membership` acts through both. With random effects
+        the mean is that of the population.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero"}
+            Average the effect over the rows, or take it at these values of the columns.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            The derivative, the elasticity, or a semi-elasticity.
+        dummy : bool
+            Whether a 0/1 column's effect is the change from its base level instead of a derivative.
+        which : {"mean", "membership"}
+            The effect on the mean, or on the probability of each component of a mixture.
+        response : str, optional
+            Its name, if there are several.
+
+        Returns
+        -------
+        MarginalEffects
+        """
+        check_choice("at", at, ["overall", "mean", "median", "zero"])
+        check_choice("method", method, ["dydx", "eyex", "dyex", "eydx"])
+        data, position = self.model.data, 0 if which == "membership" else self._column(response)
+        data.require_rows("get_margeff")
+        roles, targets = self._effect_targets(which, position)
+        rows = data.rows.without("groups") if at == "overall" else summary_row(data.rows, at)
+        effects = {
+            column.name + suffix: average_effect(target, column, method, dummy)
+            for suffix, target in targets.items()
+            for column in Column.varying(data, roles, rows)
+        }
+        if not effects:
+            raise DataError(f"The model has no covariates in its {which}, so there are no marginal effects.")
+        values, gradients = map(np.array, zip(*effects.values(), strict=True))
+        covariance = delta_variance(gradients, next(iter(targets.values()))(rows).covariance())
+        name = self.model.endog_names if which == "membership" else self.response_names[position]
+        facts = {"Dep. Variable": name, "Effect on": which, "Method": method, "At": at}
+        return MarginalEffects(pd.Series(values, list(effects)), covariance, facts, [self._effects_note])
+
+    def simulate(
+        self,
+        exog: TableLike | None = None,
+        *,
+        size: int | None = None,
+        rng: Seed = None,
+        trials: ArrayLike | None = None,
+        return_labels: bool = False,
+        **given: ArrayLike,
+    ) -> Labelled | tuple[Labelled, Labelled]:
+        """Draw complete, uncensored responses for each row; for a binomial, the successes.
+
+        Each group draws its component, or its random effects, anew.
+
+        Parameters
+        ----------
+        exog, trials, **given
+            As for `predict`.
+        size : int, optional
+            For a model without covariates, the number of rows to draw.
+        rng : int or numpy.random.Generator, optional
+            The seed.
+        return_labels : bool
+            Whether to return the components that were drawn as well.
+
+        Returns
+        -------
+        pandas.Series, pandas.DataFrame or numpy.ndarray, or a pair of them
+        """
+        if size is None and np.isscalar(exog):
+            raise DataError(f"The first argument holds new rows. For a number of them, pass size={exog!r}.")
+        if size is not None and (exog is not None or given):
+            raise DataError("Pass new rows or size, not both.")
+        rows = self._rows(exog, given, grouped=True) if size is None else self._plain_rows(size)
+        predictive, rng = self.distribution(rows, trials=trials), generator(rng)
+        labels = predictive.draw_labels(rng)
+        values = rows.label(predictive.draw(labels, rng).T, self.response_names, self.model.endog_names)
+        return (values, rows.label(labels, name="component")) if return_labels else values
+
+    def _plain_rows(self, size: int) -> Rows:
+        data, ones = self.model.data, np.ones((1, check_count("size", size)))
+        varies = any(design.names != ("Intercept",) for design in data.recipe.designs.values())
+        if varies or set(data.recipe.row_options) - {"freq_weights"}:
+            raise DataError(
+                "The model has covariates or groups, so pass rows that hold them instead of size."
+            )
+        matrices = dict.fromkeys(data.recipe.designs, ones)
+        return Rows(matrices, {}, pd.RangeIndex(size), ones[0] > 0, data.example.labelled)
+
+    def quantile_residuals(self, rng: Seed = 0, *, response: str | None = None) -> Labelled:
+        """Randomised quantile residuals, which are standard normal if the model is right.
+
+        With random effects they are the residuals within groups, each over its own standard deviation.
+
+        Parameters
+        ----------
+        rng : int or numpy.random.Generator
+            Seeds the position of a count or a censored value within its range of probability.
+        response : str, optional
+            Its name, if there are several.
+
+        Returns
+        -------
+        pandas.Series or numpy.ndarray
+
+        References
+        ----------
+        Dunn and Smyth (1996), Randomized quantile residuals, J. Comput. Graph. Stat. 5.
+        """
+        self.model.data.require_rows("quantile_residuals")
+        rows = self.model.data.rows
+        return rows.label(self.distribution(rows, self._column(response)).residuals(generator(rng)))

@@ -1,0 +1,196 @@
+"""The predictive distribution: all that prediction, effects, residuals, simulation and plots ask of a fit."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+import scipy
+
+from emstats._typing import Array, Numbers
+from emstats.engine.record import generator
+from emstats.errors import DataError
+from emstats.families import Family
+from emstats.families.links import LINKS, Link
+from emstats.families.outcome import at_rows
+from emstats.formula.data import Rows
+from emstats.formula.response import Response
+from emstats.inference.covariance import delta_errors
+from emstats.results.recording import record_like
+
+
+class Component(NamedTuple):
+    """A family with its arguments: the predictor of each row, and `extras` that broadcast against it."""
+
+    family: Family
+    eta: Array
+    extras: list[Array]
+
+    def mean(self) -> tuple[Array, list[Numbers]]:
+        """The mean, and its derivatives in `eta` and the `extras`."""
+        m, slope, _ = self.family.predictor(self.eta)
+        mean, (first, *others) = self.family.mean(m, self.extras)
+        return mean, [first * slope, *others]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Predictive(ABC):
+    """The distribution of one response in some rows, given their covariates.
+
+    It is a mixture of `components`, perhaps of one, with the probabilities `prior`, (components, rows).
+    `column` is the response's place among several. `trials` is None for a count out of unknown trials.
+    A model adds how the mean depends on its estimates: `gradient` and `covariance`.
+    """
+
+    rows: Rows
+    components: Sequence[Component]
+    prior: Array = field(default_factory=lambda: np.ones((1, 1)))
+    trials: Numbers | None = 1.0
+    column: int = 0
+    residual_name = "Quantile residual"
+
+    @abstractmethod
+    def gradient(self) -> Array:
+        """The derivatives of `mean` in some estimates, (rows, estimates). It may be a linear operator."""
+
+    @abstractmethod
+    def covariance(self) -> Array:
+        """That of those estimates, with NaN for any that has no standard error."""
+
+    @property
+    def families(self) -> list[Family]:
+        """Of the components that are not a point mass."""
+        return [family for family, _, _ in self.components if family.has_predictor]
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.families[0].is_discrete
+
+    @property
+    def link(self) -> Link:
+        """The scale on which an interval for the mean stays in range."""
+        links = {LINKS[f.scale] if f.link.name in ("identity", "inverse") else f.link for f in self.families}
+        return links.pop() if len(links) == 1 else LINKS["identity"]
+
+    @property
+    def known_trials(self) -> Numbers:
+        if self.trials is None:
+            raise DataError("The distribution of a binomial count depends on its trials: pass trials=.")
+        return self.trials
+
+    def within(self, component: int) -> Self:
+        """The distribution given that the rows belong to one component."""
+        return replace(self, prior=np.eye(len(self.components))[component, :, None])
+
+    def component_means(self) -> Array:
+        return np.array([component.mean()[0] for component in self.components])
+
+    def mean(self) -> Array:
+        """For a count out of trials, the probability."""
+        return (self.prior * self.component_means()).sum(axis=0)
+
+    def errors(self) -> Array:
+        """The standard errors of `mean`, by the delta method."""
+        return delta_errors(self.gradient(), self.covariance())
+
+    def observed(self) -> tuple[Array, Array]:
+        """The bounds of each row's response, which are equal unless it is censored, and NaN if missing."""
+        response = self.rows.response
+        assert response is not None
+        return response.values[self.column], response.values[1 if response.form else self.column]
+
+    def log_density(self, y: Array) -> Array:
+        """At one exact value for each row. For a count, or at a point mass, it is the log-probability."""
+        has_zero, logs = len(self.families) < len(self.components), []
+        for family, eta, extras in self.components:
+            if family.has_predictor:
+                outcome = family.observe(y, y, self.known_trials, has_zero)
+                logs.append(family.evaluate(outcome, eta, extras, 0).value)
+            else:
+                logs.append(np.where(y == 0, 0.0, -np.inf))
+        return np.where(np.isnan(y), np.nan, scipy.special.logsumexp(logs, axis=0, b=self.prior))
+
+    def joint_tails(self, y: Numbers) -> Iterator[Array]:
+        """P(component, Y <= y) stacked on P(component, Y > y). The last axis of y is that of the rows."""
+        for share, (family, eta, extras) in zip(self.prior, self.components, strict=True):
+            with np.errstate(all="ignore"):
+                tails = np.array(family.tails(y, eta, extras, self.known_trials))
+            yield share * tails
+
+    def tails(self, y: Numbers) -> Array:
+        """P(Y <= y) stacked on P(Y > y), each accurate when small."""
+        return np.asarray(sum(self.joint_tails(y)))
+
+    def quantile(self, q: float) -> Array:
+        """The smallest y with P(Y <= y) >= q, by bisection."""
+
+        def reaches(y: Array) -> Array:
+            below, above = self.tails(y)
+            return below >= q * (1 - 1e-14) if q <= 0.5 else above <= (1 - q) * (1 + 1e-14)
+
+        means = np.clip(self.component_means() * self.known_trials, -1e100, 1e100)
+        low, high = means.min(axis=0), means.max(axis=0)
+        width = np.maximum(np.abs(means).max(axis=0) / 16, 1e-30)
+        for _ in range(300):
+            too_high, too_low = reaches(low), ~reaches(high) & ~np.isnan(high)
+            if not (too_high | too_low).any():
+                break
+            low, high, width = low - too_high * width, high + too_low * width, 4 * width
+        if self.is_discrete:
+            low, high = np.floor(np.maximum(low, -1)), np.floor(high)
+            for _ in range(int(np.log2(np.nanmax(high - low, initial=1.0))) + 1):
+                middle = np.floor((low + high) / 2)
+                reached = reaches(middle)
+                low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+            return high
+        # Halving the floats between the ends, not the distance, is exact at any scale and at an atom.
+        low, high = _ordinal(low.view(np.int64)), _ordinal(high.view(np.int64))
+        for _ in range(65):
+            middle = (low >> 1) + (high >> 1) + (low & high & 1)
+            reached = reaches(_ordinal(middle).view(float))
+            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        return np.where(np.isnan(means).any(axis=0), np.nan, _ordinal(high).view(float))
+
+    @property
+    def has_prediction_limits(self) -> bool:
+        return self.trials is not None
+
+    def prediction_limit(self, q: float) -> Array:
+        """A limit of the interval for a new observation, on the scale of `mean`."""
+        return self.quantile(q) / self.known_trials
+
+    def residuals(self, rng: np.random.Generator) -> Array:
+        """The normal quantile of each response, placed at random within its range of probability."""
+        lower, upper = self.observed()
+        closed = (lower == upper) | self.is_discrete
+        start, end = self.tails(np.where(closed, np.nextafter(lower, -np.inf), lower)), self.tails(upper)
+        # A stream of its own, lest it repeat the one with which data were simulated from the same seed.
+        below, above = start + generator(rng.integers(2**63)).random(len(lower)) * (end - start)
+        return np.where(below < above, scipy.special.ndtri(below), -scipy.special.ndtri(above))
+
+    def draw_labels(self, rng: np.random.Generator) -> Array:
+        """A component for each row, the same within a group."""
+        grouping = self.rows.grouping
+        uniform = (
+            rng.random(len(self.rows)) if grouping is None else rng.random(len(grouping))[grouping.codes]
+        )
+        return (uniform > np.cumsum(self.prior, axis=0)[:-1]).sum(axis=0)
+
+    def draw(self, labels: Array, rng: np.random.Generator) -> Array:
+        """A response for each row from its labelled component. Several responses are drawn together."""
+        values, trials = np.empty(len(labels)), np.broadcast_to(self.known_trials, labels.shape)
+        for k, (family, eta, extras) in enumerate(self.components):
+            own = np.flatnonzero(labels == k)
+            values[own] = family.draw(*at_rows(family.predictor(eta)[0], extras, own), trials[own], rng)
+        return values
+
+    def replicate(self, rng: np.random.Generator) -> Response:
+        """A new response, censored or missing as that of the rows is, for a parametric bootstrap."""
+        assert self.rows.response is not None
+        return record_like(self.rows.response, self.draw(self.draw_labels(rng), rng), self.is_discrete, rng)
+
+
+def _ordinal(bits: Array) -> Array:
+    """Between the bits of floats and integers in the same order. It is its own inverse."""
+    return np.where(bits < 0, np.iinfo(np.int64).min - bits, bits)
