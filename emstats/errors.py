@@ -1,18 +1,23 @@
 """The package's exceptions, and the checks and warnings that every layer shares."""
 
+import contextlib
+import contextvars
 import difflib
 import functools
 import inspect
 import numbers
 import os
+import sys
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar, cast
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Options that exist elsewhere, for which the nearest spelling would mislead.
 _ELSEWHERE = {"prior": "Only a mixture fitted without a penalty takes a prior."}
+
+_silenced = contextvars.ContextVar("silenced", default=False)
 
 
 class DataError(ValueError):
@@ -84,14 +89,30 @@ def checked_options(function: Function) -> Function:
     return cast(Function, checked)
 
 
+@contextlib.contextmanager
+def silenced() -> Iterator[None]:
+    """Drop the package's warnings in this thread alone. Python's filters are shared by all threads."""
+    token = _silenced.set(True)
+    try:
+        yield
+    finally:
+        _silenced.reset(token)
+
+
 def warn(category: str, message: str) -> None:
     """Issue the statsmodels warning class named `category`, pointing at the caller's own line."""
-    # The import sets filters of its own, which would override the caller's.
-    with warnings.catch_warnings():
-        from statsmodels.tools import sm_exceptions
+    if _silenced.get():
+        return
+    is_first = "statsmodels.tools.sm_exceptions" not in sys.modules
+    from statsmodels.tools import sm_exceptions
 
-    package = os.path.dirname(__file__) + os.sep
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith((package, functools.__file__)):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, getattr(sm_exceptions, category), stacklevel=level)
+    if is_first:
+        # The import sets filters of its own, which would override the caller's.
+        filters = cast(list[tuple[object, ...]], warnings.filters)
+        filters[:] = [entry for entry in filters if entry[2].__module__ != sm_exceptions.__name__]
+    package, frame = os.path.dirname(__file__) + os.sep, sys._getframe()
+    while frame.f_back and frame.f_code.co_filename.startswith((package, functools.__file__)):
+        frame = frame.f_back
+    # With no registry, each fit that a line runs gives its warning, and not only the first.
+    place = frame.f_code.co_filename, frame.f_lineno, frame.f_globals.get("__name__", "<string>")
+    warnings.warn_explicit(message, getattr(sm_exceptions, category), *place)

@@ -12,7 +12,8 @@ def test_a_fit_loads_nothing_that_it_does_not_need():
     code = (
         "import sys, emstats as em;"
         "em.MixtureRegression.from_formula('tuned ~ stretchratio', em.datasets.load('tone')).fit().bse;"
-        "print([m for m in ('statsmodels', 'scipy.stats', 'matplotlib', 'dask', 'tqdm') if m in sys.modules])"
+        "print([m for m in ('statsmodels', 'scipy.stats', 'matplotlib', 'dask', 'tqdm', 'joblib')"
+        " if m in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 

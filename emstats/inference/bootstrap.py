@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from emstats._typing import Array
+from emstats.engine.parallel import parallel_map
 from emstats.engine.problem import Problem
 from emstats.engine.record import FitOptions, generator
 from emstats.engine.search import maximize
-from emstats.engine.threads import parallel_map
 from emstats.errors import FitError
 from emstats.inference.covariance import Covariance
 from emstats.inference.parameters import Parametrization

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from emstats._typing import Array
+from emstats.engine.parallel import parallel_map
 from emstats.engine.record import FitOptions
-from emstats.engine.threads import parallel_map
 from emstats.errors import DataError, FitError, check_count, checked_options, warn
 from emstats.inference.bootstrap import replicate_seeds
 from emstats.models.mixture.results import MixtureResults

@@ -4,17 +4,16 @@ Every fit also starts from its neighbours: those with the next smaller and large
 and those of other structures with the same K.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from emstats.engine.parallel import parallel_map
 from emstats.engine.policy import BRIEF, QUICK, SAME, THOROUGH
 from emstats.engine.record import FitOptions
-from emstats.engine.threads import parallel_map
-from emstats.errors import DataError, FitError
+from emstats.errors import DataError, FitError, silenced
 from emstats.inference.estimators import CovarianceRequest
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.model import MixtureModel
@@ -50,7 +49,9 @@ def side_by_side(
 
     def attempt(cell: Cell) -> Outcome:
         try:
-            results = fit(cell)
+            # The table's status says what the warnings would, and the chosen fit repeats its own.
+            with silenced(), np.errstate(all="ignore"):
+                results = fit(cell)
         except (DataError, FitError) as error:
             return error
         # A worker sends back the fit alone, since the caller has the data.
@@ -58,12 +59,7 @@ def side_by_side(
         return results
 
     jobs = n_jobs if next(iter(models.values())).rows_in_memory else 1
-    with warnings.catch_warnings():
-        # The table's status says what the warnings would, and the chosen fit repeats its own.
-        warnings.simplefilter("ignore")
-        done = parallel_map(
-            lambda task: [attempt(cell) for cell in task], tasks, jobs, progress, "Choosing K"
-        )
+    done = parallel_map(lambda task: [attempt(cell) for cell in task], tasks, jobs, progress, "Choosing K")
     outcomes = {
         cell: end
         for task, ends in zip(tasks, done, strict=True)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import emstats as em
-from emstats.engine.threads import parallel_map
+from emstats.engine.parallel import parallel_map
 from tests.benchmarks.harness import show
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import emstats as em
-from emstats.engine.threads import parallel_map
+from emstats.engine.parallel import parallel_map
 from tests.benchmarks.harness import show
 from tests.samples import one_line, two_lifetimes, two_lines
 

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 import emstats as em
-from emstats.engine.threads import parallel_map
+from emstats.engine.parallel import parallel_map
 from tests.benchmarks.harness import show
 
 ROWS, COVARIATES = (20, 30, 50, 100), range(5)

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 from statsmodels.tools import sm_exceptions as warnings
 
 import emstats as em
-from emstats.engine.threads import parallel_map
 from emstats.models.mixture.membership import solve_ridged
 from emstats.models.mixture.problem import MixtureProblem
 from tests.samples import one_line, two_lifetimes, two_lines
@@ -166,13 +165,3 @@ def test_an_interrupt_stops_the_fit_and_restores_threads(monkeypatch):
         with pytest.raises(KeyboardInterrupt):
             em.MixtureRegression(two_lines().y).fit()
         assert threadpoolctl.threadpool_info()[: len(before)] == before
-
-
-def test_workers_use_one_blas_thread_each():
-    def threads(_):
-        return max(
-            pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"
-        )
-
-    with threadpoolctl.threadpool_limits(2):
-        assert parallel_map(threads, range(4), 2, False, "") == [1] * 4

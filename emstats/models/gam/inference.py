@@ -8,8 +8,8 @@ import numpy as np
 import scipy
 
 from emstats._typing import Array
+from emstats.engine.parallel import parallel_map
 from emstats.engine.record import FitOptions
-from emstats.engine.threads import parallel_map
 from emstats.errors import FitError
 from emstats.inference.bootstrap import replicate_seeds
 from emstats.inference.estimators import CovarianceRequest

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from emstats._typing import Array
+from emstats.engine.parallel import parallel_map
 from emstats.engine.record import FitOptions
 from emstats.engine.search import maximize
-from emstats.engine.threads import parallel_map
 from emstats.errors import FitError
 from emstats.inference.bootstrap import replicate_seeds
 from emstats.models.base import Setup
