@@ -1,7 +1,7 @@
 """Type aliases used throughout the package."""
 
-from collections.abc import Mapping
-from typing import Any, TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,3 +17,11 @@ TableLike: TypeAlias = pd.DataFrame | Mapping[str, Any] | ArrayLike
 Labelled: TypeAlias = pd.Series | pd.DataFrame | Array
 # A value for each parameter, in order or by name.
 Params: TypeAlias = pd.Series | Mapping[str, float] | ArrayLike
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure as Figure
+else:
+    Axes = Figure = Any
+# Where a plot is drawn: one axes, or one for each panel.
+Panels: TypeAlias = Axes | Sequence[Axes] | None

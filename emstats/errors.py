@@ -44,7 +44,7 @@ def list_names(names: Iterable[str], most: int = 15) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
-def check_choice(option: str, value: Any, known: Iterable[str]) -> str:
+def check_choice(option: str, value: object, known: Iterable[str]) -> str:
     """Return `value` if it is one of the `known` strings."""
     known = list(known)
     if not isinstance(value, str) or value not in known:
@@ -52,7 +52,7 @@ def check_choice(option: str, value: Any, known: Iterable[str]) -> str:
     return value
 
 
-def check_count(option: str, value: Any, least: int = 1, most: int | None = None) -> int:
+def check_count(option: str, value: object, least: int = 1, most: int | None = None) -> int:
     """Return `value` as an int if it is a whole number in range."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
         raise DataError(f"{option} must be a whole number of at least {least}, not {value!r}.")
@@ -61,7 +61,7 @@ def check_count(option: str, value: Any, least: int = 1, most: int | None = None
     return int(value)
 
 
-def check_level(alpha: Any) -> float:
+def check_level(alpha: object) -> float:
     """Return the significance level `alpha` if it lies strictly between 0 and 1."""
     if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
         raise DataError(f"alpha must lie between 0 and 1 (0.05 gives 95% intervals), not {alpha!r}.")

@@ -1,4 +1,12 @@
-"""Penalties p(b) on the size b >= 0 of one coefficient. Arguments broadcast."""
+"""Penalties p(b) on the size b >= 0 of one coefficient. Arguments broadcast.
+
+References
+----------
+Fan and Li (2001), Variable selection via nonconcave penalized likelihood and its oracle properties, JASA 96.
+Zhang (2010), Nearly unbiased variable selection under minimax concave penalty, Ann. Stat. 38.
+Zou and Hastie (2005), Regularization and variable selection via the elastic net, JRSS B 67.
+Zou (2006), The adaptive lasso and its oracle properties, JASA 101.
+"""
 
 import numbers
 from abc import ABC, abstractmethod
@@ -28,7 +36,7 @@ class Penalty(ABC):
         """p'(b), from the right at 0."""
 
     @abstractmethod
-    def bend(self, b: Array, alpha: Array) -> Array:
+    def curvature(self, b: Array, alpha: Array) -> Array:
         """p''(b)."""
 
 
@@ -54,7 +62,7 @@ class Scad(Penalty):
     def slope(self, b: Array, alpha: Array) -> Array:
         return np.minimum(alpha, np.maximum(self.a * alpha - b, 0) / (self.a - 1))
 
-    def bend(self, b: Array, alpha: Array) -> Array:
+    def curvature(self, b: Array, alpha: Array) -> Array:
         return ((b > alpha) & (b < self.a * alpha)) / (1 - self.a)
 
 
@@ -75,7 +83,7 @@ class Mcp(Penalty):
     def slope(self, b: Array, alpha: Array) -> Array:
         return np.maximum(alpha - b / self.a, 0)
 
-    def bend(self, b: Array, alpha: Array) -> Array:
+    def curvature(self, b: Array, alpha: Array) -> Array:
         return (b < self.a * alpha) / -self.a
 
 
@@ -90,7 +98,7 @@ class _Quadratic(Penalty):
     def slope(self, b: Array, alpha: Array) -> Array:
         return alpha * (self.L1_wt + (1 - self.L1_wt) * b)
 
-    def bend(self, b: Array, alpha: Array) -> Array:
+    def curvature(self, b: Array, alpha: Array) -> Array:
         return alpha * np.full_like(b, 1 - self.L1_wt)
 
 

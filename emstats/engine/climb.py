@@ -9,7 +9,7 @@ from emstats.engine.progress import Progress
 from emstats.engine.record import TOL, FitOptions, Run, rounding
 from emstats.engine.ridge import FIRST_RADIUS, follow_ridge
 
-# From this many rows, passes are dear enough to be saved by reusing the information.
+# From this many rows, passes are costly enough to be saved by reusing the information.
 LARGE = 10_000
 # EM hands over to Newton once a cycle gains less than this.
 _HANDOVER = 1e-2
@@ -117,6 +117,11 @@ def variational(problem: Problem, run: Run, options: FitOptions, progress: Progr
     """Maximise the bound in the parameters and in the responsibilities in turn.
 
     The history has the bound after each half-step. After the second half it is the log-likelihood.
+
+    References
+    ----------
+    Neal and Hinton (1998), A view of the EM algorithm that justifies incremental, sparse, and other variants,
+    in Learning in Graphical Models.
     """
     run.value, previous = float(problem.objective(run.theta[None])[0]), np.inf
     run.status = "running" if np.isfinite(run.value) else "invalid"

@@ -1,4 +1,10 @@
-"""Safeguarded EM with squared extrapolation (SQUAREM), for a batch of starts at once."""
+"""Safeguarded EM with squared extrapolation (SQUAREM), for a batch of starts at once.
+
+References
+----------
+Varadhan and Roland (2008), Simple and globally convergent methods for accelerating the convergence of any EM
+algorithm, Scand. J. Stat. 35.
+"""
 
 from collections.abc import Sequence
 
@@ -19,7 +25,7 @@ class EMBatch:
         self.problem, self.runs, self.maxiter, self.progress = problem, list(runs), maxiter, progress
         self.thetas = np.array([run.theta for run in runs])
         self.values, self.updates = problem.em_step(self.thetas)
-        self.reach = np.full(len(runs), 4.0)
+        self.max_length = np.full(len(runs), 4.0)
         for run, value in zip(runs, self.values, strict=True):
             run.value = run.recorded(float(value)) if run.history else float(value)
             run.status = "running" if np.isfinite(value) else "invalid"
@@ -63,12 +69,12 @@ class EMBatch:
         first = self.thetas[active] - origin[active]
         second = self.updates[active] - self.thetas[active] - first
         length = np.sqrt((first**2).sum(axis=1) / np.maximum((second**2).sum(axis=1), 1e-300))
-        length = np.clip(length, 1.0, self.reach[active])
+        length = np.clip(length, 1.0, self.max_length[active])
         trials = origin[active] + 2 * length[:, None] * first + length[:, None] ** 2 * second
         if active.size:
             _, accepted = self._attempt(active, trials, speculative=True)
-            grown = np.maximum(self.reach[active], 4 * length)
-            self.reach[active] = np.where(accepted, grown, np.maximum(length / 4, 1.0))
+            grown = np.maximum(self.max_length[active], 4 * length)
+            self.max_length[active] = np.where(accepted, grown, np.maximum(length / 4, 1.0))
         return self.values - before
 
     def _attempt(

@@ -1,4 +1,9 @@
-"""General optimisers for any problem with a score. Each records a history that never falls."""
+"""General optimisers for any problem with a score. Each records a history that never falls.
+
+References
+----------
+Nocedal and Wright (2006), Numerical Optimization, 2nd edition.
+"""
 
 from collections.abc import Callable
 from functools import partial

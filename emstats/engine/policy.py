@@ -40,7 +40,7 @@ class Policy:
     work_on_sample: float = 1.5e7
     starts_on_all_rows: float = 0.4  # what a sample may cost besides, since finishing costs as much
     follows_gains: bool = True  # whether a gain earns a round beyond the budget
-    fewest_starts: int = 6  # however dear they are
+    fewest_starts: int = 6  # however costly they are
     most_starts: int = 1500
     exact_starts: int = 100  # up to this, `n_starts` is the number run; beyond, it is the least
 

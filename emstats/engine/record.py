@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from emstats._typing import Array
+from emstats._typing import Array, Seed
 from emstats.engine.policy import THOROUGH, Policy
 from emstats.engine.problem import Curvature, Thinness
 from emstats.errors import DataError, check_choice, check_count
@@ -33,7 +33,7 @@ class FitOptions:
     n_starts: int | None = None
     maxiter: int = MAXITER
     tol: float = TOL
-    rng: Any = 0
+    rng: Seed = 0
     n_jobs: int | None = None
     progress: bool | None = None
     prior: float = 0.0
@@ -51,7 +51,7 @@ class FitOptions:
             raise DataError(f"tol must be a number of at least 0, not {self.tol!r}.")
 
 
-def generator(rng: Any) -> np.random.Generator:
+def generator(rng: Seed) -> np.random.Generator:
     """A NumPy generator from a seed, a generator or None."""
     try:
         return np.random.default_rng(rng)

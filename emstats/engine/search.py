@@ -83,11 +83,11 @@ def _climb_on(stage: Problem, search: Exploration, options: FitOptions) -> list[
     sample, values = search.stage, search.move_to(stage, search.policy.finalists)
     climbed: list[Run] = []
     # An estimate from a sample lies about this far below its own maximum.
-    reach = stage.n_params * stage.size / sample.size
+    shortfall = stage.n_params * stage.size / sample.size
     for run, value in zip(search.field, values, strict=True):
         sound = [other for other in ranked(climbed) if not other.thin]
-        is_dear = len(climbed) * stage.cost > search.policy.finishing_work
-        if (sound and (is_dear or value + reach < sound[0].value)) or (is_dear and climbed[1:]):
+        is_costly = len(climbed) * stage.cost > search.policy.finishing_work
+        if (sound and (is_costly or value + shortfall < sound[0].value)) or (is_costly and climbed[1:]):
             run.value, run.status = np.nan, "screened out"
             continue
         if sound and not _catches_up(run, sound[0], search):

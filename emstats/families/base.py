@@ -111,7 +111,9 @@ class Family:
         """The log-density of exact values, with its derivatives up to at least `order`."""
         raise NotImplementedError
 
-    def information(self, outcome: Outcome, m: Array, extras: Extras) -> Any:
+    def information(
+        self, outcome: Outcome, m: Array, extras: Extras
+    ) -> Numbers | dict[tuple[int, int], Numbers]:
         """The expected information about `m` in one uncensored row.
 
         With several predictors, a dict by pair (i, j) of their numbers, i <= j. Absent pairs are 0.
@@ -126,7 +128,7 @@ class Family:
         """log P(Y <= y) and log P(Y > y), for y inside the support."""
         raise DataError(f"The {self.name} family has no log_tails method, so it has no tail probabilities.")
 
-    def edge(self, y: Array, m: Array, extras: Extras) -> tuple[Array, list[Any]]:
+    def edge(self, y: Array, m: Array, extras: Extras) -> tuple[Array, list[Numbers]]:
         """How P(Y <= y) moves with the leading arguments: its derivative in i is -c_i f(point).
 
         Returns the point and the factors c_i, of which none may depend on argument i or a later
@@ -134,7 +136,7 @@ class Family:
         """
         raise DataError(f"The {self.name} family cannot be censored. Use an uncensored response.")
 
-    def mean(self, m: Array, extras: Extras) -> tuple[Array, list[Any]]:
+    def mean(self, m: Array, extras: Extras) -> tuple[Array, list[Numbers]]:
         """The mean, and its derivatives in `m` and the `extras`."""
         mean, slope, _ = LINKS[self.scale].mean(m)
         return mean, [slope] + [0.0] * len(extras)
@@ -244,7 +246,7 @@ class Family:
 
     def evaluate(self, outcome: Outcome, eta: Array, extras: Extras, order: int) -> Terms:
         """Each row's log-likelihood, censored or not, with derivatives in the linear predictor."""
-        m, slope, bend = self.predictor(eta)
+        m, slope, curvature = self.predictor(eta)
         terms = self.terms(outcome, m, extras, order)
         if outcome.censored is not None:
             rows = outcome.censored
@@ -254,7 +256,7 @@ class Family:
             terms = terms.overwrite(outcome.impossible, nothing)
         if order and self.link.name != self.scale:
             if order > 1:
-                terms.second[0, 0] = terms.second[0, 0] * slope**2 + terms.first[0] * bend
+                terms.second[0, 0] = terms.second[0, 0] * slope**2 + terms.first[0] * curvature
                 for j in range(1, len(terms.first)):
                     terms.second[0, j] = terms.second[0, j] * slope
             terms.first[0] = terms.first[0] * slope

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from emstats._typing import Array
+from emstats._typing import Array, Numbers
 from emstats.families.outcome import Extras, Outcome, Terms, at_rows
 from emstats.families.special import log_one_minus_exp
 
@@ -20,7 +20,7 @@ class Censorable(Protocol):
 
     def terms(self, outcome: Outcome, m: Array, extras: Extras, order: int) -> Terms: ...
     def log_tails(self, y: Array, m: Array, extras: Extras) -> tuple[Array, Array]: ...
-    def edge(self, y: Array, m: Array, extras: Extras) -> tuple[Array, list[Any]]: ...
+    def edge(self, y: Array, m: Array, extras: Extras) -> tuple[Array, list[Numbers]]: ...
 
 
 def _log_probability(family: Censorable, outcome: Outcome, m: Array, extras: Extras) -> Array:

@@ -1,7 +1,6 @@
 """Families for counts, and the point mass at zero."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,7 @@ from emstats.formula.tables import refuse_rows
 class _Count(Family):
     support = "count"
 
-    def edge(self, y: Array, m: Array, extras: Extras) -> tuple[Array, list[Any]]:
+    def edge(self, y: Array, m: Array, extras: Extras) -> tuple[Array, list[Numbers]]:
         return y + 1, [y + 1]
 
     def start_mean(self, outcome: Outcome) -> Array:
@@ -40,7 +39,7 @@ class Poisson(_Count):
         value -= outcome.log_factorial
         return Terms(value, [outcome.y - mean] if order else [], {(0, 0): -mean} if order > 1 else {})
 
-    def information(self, outcome: Outcome, m: Array, extras: Extras) -> Any:
+    def information(self, outcome: Outcome, m: Array, extras: Extras) -> Numbers:
         return np.exp(m)
 
     def log_tails(self, y: Array, m: Array, extras: Extras, trials: Numbers = 1.0) -> tuple[Array, Array]:
@@ -61,7 +60,7 @@ class NegativeBinomial(_Count):
         y, size, mean = outcome.y, np.exp(-extras[0]), np.exp(m)
         excess = mean / size
         log_inflation = np.log1p(excess)
-        # Counts repeat, and the gamma functions are the dear part.
+        # Counts repeat, and the gamma functions are the costly part.
         distinct, position = outcome.distinct
         rising = [part[..., position] for part in log_rising(size, distinct, order)]
         terms = Terms(rising[0] - outcome.log_factorial + y * m - (y + size) * log_inflation)
@@ -77,7 +76,7 @@ class NegativeBinomial(_Count):
             }
         return terms
 
-    def information(self, outcome: Outcome, m: Array, extras: Extras) -> Any:
+    def information(self, outcome: Outcome, m: Array, extras: Extras) -> Numbers:
         return 1 / (np.exp(-m) + np.exp(extras[0]))
 
     def start_extras(self, variance: Array) -> list[Array]:
@@ -140,7 +139,7 @@ class Binomial(Family):
             terms.second = {(0, 0): -outcome.trials * likely * unlikely}
         return terms
 
-    def information(self, outcome: Outcome, m: Array, extras: Extras) -> Any:
+    def information(self, outcome: Outcome, m: Array, extras: Extras) -> Numbers:
         odds = np.exp(-np.abs(m))
         return outcome.trials * odds / (1 + odds) ** 2
 

@@ -1,7 +1,5 @@
 """The gamma family and its special case, the exponential, both given by their mean."""
 
-from typing import Any
-
 import numpy as np
 
 from emstats._typing import Array, Numbers
@@ -34,19 +32,19 @@ class Gamma(Family):
             }
         return terms
 
-    def information(self, outcome: Outcome, m: Array, extras: Extras) -> Any:
+    def information(self, outcome: Outcome, m: Array, extras: Extras) -> Numbers:
         return np.exp(extras[0])
 
     def log_tails(self, y: Array, m: Array, extras: Extras, trials: Numbers = 1.0) -> tuple[Array, Array]:
         return log_gamma_tails(np.exp(extras[0]), y * np.exp(extras[0] - m))
 
-    def edge(self, y: Array, m: Array, extras: Extras) -> tuple[Array, list[Any]]:
+    def edge(self, y: Array, m: Array, extras: Extras) -> tuple[Array, list[Numbers]]:
         return y, [y]
 
     def start_extras(self, variance: Array) -> list[Array]:
         return [-np.log(variance)]
 
-    def log_width(self, extras: Extras) -> Any:
+    def log_width(self, extras: Extras) -> Numbers:
         return -extras[0] / 2
 
     def draw(self, m: Array, extras: Extras, trials: Numbers, rng: np.random.Generator) -> Array:
@@ -65,17 +63,17 @@ class Exponential(Family):
         ratio = outcome.y * np.exp(-m)
         return Terms(-m - ratio, [ratio - 1], {(0, 0): -ratio})
 
-    def information(self, outcome: Outcome, m: Array, extras: Extras) -> Any:
+    def information(self, outcome: Outcome, m: Array, extras: Extras) -> Numbers:
         return 1.0
 
     def log_tails(self, y: Array, m: Array, extras: Extras, trials: Numbers = 1.0) -> tuple[Array, Array]:
         log_survival = -y * np.exp(-m)
         return log_one_minus_exp(log_survival), log_survival
 
-    def edge(self, y: Array, m: Array, extras: Extras) -> tuple[Array, list[Any]]:
+    def edge(self, y: Array, m: Array, extras: Extras) -> tuple[Array, list[Numbers]]:
         return y, [y]
 
-    def log_width(self, extras: Extras) -> Any:
+    def log_width(self, extras: Extras) -> Numbers:
         return 0.0
 
     def draw(self, m: Array, extras: Extras, trials: Numbers, rng: np.random.Generator) -> Array:

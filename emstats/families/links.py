@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy
 
-from emstats._typing import Array
+from emstats._typing import Array, Numbers
 
 # A function of the linear predictor with its first two derivatives.
 Curve = tuple[Array, Any, Any]
@@ -25,16 +25,16 @@ class Link:
         raise NotImplementedError
 
     def mean(self, eta: Array) -> Curve:
-        value, slope, bend = self.log_mean(eta)
+        value, slope, curvature = self.log_mean(eta)
         mean = np.exp(value)
-        return mean, mean * slope, mean * (bend + slope**2)
+        return mean, mean * slope, mean * (curvature + slope**2)
 
     def log_mean(self, eta: Array) -> Curve:
         return _logarithm(*self.mean(eta))
 
     def log_complement(self, eta: Array) -> Curve:
-        mean, slope, bend = self.mean(eta)
-        return _logarithm(1 - mean, -slope, -bend)
+        mean, slope, curvature = self.mean(eta)
+        return _logarithm(1 - mean, -slope, -curvature)
 
     def on_scale(self, scale: str, eta: Array) -> Curve:
         """The mean, its log or its logit, as `scale` is "identity", "log" or "logit"."""
@@ -48,8 +48,8 @@ class Link:
         return success[0] - failure[0], success[1] - failure[1], success[2] - failure[2]
 
 
-def _logarithm(value: Array, slope: Any, bend: Any) -> Curve:
-    return np.log(value), slope / value, bend / value - (slope / value) ** 2
+def _logarithm(value: Array, slope: Numbers, curvature: Numbers) -> Curve:
+    return np.log(value), slope / value, curvature / value - (slope / value) ** 2
 
 
 class Identity(Link):
@@ -85,8 +85,8 @@ class Inverse(Link):
 
 class _Symmetric(Link):
     def log_complement(self, eta: Array) -> Curve:
-        value, slope, bend = self.log_mean(-eta)
-        return value, -slope, bend
+        value, slope, curvature = self.log_mean(-eta)
+        return value, -slope, curvature
 
 
 class Logit(_Symmetric):

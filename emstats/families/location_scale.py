@@ -1,6 +1,6 @@
 """Families in which the response, or its log, is a location plus a scale times a standard error."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import scipy
@@ -23,7 +23,7 @@ class LocationScale(Family):
     def _standardized(self, y: Array, m: Array, extras: Extras) -> Array:
         return self._residual(Outcome(y), m) * np.exp(-extras[0])
 
-    def edge(self, y: Array, m: Array, extras: Extras) -> tuple[Array, list[Any]]:
+    def edge(self, y: Array, m: Array, extras: Extras) -> tuple[Array, list[Numbers]]:
         jacobian = y if self.support == "positive" else 1.0
         return y, [jacobian, jacobian * self._residual(Outcome(y), m)]
 
@@ -39,16 +39,18 @@ class LocationScale(Family):
     def start_extras(self, variance: Array) -> list[Array]:
         return [0.5 * np.log(variance)]
 
-    def log_width(self, extras: Extras) -> Any:
+    def log_width(self, extras: Extras) -> Numbers:
         return extras[0]
 
 
-def _standard_terms(value: Array, z: Array, precision: Array, slope: Array, bend: Any, order: int) -> Terms:
+def _standard_terms(
+    value: Array, z: Array, precision: Array, slope: Array, curvature: Numbers, order: int
+) -> Terms:
     """Terms from the first two derivatives of the standard log-density at z."""
     terms = Terms(value, [-slope * precision, -slope * z - 1])
     if order > 1:
-        mixed = bend * z + slope
-        terms.second = {(0, 0): bend * precision**2, (0, 1): mixed * precision, (1, 1): mixed * z}
+        mixed = curvature * z + slope
+        terms.second = {(0, 0): curvature * precision**2, (0, 1): mixed * precision, (1, 1): mixed * z}
     return terms
 
 
@@ -79,7 +81,7 @@ class Gaussian(LocationScale):
         second = {(0, 0): -precision, (0, 1): -2 * slope, (1, 1): -2 * square} if order > 1 else {}
         return Terms(value, [slope, np.subtract(square, 1, out=square)] if order else [], second)
 
-    def information(self, outcome: Outcome, m: Array, extras: Extras) -> Any:
+    def information(self, outcome: Outcome, m: Array, extras: Extras) -> Numbers:
         return np.exp(-2 * extras[0])
 
     def step_extras(self, score: Array, curvature: Array, mass: Array, explained: Array) -> Array:
@@ -103,7 +105,7 @@ class LogNormal(Gaussian):
     most_levels = 0
     support = "positive"
 
-    def mean(self, m: Array, extras: Extras) -> tuple[Array, list[Any]]:
+    def mean(self, m: Array, extras: Extras) -> tuple[Array, list[Numbers]]:
         variance = np.exp(2 * extras[0])
         mean = np.exp(m + variance / 2)
         return mean, [mean, mean * variance]
@@ -125,7 +127,7 @@ class Weibull(LocationScale):
         value = z - hazard - extras[0] - outcome.log_y
         return _standard_terms(value, z, precision, 1 - hazard, -hazard, order) if order else Terms(value)
 
-    def information(self, outcome: Outcome, m: Array, extras: Extras) -> Any:
+    def information(self, outcome: Outcome, m: Array, extras: Extras) -> Numbers:
         return np.exp(-2 * extras[0])
 
     def log_tails(self, y: Array, m: Array, extras: Extras, trials: Numbers = 1.0) -> tuple[Array, Array]:
@@ -133,7 +135,7 @@ class Weibull(LocationScale):
         hazard = _cumulative_hazard(z)
         return np.where(z < -40, z, log_one_minus_exp(-hazard)), -hazard
 
-    def mean(self, m: Array, extras: Extras) -> tuple[Array, list[Any]]:
+    def mean(self, m: Array, extras: Extras) -> tuple[Array, list[Numbers]]:
         sigma = np.exp(extras[0])
         mean = np.exp(m + scipy.special.gammaln(1 + sigma))
         return mean, [mean, mean * sigma * scipy.special.digamma(1 + sigma)]
@@ -175,7 +177,7 @@ class StudentT(LocationScale):
             terms.second[2, 2] = constant[2] + (weight_slope * square - df * (kernel - square / total)) / 2
         return terms
 
-    def information(self, outcome: Outcome, m: Array, extras: Extras) -> Any:
+    def information(self, outcome: Outcome, m: Array, extras: Extras) -> Numbers:
         df = np.exp(extras[1])
         return (df + 1) / (df + 3) * np.exp(-2 * extras[0])
 

@@ -54,8 +54,8 @@ def log_rising(x: Array, step: Any, order: int) -> list[Array]:
     if order >= 1:
         results.append(x * (ratio + remainder(1)) - step + 0.5 * step / total)
     if order >= 2:
-        bend = x**2 * remainder(2) + step**2 / total - 0.5 * step * (x + total) / total**2
-        results.append(results[1] + bend)
+        curvature = x**2 * remainder(2) + step**2 / total - 0.5 * step * (x + total) / total**2
+        results.append(results[1] + curvature)
     return results
 
 

@@ -1,13 +1,13 @@
 """What a model holds of its data: the recipe that reads a table, and the rows that it read."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from emstats._typing import Array
+from emstats._typing import Array, Labelled
 from emstats.engine.blocks import Blocks
 from emstats.errors import DataError
 from emstats.formula.design import Design, Factor
@@ -124,12 +124,16 @@ class Rows:
             "freq_weights"
         )
 
-    def label(self, values: Array, columns: Any = None, name: str | None = None) -> Any:
+    def label(
+        self, values: Array, columns: Sequence[str] | Array | None = None, name: str | None = None
+    ) -> Labelled:
         """Put values (rows first) on the caller's index if the caller gave a table."""
         return _on_index(values, self.index, columns, name) if self.labelled else values
 
 
-def _on_index(values: Array, index: pd.Index, columns: Any, name: str | None) -> Any:
+def _on_index(
+    values: Array, index: pd.Index, columns: Sequence[str] | Array | None, name: str | None
+) -> Labelled:
     if values.ndim == 1:
         return pd.Series(values, index=index, name=name)
     return pd.DataFrame(values, index=index, columns=columns)
@@ -141,7 +145,9 @@ class NewRows(Rows):
 
     full_index: pd.Index | None = None
 
-    def label(self, values: Array, columns: Any = None, name: str | None = None) -> Any:
+    def label(
+        self, values: Array, columns: Sequence[str] | Array | None = None, name: str | None = None
+    ) -> Labelled:
         if not self.kept.all():
             filled = np.full((len(self.kept), *values.shape[1:]), np.nan)
             filled[self.kept] = values

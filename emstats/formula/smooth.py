@@ -95,7 +95,7 @@ class SmoothTerm:
 
 
 @dataclass(frozen=True)
-class _Call:
+class _SmoothCall:
     """What a smoother's name stands for in a formula."""
 
     name: str
@@ -116,8 +116,8 @@ class _Call:
         raise DataError(f"{self.name}() must be called by its own name in the formula.")
 
 
-ORDINARY_CALLS = {name: _Call(name, in_gam=False) for name in SMOOTHERS}
-GAM_CALLS = {name: _Call(name, in_gam=True) for name in SMOOTHERS}
+ORDINARY_CALLS = {name: _SmoothCall(name, in_gam=False) for name in SMOOTHERS}
+GAM_CALLS = {name: _SmoothCall(name, in_gam=True) for name in SMOOTHERS}
 
 
 def parse_smoother(text: Any) -> Smoother:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from emstats._typing import Array
+from emstats._typing import Array, Figure
 from emstats.errors import DataError
 from emstats.formula.tables import shown
 
@@ -92,7 +92,7 @@ def triangle(size: int) -> list[Any]:
     return list(grid[np.tril_indices(size)])
 
 
-def finish(ax: Any, x: object = None, y: object = None, notes: Sequence[str] = ()) -> Any:
+def finish(ax: Any, x: object = None, y: object = None, notes: Sequence[str] = ()) -> Figure:
     """Label the axes, write the notes above them, and return their figure."""
     if x is not None:
         ax.set_xlabel(plain(x))

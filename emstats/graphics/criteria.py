@@ -1,15 +1,34 @@
 """Information criteria against the number of components."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol, runtime_checkable
 
+import pandas as pd
+
+from emstats._typing import Figure, Panels
 from emstats.errors import DataError, check_choice, checked_options, list_names
 from emstats.graphics import canvas, fits
-from emstats.selection.components import CRITERIA, Selection
+from emstats.models.mixture.results import CRITERIA, MixtureResults
+
+
+@runtime_checkable
+class Candidates(Protocol):
+    """What the plot reads of a `Selection`."""
+
+    @property
+    def table(self) -> pd.DataFrame: ...
+    @property
+    def results(self) -> Mapping[Any, MixtureResults]: ...
+    @property
+    def best(self) -> MixtureResults: ...
+    @property
+    def criterion(self) -> str: ...
 
 
 @checked_options
-def plot_criteria(selection: Any, criteria: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
+def plot_criteria(
+    selection: Candidates, criteria: str | Sequence[str] | None = None, *, ax: Panels = None
+) -> Figure:
     """The criteria against K, with a ring on the chosen fit. One that cannot be chosen leaves a gap.
 
     Parameters
@@ -27,7 +46,7 @@ def plot_criteria(selection: Any, criteria: str | Sequence[str] | None = None, *
     -------
     matplotlib.figure.Figure
     """
-    fits.require(selection, Selection, "plot_criteria", "the outcome of select_components", rows=False)
+    fits.require(selection, Candidates, "plot_criteria", "the outcome of select_components", rows=False)
     table, deciding = selection.table, selection.criterion if selection.criterion in CRITERIA else "bic"
     by_structure, valid = table.index.nlevels > 1, table["status"] == "ok"
     if criteria is None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emstats._typing import Array
+from emstats._typing import Array, Figure, Panels
 from emstats.errors import DataError, check_choice, check_level, checked_options
 from emstats.formula.data import Rows
 from emstats.formula.variation import Covariates
@@ -17,14 +17,14 @@ from emstats.results.prediction import PredictionResults
 
 @checked_options
 def plot_components(
-    results: Any,
+    results: TabularResults,
     x: str | None = None,
     *,
     at: Mapping[str, Any] | None = None,
     response: str | None = None,
     alpha: float | None = 0.05,
-    ax: Any = None,
-) -> Any:
+    ax: Panels = None,
+) -> Figure:
     """Each component's mean against one variable, with its band, over the data coloured by posterior.
 
     A binomial response is drawn as a proportion, and one with an exposure as a rate. A GAM has one
@@ -53,12 +53,12 @@ def plot_components(
     fits.require(results, TabularResults, "plot_components", "a regression")
     if not isinstance(at, Mapping | None):
         raise DataError(f"at must map variables to values, as in {{'age': 60}}, not {at!r}.")
-    marginal, covariates = fits.Marginal.of(results, response), Covariates.of(results.model.data)
+    outcome, covariates = fits.FittedResponse.of(results, response), Covariates.of(results.model.data)
     if x is None and (x := covariates.default()) is None:
         raise DataError("plot_components needs a covariate to draw against. Use plot_density instead.")
     levels = covariates.levels(check_choice("x", x, covariates.columns))
     grid, rows, held = covariates.along(x, at or {})
-    curves = _curves(marginal, rows, None if alpha is None else check_level(alpha))
+    curves = _curves(outcome, rows, None if alpha is None else check_level(alpha))
     shares, posterior = fits.shares_of(results), fits.posterior_of(results)
 
     (ax,) = canvas.panels(ax)
@@ -70,7 +70,7 @@ def plot_components(
         codes = pd.factorize(covariates.columns[x], sort=True)[0]
         across = np.where(codes < 0, np.nan, codes + offsets[posterior.argmax(axis=1)] + jitter)
         canvas.level_ticks(ax, levels)
-    keys, thinned = _draw_data(ax, marginal, across, posterior)
+    keys, thinned = _draw_data(ax, outcome, across, posterior)
     low, high = ax.get_ylim()
     entries = []
     for k, (mean, lower, upper) in enumerate(curves):
@@ -83,17 +83,17 @@ def plot_components(
             (line,) = ax.plot(places, mean, canvas.marker(k), color=canvas.colour(k), mec=canvas.INK, ms=8)
         entries.append((line, canvas.component_name(k, shares)))
     # A component may run far off where it has no rows, and must not flatten the data.
-    reach = (high - low) / 2
-    ax.set_ylim(max(ax.get_ylim()[0], low - reach), min(ax.get_ylim()[1], high + reach))
+    margin = (high - low) / 2
+    ax.set_ylim(max(ax.get_ylim()[0], low - margin), min(ax.get_ylim()[1], high + margin))
     canvas.legend(ax, (entries if len(entries) > 1 else []) + keys)
     has_bands = np.isfinite(np.array(curves)[:, 1]).any()
     bands = f"Means with {100 * (1 - alpha):g}% confidence limits." if alpha and has_bands else ""
-    return canvas.finish(ax, x, _response_label(marginal), [bands, held, thinned])
+    return canvas.finish(ax, x, _response_label(outcome), [bands, held, thinned])
 
 
-def _curves(marginal: fits.Marginal, rows: Rows, alpha: float | None) -> list[Array]:
+def _curves(outcome: fits.FittedResponse, rows: Rows, alpha: float | None) -> list[Array]:
     """The mean, lower and upper limit of each component on the rows."""
-    predictive, curves = marginal.at(rows), []
+    predictive, curves = outcome.at(rows), []
     for k in range(len(predictive.components)):
         prediction = PredictionResults(predictive.within(k))
         limits = np.full((2, len(rows)), np.nan) if alpha is None else prediction.conf_int(alpha=alpha).T
@@ -102,15 +102,15 @@ def _curves(marginal: fits.Marginal, rows: Rows, alpha: float | None) -> list[Ar
 
 
 def _draw_data(
-    ax: Any, marginal: fits.Marginal, across: Array, posterior: Array
+    ax: Any, outcome: fits.FittedResponse, across: Array, posterior: Array
 ) -> tuple[list[tuple[Any, str]], str]:
     """Draw the rows, and return legend entries for the censored ones and a note on thinning."""
-    rows = marginal.results.model.data.rows
+    rows = outcome.results.model.data.rows
     weights = rows.weights
     with np.errstate(invalid="ignore"):
         lower, upper = (
-            np.array(marginal.predictive.observed())
-            / marginal.predictive.known_trials
+            np.array(outcome.predictive.observed())
+            / outcome.predictive.known_trials
             / rows.per_row.get("exposure", 1)
         )
     chosen, note = canvas.thin(
@@ -134,12 +134,12 @@ def _draw_data(
     return keys, note
 
 
-def _response_label(marginal: fits.Marginal) -> str:
-    data = marginal.results.model.data
-    if marginal.has_trials:
+def _response_label(outcome: fits.FittedResponse) -> str:
+    data = outcome.results.model.data
+    if outcome.has_trials:
         return f"{data.response.names[0]} as a share of trials"
     if len(levels := data.recipe.response_levels or ()) == 2:
-        return f"P({marginal.name} = {levels[1]})"
+        return f"P({outcome.name} = {levels[1]})"
     if "exposure" in data.recipe.row_options:
-        return f"{marginal.name} / {data.recipe.row_options['exposure'] or 'exposure'}"
-    return marginal.name
+        return f"{outcome.name} / {data.recipe.row_options['exposure'] or 'exposure'}"
+    return outcome.name

@@ -1,24 +1,24 @@
 """The histogram of a response, under the densities of the components."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from emstats._typing import Array
+from emstats._typing import Array, Figure, Panels
 from emstats.errors import DataError, check_count, checked_options
 from emstats.formula.variation import evenly
 from emstats.graphics import canvas, fits
 from emstats.models.gam.results import GAMResults
 from emstats.models.mixture.results import MixtureResults
+from emstats.models.tabular.results import TabularResults
 
 _STEPS = 500
 
 
 @checked_options
 def plot_density(
-    results: Any, response: str | None = None, *, bins: int | None = None, ax: Any = None
-) -> Any:
+    results: TabularResults, response: str | None = None, *, bins: int | None = None, ax: Panels = None
+) -> Figure:
     """A histogram of the response, with each component's density times its share, and their sum.
 
     With covariates the densities are averaged over the rows, and over each bar. Counts get probabilities.
@@ -39,14 +39,14 @@ def plot_density(
     matplotlib.figure.Figure
     """
     fits.require(results, (MixtureResults, GAMResults), "plot_density", "a mixture or a GAM")
-    marginal, rows = fits.Marginal.of(results, response), results.model.data.rows
-    (y, upper), is_count = marginal.predictive.observed(), marginal.predictive.is_discrete
+    outcome, rows = fits.FittedResponse.of(results, response), results.model.data.rows
+    (y, upper), is_count = outcome.predictive.observed(), outcome.predictive.is_discrete
     if (y < upper).any():
         raise DataError("A histogram cannot show censored rows. Use plot_survival instead.")
     bins = None if bins is None else check_count("bins", bins, most=10_000)
     weights = np.where(np.isnan(y), 0.0, rows.weights)
     # A point mass has no density, so beside a continuous family it is told in words.
-    atoms = [k for k, own in enumerate(marginal.predictive.components) if not own.family.has_predictor]
+    atoms = [k for k, own in enumerate(outcome.predictive.components) if not own.family.has_predictor]
     atoms = [] if is_count else atoms
     binned = (weights > 0) & ((y != 0) | (not atoms))
     low, high = _window(y[binned], weights[binned])
@@ -57,7 +57,7 @@ def plot_density(
         margin = (high - low) / 20
         steps = np.linspace(low - margin if low < 0 else max(low - margin, 0), high + margin, _STEPS + 1)
     heights = np.histogram(y[binned], edges, weights=weights[binned])[0] / weights.sum() / np.diff(edges)
-    densities = np.diff(marginal.average_tails(steps, weights)[:, 0]) / np.diff(steps)
+    densities = np.diff(outcome.average_tails(steps, weights)[:, 0]) / np.diff(steps)
     densities[atoms] = 0
     shares, middles = fits.shares_of(results), (steps[1:] + steps[:-1]) / 2
 
@@ -87,7 +87,7 @@ def plot_density(
         )
     if beyond := weights[binned & ((y < edges[0]) | (y > edges[-1]))].sum():
         notes.append(f"Rows beyond the axis: {beyond:,.0f}.")
-    name = results.model.data.response.names[0] if marginal.has_trials else marginal.name
+    name = results.model.data.response.names[0] if outcome.has_trials else outcome.name
     return canvas.finish(ax, name, "Probability" if is_count else "Density", notes)
 
 
@@ -95,8 +95,8 @@ def _window(y: Array, weights: Array) -> tuple[float, float]:
     """The range of the values, less any far outliers that would squeeze the rest into a few bars."""
     order = np.argsort(y)
     first, *_, last = y[order[evenly(weights[order], 25)]]
-    reach = 2 * (last - first) or np.inf
-    near = y[(y >= first - reach) & (y <= last + reach)]
+    margin = 2 * (last - first) or np.inf
+    near = y[(y >= first - margin) & (y <= last + margin)]
     return near.min(), near.max()
 
 

@@ -1,11 +1,9 @@
 """Checks of a fit: how well its components separate, how it converged, and its residuals."""
 
-from typing import Any
-
 import numpy as np
 import scipy
 
-from emstats._typing import Array
+from emstats._typing import Array, Figure, Panels, Seed
 from emstats.engine.record import generator
 from emstats.errors import DataError, check_level, checked_options
 from emstats.formula.variation import evenly
@@ -20,7 +18,7 @@ _QQ_POINTS = 1000
 
 
 @checked_options
-def plot_rootogram(results: Any, *, ax: Any = None) -> Any:
+def plot_rootogram(results: MixtureResults, *, ax: Panels = None) -> Figure:
     """For each component, a histogram of its posterior probabilities on a square-root scale.
 
     A well separated component has little between the ends. The coloured part counts the rows, or
@@ -36,6 +34,11 @@ def plot_rootogram(results: Any, *, ax: Any = None) -> Any:
     Returns
     -------
     matplotlib.figure.Figure
+
+    References
+    ----------
+    Leisch (2004), FlexMix: a general framework for finite mixture models and latent class regression in R, J.
+    Stat. Softw. 11.
     """
     fits.require(results, MixtureResults, "plot_rootogram", "a mixture")
     rows, posterior, shares = results.model.data.rows, fits.posterior_of(results), fits.shares_of(results)
@@ -71,7 +74,7 @@ def _signed_square(value: Array) -> Array:
 
 
 @checked_options
-def plot_convergence(results: Any, *, ax: Any = None) -> Any:
+def plot_convergence(results: Results, *, ax: Panels = None) -> Figure:
     """The objective after each iteration of the winning start.
 
     Parameters
@@ -106,8 +109,13 @@ def plot_convergence(results: Any, *, ax: Any = None) -> Any:
 
 @checked_options
 def plot_qq(
-    results: Any, response: str | None = None, *, alpha: float = 0.05, rng: Any = 0, ax: Any = None
-) -> Any:
+    results: TabularResults,
+    response: str | None = None,
+    *,
+    alpha: float = 0.05,
+    rng: Seed = 0,
+    ax: Panels = None,
+) -> Figure:
     """Residuals that are standard normal under the model, against normal quantiles.
 
     They are quantile residuals, randomised for counts and censored rows. For a random-effects model
@@ -133,12 +141,12 @@ def plot_qq(
     fits.require(results, TabularResults, "plot_qq", "a fit with residuals")
     alpha, rng = check_level(alpha), generator(rng)
     names = results.response_names[: canvas.MOST_PANELS] if response is None else [response]
-    marginals = [fits.Marginal.of(results, name) for name in names]
+    marginals = [fits.FittedResponse.of(results, name) for name in names]
     samples = [np.sort(found[~np.isnan(found)]) for found in (_residuals(one, rng) for one in marginals)]
     if not all(map(len, samples)):
         raise DataError("The fit leaves no residual free to vary, so there is nothing for plot_qq to draw.")
     axes = canvas.panels(ax, len(samples))
-    for panel, marginal, residuals in zip(axes, marginals, samples, strict=True):
+    for panel, outcome, residuals in zip(axes, marginals, samples, strict=True):
         count = len(residuals)
         expected, ranks = scipy.special.ndtri((np.arange(count) + 0.5) / count), np.arange(count)
         if count > _QQ_POINTS:
@@ -148,16 +156,16 @@ def plot_qq(
         panel.fill_between(expected[ranks], *scipy.special.ndtri(limits), color=canvas.LIGHT_GREY, lw=0)
         panel.plot(expected[ranks], residuals[ranks], "o", color=canvas.colour(0), markersize=3)
         panel.plot(expected[[0, -1]], expected[[0, -1]], color=canvas.INK, linewidth=0.9)
-        notes = [f"{marginal.name}, with a pointwise {100 * (1 - alpha):g}% band."]
+        notes = [f"{outcome.name}, with a pointwise {100 * (1 - alpha):g}% band."]
         if infinite := np.isinf(residuals).sum():
             notes.append(f"Rows too far out to draw: {infinite:,}.")
-        canvas.finish(panel, "Normal quantile", marginal.predictive.residual_name, notes)
+        canvas.finish(panel, "Normal quantile", outcome.predictive.residual_name, notes)
     return canvas.finish(axes[0])
 
 
-def _residuals(marginal: fits.Marginal, rng: np.random.Generator) -> Array:
-    rows = marginal.predictive.rows
+def _residuals(outcome: fits.FittedResponse, rng: np.random.Generator) -> Array:
+    rows = outcome.predictive.rows
     if (weights := rows.per_row.get("freq_weights")) is not None:
         # Each repeat of a count needs its own random position.
         rows = rows.take(evenly(weights, min(round(weights.sum()), max(_MOST_REPEATS, len(rows)))))
-    return marginal.at(rows).residuals(rng)
+    return outcome.at(rows).residuals(rng)

@@ -2,10 +2,10 @@
 
 import ast
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from emstats._typing import Figure, Panels
 from emstats.errors import DataError, check_choice, check_level, checked_options
 from emstats.formula.tables import shown
 from emstats.formula.variables import Usage
@@ -30,8 +30,8 @@ def _chosen_terms(terms: str | Sequence[str] | None, known: list[str]) -> tuple[
 
 @checked_options
 def plot_partial_effects(
-    results: Any, terms: str | Sequence[str] | None = None, *, alpha: float = 0.05, ax: Any = None
-) -> Any:
+    results: GAMResults, terms: str | Sequence[str] | None = None, *, alpha: float = 0.05, ax: Panels = None
+) -> Figure:
     """Each term's centred part of a GAM's predictor, with a pointwise band and a rug of the data.
 
     Parameters
@@ -80,7 +80,7 @@ def plot_partial_effects(
     return canvas.finish(axes[0])
 
 
-def _axis_name(results: Any, term: str) -> str:
+def _axis_name(results: GAMResults, term: str) -> str:
     """What a term is drawn against: a smoother's first argument, or a parametric term's one variable."""
     recipe = results.model.data.recipe
     design = recipe.designs["exog"]
@@ -91,9 +91,9 @@ def _axis_name(results: Any, term: str) -> str:
             return term
         codes = [ast.unparse(call.args[0])]
         return next(iter(Usage.of(codes).whole_terms), codes[0])
-    shown, usage = results.additive.structure.terms[term], Usage.of(codes)
+    own, usage = results.additive.structure.terms[term], Usage.of(codes)
     # Without the variable in a table, the term is shown against its own column.
-    if not usage.whole_terms and np.array_equal(shown.grid, shown.grid_columns[0]):
+    if not usage.whole_terms and np.array_equal(np.asarray(own.grid), np.asarray(own.grid_columns)[0]):
         return term
     names = [name for name in usage.values if name not in recipe.namespace and name != "np"]
     return names[0] if names else term
@@ -101,8 +101,12 @@ def _axis_name(results: Any, term: str) -> str:
 
 @checked_options
 def plot_random_effects(
-    results: Any, terms: str | Sequence[str] | None = None, *, alpha: float = 0.05, ax: Any = None
-) -> Any:
+    results: RandomEffectsResults,
+    terms: str | Sequence[str] | None = None,
+    *,
+    alpha: float = 0.05,
+    ax: Panels = None,
+) -> Figure:
     """Each group's predicted effect with its interval, in a panel for each random term.
 
     Up to 40 groups are named, and ordered by the first term. More are ranked within each panel, and
@@ -124,7 +128,7 @@ def plot_random_effects(
     matplotlib.figure.Figure
     """
     fits.require(results, RandomEffectsResults, "plot_random_effects", "a random-effects fit", rows=False)
-    effects, reach = results.random_effects, normal_quantile(check_level(alpha))
+    effects, margin = results.random_effects, normal_quantile(check_level(alpha))
     names, cut = _chosen_terms(terms, list(effects.columns))
     count, grouping = len(effects), effects.index.name or "Group"
     named = count <= _NAMED_GROUPS
@@ -136,7 +140,7 @@ def plot_random_effects(
         panel.axvline(0, color=canvas.GREY, linewidth=0.7, zorder=0)
         panel.plot(means, ranks + 1, "o", color=canvas.colour(0), markersize=4 if named else 2)
         bars = {"color": canvas.colour(0), "linewidth": 1.2 if named else 0.5, "alpha": 1 if named else 0.5}
-        panel.hlines(ranks + 1, means - reach * spread, means + reach * spread, **bars)
+        panel.hlines(ranks + 1, means - margin * spread, means + margin * spread, **bars)
         if named:
             labels = [canvas.plain(shown(label)) for label in effects.index[order]]
             panel.set_yticks(ranks + 1, labels, fontsize="small" if count <= 25 else "x-small")

@@ -1,11 +1,10 @@
 """The components of a mixture of normals as ellipses, for pairs of responses."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from emstats._typing import Array
+from emstats._typing import Array, Figure, Panels
 from emstats.errors import DataError, check_choice, check_level, checked_options
 from emstats.formula.data import ModelData
 from emstats.graphics import canvas, fits
@@ -17,8 +16,12 @@ _MOST_RESPONSES = 10
 
 @checked_options
 def plot_ellipses(
-    results: Any, responses: Sequence[str] | None = None, *, alpha: float = 0.05, ax: Any = None
-) -> Any:
+    results: GaussianMixtureResults,
+    responses: Sequence[str] | None = None,
+    *,
+    alpha: float = 0.05,
+    ax: Panels = None,
+) -> Figure:
     """Each component's mean and ellipse for every pair of responses, over the data coloured by posterior.
 
     A point with one coordinate missing is hollow, and stands at its conditional mean. With covariates,
@@ -86,10 +89,10 @@ def plot_ellipses(
     return canvas.finish(axes[0], notes=notes)
 
 
-def _points(results: Any, notes: list[str]) -> tuple[Array, Array, Array, Array]:
+def _points(results: GaussianMixtureResults, notes: list[str]) -> tuple[Array, Array, Array, Array]:
     """The completed responses of the rows to show, where they were missing, their posterior and size."""
     rows = results.model.data.rows
-    weights, missing = rows.weights, np.isnan(rows.response.values.T)
+    weights, missing = rows.weights, np.isnan(results.model.data.response.values.T)
     chosen, thinned = canvas.thin((weights > 0) & ~missing.all(axis=1))
     sample = rows.take(chosen)
     values = np.asarray(results.with_data(ModelData(results.model.data.recipe, sample)).impute())

@@ -44,7 +44,7 @@ def shares_of(results: TabularResults) -> Array:
 
 
 @dataclass(frozen=True)
-class Marginal:
+class FittedResponse:
     """One response of a fit, with its distribution in the fit's own rows."""
 
     results: TabularResults
@@ -52,7 +52,7 @@ class Marginal:
     predictive: Predictive
 
     @classmethod
-    def of(cls, results: TabularResults, response: str | None = None) -> "Marginal":
+    def of(cls, results: TabularResults, response: str | None = None) -> "FittedResponse":
         """The named response, or the first."""
         names, data = results.response_names, results.model.data
         column = 0 if response is None else names.index(check_choice("response", response, names))

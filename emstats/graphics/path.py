@@ -1,16 +1,15 @@
 """The coefficients of a penalised fit along its path."""
 
-from typing import Any
-
 import numpy as np
 
+from emstats._typing import Figure, Panels
 from emstats.errors import DataError, check_count, checked_options
 from emstats.graphics import canvas, fits
 from emstats.models.regression.penalized.results import PenalizedResults
 
 
 @checked_options
-def plot_path(results: Any, component: int | None = None, *, ax: Any = None) -> Any:
+def plot_path(results: PenalizedResults, component: int | None = None, *, ax: Panels = None) -> Figure:
     """Each penalised coefficient against alpha, in a panel for each component, with the alpha in use.
 
     Up to eight terms are named: those that the fit keeps, in the order in which they enter the path.

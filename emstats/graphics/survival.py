@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emstats._typing import Array
+from emstats._typing import Array, Figure, Panels, TableLike
 from emstats.errors import DataError, checked_options
 from emstats.formula.tables import shown
 from emstats.graphics import canvas, fits
@@ -16,7 +16,9 @@ _TURNBULL_CELLS = 1000
 
 
 @checked_options
-def plot_survival(results: Any, exog: Any = None, *, by: Any = None, ax: Any = None) -> Any:
+def plot_survival(
+    results: MixtureRegressionResults, exog: TableLike | None = None, *, by: Any = None, ax: Panels = None
+) -> Figure:
     """The fitted P(Y > t), averaged over the rows, beside its estimate without a model.
 
     That estimate is Kaplan and Meier's, or Turnbull's if rows are left- or interval-censored. A
@@ -36,16 +38,22 @@ def plot_survival(results: Any, exog: Any = None, *, by: Any = None, ax: Any = N
     Returns
     -------
     matplotlib.figure.Figure
+
+    References
+    ----------
+    Kaplan and Meier (1958), Nonparametric estimation from incomplete observations, JASA 53.
+    Turnbull (1976), The empirical distribution function with arbitrarily grouped, censored and truncated
+    data, JRSS B 38.
     """
     fits.require(results, MixtureRegressionResults, "plot_survival", "a censored or mixture regression")
     if exog is not None and by is not None:
         raise DataError("by divides the rows of the fit, so it does not go with new rows. Pass one of them.")
-    marginal, data = fits.Marginal.of(results), results.model.data
-    (lower, upper), weights = marginal.predictive.observed(), data.rows.weights
+    outcome, data = fits.FittedResponse.of(results), results.model.data
+    (lower, upper), weights = outcome.predictive.observed(), data.rows.weights
     ends = np.array([lower, upper])[:, weights > 0]
     ends = ends[np.isfinite(ends)]
-    is_count = marginal.predictive.is_discrete
-    positive = all(family.support_set.lower >= 0 for family in marginal.predictive.families)
+    is_count = outcome.predictive.is_discrete
+    positive = all(family.support_set.lower >= 0 for family in outcome.predictive.families)
     times = np.linspace(0 if positive else ends.min(), ends.max(), 300)
     if is_count:
         times = np.unique(np.floor(times))
@@ -59,11 +67,11 @@ def plot_survival(results: Any, exog: Any = None, *, by: Any = None, ax: Any = N
             ax.plot(times, row, **canvas.line_style(k), **style)[0] for k, row in enumerate(table.values)
         ]
         canvas.legend(ax, list(zip(lines, map(str, table.index), strict=True)))
-        return _finish(ax, marginal, "")
+        return _finish(ax, outcome, "")
 
     codes, levels = (np.zeros(len(weights)), [""]) if by is None else _levels(data.labels(by, "by"), weights)
     parts = [np.where(codes == j, weights, 0.0) for j in range(len(levels))]
-    fitted = [marginal.average_tails(times, part) for part in parts]
+    fitted = [outcome.average_tails(times, part) for part in parts]
     only_right = ((lower == upper) | (upper == np.inf)).all()
     # A count of at least `lower` is one above `lower - 1`.
     lower = lower - (is_count & (lower != upper))
@@ -88,12 +96,12 @@ def plot_survival(results: Any, exog: Any = None, *, by: Any = None, ax: Any = N
     steps = canvas.key(linestyle="-", linewidth=0.9, color=canvas.GREY)
     canvas.legend(ax, [*entries, (steps, "Kaplan-Meier" if only_right else "Turnbull")])
     varies = fits.has_covariates(data.rows)
-    return _finish(ax, marginal, "The fit is averaged over the rows' covariates." if varies else "")
+    return _finish(ax, outcome, "The fit is averaged over the rows' covariates." if varies else "")
 
 
-def _finish(ax: Any, marginal: fits.Marginal, note: str) -> Any:
+def _finish(ax: Any, outcome: fits.FittedResponse, note: str) -> Figure:
     ax.set_ylim(-0.02, 1.02)
-    return canvas.finish(ax, marginal.name, "Survival probability", [note])
+    return canvas.finish(ax, outcome.name, "Survival probability", [note])
 
 
 def _check_curves(count: int, option: str) -> None:

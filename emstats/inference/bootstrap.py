@@ -1,11 +1,15 @@
-"""The nonparametric bootstrap: refit on resampled units, starting from the estimate."""
+"""The nonparametric bootstrap: refit on resampled units, starting from the estimate.
+
+References
+----------
+Efron (1979), Bootstrap methods: another look at the jackknife, Ann. Stat. 7.
+"""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from emstats._typing import Array
+from emstats._typing import Array, Seed
 from emstats.engine.parallel import parallel_map
 from emstats.engine.problem import Problem
 from emstats.engine.record import FitOptions, generator
@@ -15,7 +19,7 @@ from emstats.inference.covariance import Covariance
 from emstats.inference.parameters import Parametrization
 
 
-def replicate_seeds(rng: Any, reps: int) -> list[int]:
+def replicate_seeds(rng: Seed, reps: int) -> list[int]:
     """One seed per replicate, so that results do not depend on which worker runs which."""
     return generator(rng).integers(2**63, size=reps).tolist()
 

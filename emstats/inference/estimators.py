@@ -1,4 +1,10 @@
-"""The choice of covariance that `cov_type` and `cov_kwds` make."""
+"""The choice of covariance that `cov_type` and `cov_kwds` make.
+
+References
+----------
+White (1982), Maximum likelihood estimation of misspecified models, Econometrica 50.
+Liang and Zeger (1986), Longitudinal data analysis using generalized linear models, Biometrika 73.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -6,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from emstats._typing import Array
+from emstats._typing import Array, Seed
 from emstats.engine.problem import Problem
 from emstats.engine.record import FitOptions, FitRecord
 from emstats.engine.threads import single_threaded_blas
@@ -34,7 +40,7 @@ class CovarianceRequest:
     clusters: Array | None = None
     use_correction: bool = True
     reps: int = 200
-    rng: Any = None
+    rng: Seed = None
 
     @classmethod
     def read(

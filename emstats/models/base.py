@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from emstats._typing import Array
+from emstats._typing import Array, Params, Seed
 from emstats.engine.problem import Problem
 from emstats.engine.record import MAXITER, TOL, FitOptions, FitRecord
 from emstats.engine.search import maximize
@@ -77,7 +77,7 @@ class Model(ABC, Generic[Fit]):
         """The cluster number of each independent unit."""
         return pd.factorize(np.asarray(groups))[0]
 
-    def loglike(self, params: Any) -> float:
+    def loglike(self, params: Params) -> float:
         """The log-likelihood.
 
         Parameters
@@ -93,7 +93,7 @@ class Model(ABC, Generic[Fit]):
         problem, parametrization = self._likelihood()
         return float(problem.objective(parametrization.to_theta(parametrization.read(params))[None])[0])
 
-    def score(self, params: Any) -> Array:
+    def score(self, params: Params) -> Array:
         """The gradient of `loglike`.
 
         Parameters
@@ -109,7 +109,7 @@ class Model(ABC, Generic[Fit]):
         params = parametrization.read(params)
         return parametrization.natural_score(params, problem.score(parametrization.to_theta(params))[1])
 
-    def hessian(self, params: Any) -> Array:
+    def hessian(self, params: Params) -> Array:
         """The Hessian of `loglike`: minus the observed information, by Louis' identity.
 
         Parameters
@@ -129,13 +129,13 @@ class Model(ABC, Generic[Fit]):
     @checked_options
     def fit(
         self,
-        start_params: Any = None,
+        start_params: Params | None = None,
         *,
         method: str = "em",
         n_starts: int | None = None,
         maxiter: int = MAXITER,
         tol: float = TOL,
-        rng: Any = 0,
+        rng: Seed = 0,
         cov_type: str = "louis",
         cov_kwds: Mapping[str, Any] | None = None,
         n_jobs: int | None = None,
@@ -184,7 +184,11 @@ class Model(ABC, Generic[Fit]):
         return self._fit_and_warn(options, cov_type, cov_kwds, start_params)
 
     def _fit_and_warn(
-        self, options: FitOptions, cov_type: str, cov_kwds: Mapping[str, Any] | None, start_params: Any
+        self,
+        options: FitOptions,
+        cov_type: str,
+        cov_kwds: Mapping[str, Any] | None,
+        start_params: Params | None,
     ) -> Fit:
         request = CovarianceRequest.read(cov_type, cov_kwds, self.unit_clusters)
         if start_params is not None and options.n_starts not in (None, 1):
@@ -195,7 +199,9 @@ class Model(ABC, Generic[Fit]):
         results.warn()
         return results
 
-    def _fit(self, options: FitOptions, request: CovarianceRequest, start_params: Any = None) -> Fit:
+    def _fit(
+        self, options: FitOptions, request: CovarianceRequest, start_params: Params | None = None
+    ) -> Fit:
         """Fit without issuing warnings, which the results keep as notes."""
         with single_threaded_blas():
             return self.results_from(*self.search_maximum(options, start_params), options, request)
@@ -204,7 +210,9 @@ class Model(ABC, Generic[Fit]):
         """The setup whose objective is the one that `options` ask for."""
         return setup
 
-    def search_maximum(self, options: FitOptions, start_params: Any = None) -> tuple[Setup, FitRecord]:
+    def search_maximum(
+        self, options: FitOptions, start_params: Params | None = None
+    ) -> tuple[Setup, FitRecord]:
         setup = self.with_objective(self.fitting_problem(), options)
         start = None if start_params is None else setup.parametrization.read_start(start_params)
         return setup, maximize(setup.problem, options, start)

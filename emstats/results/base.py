@@ -1,15 +1,16 @@
 """The results that every model returns."""
 
 import contextlib
+import os
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol
+from typing import IO, TYPE_CHECKING, Any, ClassVar, Protocol
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from emstats._typing import Array
+from emstats._typing import Array, Figure, Panels
 from emstats.engine.record import FitOptions, FitRecord
 from emstats.errors import DataError, check_level, warn
 from emstats.inference.covariance import Covariance
@@ -19,6 +20,8 @@ from emstats.records import saved
 from emstats.results import hypotheses
 
 if TYPE_CHECKING:
+    from statsmodels.stats.contrast import ContrastResults
+
     from emstats.results.report import Report, Table
 
 Facts = list[tuple[str, str]]
@@ -114,7 +117,7 @@ class Results:
 
     @cached_property
     def _covariance(self) -> Covariance:
-        """Left until first use by models for which it is dear."""
+        """Left until first use by models for which it is costly."""
         covariance = self.model.estimate_covariance(self.estimate)
         _warn_about(covariance)
         return covariance
@@ -237,17 +240,17 @@ class Results:
             The lower and upper limits, in columns 0 and 1.
         """
         value = self.estimate.params[:, None]
-        reach = (
+        margin = (
             self.bse.to_numpy()[:, None] * hypotheses.normal_quantile(check_level(alpha)) * np.array([-1, 1])
         )
         with np.errstate(all="ignore"):
-            share = scipy.special.expit(scipy.special.logit(value) + reach / (value * (1 - value)))
-            positive = value * np.exp(reach / value)
+            share = scipy.special.expit(scipy.special.logit(value) + margin / (value * (1 - value)))
+            positive = value * np.exp(margin / value)
         kinds = self._kinds[:, None]
-        limits = np.select([kinds == "proportion", kinds == "positive"], [share, positive], value + reach)
+        limits = np.select([kinds == "proportion", kinds == "positive"], [share, positive], value + margin)
         return pd.DataFrame(limits, index=self._names)
 
-    def t_test(self, r_matrix: Any) -> Any:
+    def t_test(self, r_matrix: Any) -> "ContrastResults":
         """Test linear hypotheses one at a time.
 
         Parameters
@@ -262,7 +265,7 @@ class Results:
         params, matrix = self.estimate.params, self._covariance.matrix
         return hypotheses.t_test(r_matrix, self._names, params, matrix, self.df_resid)
 
-    def wald_test(self, r_matrix: Any, scalar: bool = True) -> Any:
+    def wald_test(self, r_matrix: Any, scalar: bool = True) -> "ContrastResults":
         """Test linear hypotheses jointly, against the chi-squared distribution.
 
         Parameters
@@ -300,7 +303,7 @@ class Results:
             title or f"{self.model.summary_title} Results", facts, self._tables(alpha), self._notes()
         )
 
-    def save(self, path: Any, remove_data: bool = False) -> None:
+    def save(self, path: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
         """Write the fit for `emstats.load`, atomically and without pickle.
 
         Parameters
@@ -315,7 +318,7 @@ class Results:
 
         save(self, path, remove_data)
 
-    def plot(self, kind: str | None = None, *, ax: Any = None, **options: Any) -> Any:
+    def plot(self, kind: str | None = None, *, ax: Panels = None, **options: Any) -> Figure:
         """Draw the fit. This needs matplotlib, which the extra "plot" installs.
 
         Parameters

@@ -60,8 +60,8 @@ class MarginalEffects:
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals with coverage 1 - alpha, in columns 0 and 1."""
-        reach = normal_quantile(check_level(alpha)) * self.margeff_se
-        return pd.DataFrame({0: self.margeff - reach, 1: self.margeff + reach})
+        margin = normal_quantile(check_level(alpha)) * self.margeff_se
+        return pd.DataFrame({0: self.margeff - margin, 1: self.margeff + margin})
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The effects, errors, tests and intervals, under statsmodels' column names."""

@@ -1,7 +1,7 @@
 """Wald tests of linear hypotheses, returned as statsmodels' ContrastResults."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy
@@ -10,6 +10,9 @@ from emstats._typing import Array
 from emstats.errors import DataError, warn
 from emstats.formula.constraints import parse_constraints
 from emstats.inference.covariance import delta_variance
+
+if TYPE_CHECKING:
+    from statsmodels.stats.contrast import ContrastResults
 
 
 def _contrast(hypotheses: Any, names: Sequence[str], params: Array, covariance: Array) -> tuple[Array, ...]:
@@ -24,7 +27,9 @@ def _contrast(hypotheses: Any, names: Sequence[str], params: Array, covariance: 
     return matrix @ params, constants, variance
 
 
-def t_test(hypotheses: Any, names: Sequence[str], params: Array, covariance: Array, df_resid: float) -> Any:
+def t_test(
+    hypotheses: Any, names: Sequence[str], params: Array, covariance: Array, df_resid: float
+) -> "ContrastResults":
     """A z test of each hypothesis on its own."""
     from statsmodels.stats.contrast import ContrastResults
 
@@ -34,7 +39,7 @@ def t_test(hypotheses: Any, names: Sequence[str], params: Array, covariance: Arr
     return ContrastResults(effect=effect, statistic=statistic, sd=sd, df_denom=df_resid, distribution="norm")
 
 
-def wald_test(hypotheses: Any, names: Sequence[str], params: Array, covariance: Array) -> Any:
+def wald_test(hypotheses: Any, names: Sequence[str], params: Array, covariance: Array) -> "ContrastResults":
     """A chi-squared test of the hypotheses together."""
     from statsmodels.stats.contrast import ContrastResults
 

@@ -9,7 +9,6 @@ import numpy as np
 import scipy
 
 from emstats._typing import Array, Numbers
-from emstats.engine.record import generator
 from emstats.errors import DataError
 from emstats.families import Family
 from emstats.families.links import LINKS, Link
@@ -166,7 +165,7 @@ class Predictive(ABC):
         closed = (lower == upper) | self.is_discrete
         start, end = self.tails(np.where(closed, np.nextafter(lower, -np.inf), lower)), self.tails(upper)
         # A stream of its own, lest it repeat the one with which data were simulated from the same seed.
-        below, above = start + generator(rng.integers(2**63)).random(len(lower)) * (end - start)
+        below, above = start + np.random.default_rng(rng.integers(2**63)).random(len(lower)) * (end - start)
         return np.where(below < above, scipy.special.ndtri(below), -scipy.special.ndtri(above))
 
     def draw_labels(self, rng: np.random.Generator) -> Array:

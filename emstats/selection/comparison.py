@@ -56,6 +56,10 @@ def compare(results: Mapping[Any, Results] | Sequence[Results]) -> pd.DataFrame:
     ------
     DataError
         If the fits differ in their rows or responses, or their likelihoods are of different kinds.
+
+    References
+    ----------
+    Burnham and Anderson (2002), Model Selection and Multimodel Inference, 2nd edition.
     """
     if isinstance(results, Results) or not len(results):
         raise DataError("compare takes a dict or a list of fitted results, as in {'one': res1, 'two': res2}.")

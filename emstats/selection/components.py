@@ -5,25 +5,27 @@ import itertools
 import textwrap
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from emstats._typing import Figure, Panels
 from emstats.engine.record import FitOptions
 from emstats.errors import DataError, FitError, check_choice, check_count, check_option_names
 from emstats.inference.bootstrap import replicate_seeds
 from emstats.inference.estimators import CovarianceRequest
 from emstats.models.mixture.model import MixtureModel
 from emstats.models.mixture.prior import imaginary_rows
-from emstats.models.mixture.results import MixtureResults
+from emstats.models.mixture.results import CRITERIA, MixtureResults
 from emstats.selection.lrt import bootstrap_lrt
 from emstats.selection.table import Cell, Outcome, TableSearch, side_by_side
 
-CRITERIA = ("aic", "bic", "sabic", "caic", "icl")
 _LRT_LEVEL = 0.05
 # The reasons that are printed under the table.
 _SHOWN = 5
+
+MixtureFit = TypeVar("MixtureFit", bound=MixtureResults)
 
 
 def _label(key: Any) -> str:
@@ -37,7 +39,7 @@ def _reason_lines(reasons: dict[Any, str]) -> list[str]:
 
 
 @dataclass(frozen=True, repr=False)
-class Selection:
+class Selection(Generic[MixtureFit]):
     """The outcome of `select_components`. It prints as its table.
 
     Attributes
@@ -57,8 +59,8 @@ class Selection:
     """
 
     table: pd.DataFrame
-    results: dict[Any, MixtureResults]
-    best: MixtureResults
+    results: dict[Any, MixtureFit]
+    best: MixtureFit
     criterion: str
     errors: dict[Any, str]
     reasons: dict[Any, str] = field(default_factory=dict)
@@ -76,9 +78,9 @@ class Selection:
             lines.append("The best K is the largest tried, so a larger one may be better still.")
         return "\n".join([*lines, f"Best by {self.criterion.upper()}: {_label(chosen)}"])
 
-    def plot(self, *, ax: Any = None, **options: Any) -> Any:
+    def plot(self, *, ax: Panels = None, **options: Any) -> Figure:
         """Draw the criteria against K and return the figure. See `emstats.graphics.plot_criteria`."""
-        from emstats.graphics import plot_criteria
+        from emstats.graphics.criteria import plot_criteria
 
         return plot_criteria(self, ax=ax, **options)
 
@@ -98,7 +100,7 @@ def _criteria(fit: MixtureResults) -> dict[str, Any]:
 
 
 def select_components(
-    model: MixtureModel,
+    model: MixtureModel[MixtureFit],
     n_components: Iterable[int] | int = range(1, 6),
     *,
     criterion: str = "bic",
@@ -106,7 +108,7 @@ def select_components(
     n_jobs: int | None = None,
     progress: bool | None = None,
     **options: Any,
-) -> Selection:
+) -> Selection[MixtureFit]:
     """Fit a mixture for several K, and choose among those that are not degenerate.
 
     Parameters
@@ -134,6 +136,14 @@ def select_components(
     ------
     FitError
         If no candidate has a valid fit.
+
+    References
+    ----------
+    Schwarz (1978), Estimating the dimension of a model, Ann. Stat. 6.
+    Sclove (1987), Application of model-selection criteria to some problems in multivariate analysis,
+    Psychometrika 52.
+    Biernacki, Celeux and Govaert (2000), Assessing a mixture model for clustering with the integrated
+    completed likelihood, IEEE TPAMI 22.
     """
     if not isinstance(model, MixtureModel):
         raise DataError(f"select_components needs a mixture model, not {type(model).__name__}.")
@@ -167,7 +177,9 @@ def select_components(
     score = None if lrt_reps else lambda fit: _criteria(fit)[criterion]
     outcomes = _fit_all(models, method, options, score, n_jobs, progress)
     keys = {cell: cell.k if cell.variant is None else tuple(cell) for cell in models}
-    fits = {keys[cell]: fit for cell, fit in outcomes.items() if isinstance(fit, MixtureResults)}
+    fits: dict[Any, Any] = {
+        keys[cell]: fit for cell, fit in outcomes.items() if isinstance(fit, MixtureResults)
+    }
     errors = {keys[cell]: str(error) for cell, error in outcomes.items() if keys[cell] not in fits}
     statuses = _statuses(outcomes)
     rows = [

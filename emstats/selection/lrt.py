@@ -1,11 +1,10 @@
 """The parametric bootstrap test of K components against more."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
-from emstats._typing import Array
+from emstats._typing import Array, Seed
 from emstats.engine.parallel import parallel_map
 from emstats.engine.record import FitOptions
 from emstats.errors import DataError, FitError, check_count, checked_options, warn
@@ -41,7 +40,7 @@ def bootstrap_lrt(
     smaller: MixtureResults,
     larger: MixtureResults,
     reps: int = 199,
-    rng: Any = 0,
+    rng: Seed = 0,
     *,
     n_jobs: int | None = None,
     progress: bool | None = None,

@@ -100,7 +100,7 @@ class TableSearch:
         self._fit([[Cell(count, variant) for count in self.counts] for variant in variants], self._first_look)
         while contenders := [cell for cell in self._contenders() if cell not in self.searched]:
             self.searched.update(contenders)
-            # The dearest go first, so that the workers finish together.
+            # The costliest go first, so that the workers finish together.
             risen = self._fit([[cell] for cell in reversed(contenders)], self._full_search)
             while behind := self._left_behind(risen):
                 risen = self._fit([[cell] for cell in behind], self._second_look)

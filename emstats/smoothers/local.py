@@ -2,6 +2,10 @@
 
 They are evaluated at nodes and joined by lines. The nodes are the distinct values of the covariate,
 or some hundreds of them if there are more; a row between two nodes is then shared between them.
+
+References
+----------
+Cleveland (1979), Robust locally weighted regression and smoothing scatterplots, JASA 74.
 """
 
 from abc import abstractmethod
@@ -32,9 +36,9 @@ class Local(Smoother):
     def _basis(self, values: Array) -> Basis:
         origin, width, standard = standardize(values)
         nodes = standard[spread(standard, max(300, int(12 / self.span)))]
-        reach = max(int(self.span * len(nodes) / 8), 1)
+        inset = max(int(self.span * len(nodes) / 8), 1)
         return Basis.broken_line(
-            origin, width, nodes, (reach, -1 - reach) if self._continues_sloping else None
+            origin, width, nodes, (inset, -1 - inset) if self._continues_sloping else None
         )
 
     @abstractmethod

@@ -1,4 +1,10 @@
-"""Cubic splines with a penalty on their roughness."""
+"""Cubic splines with a penalty on their roughness.
+
+References
+----------
+Craven and Wahba (1979), Smoothing noisy data with spline functions, Numer. Math. 31.
+Eilers and Marx (1996), Flexible smoothing with B-splines and penalties, Stat. Sci. 11.
+"""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -110,12 +116,12 @@ def _sum_outwards(steps: Array) -> Array:
 class Shrinkage(Operator):
     """A spline smoother in orthonormal directions, each shrunk by 1 / (1 + penalty * its roughness)."""
 
-    def __init__(self, covariate: Covariate, weights: Array, bends: Array, df: float | None) -> None:
+    def __init__(self, covariate: Covariate, weights: Array, penalized: Array, df: float | None) -> None:
         super().__init__(covariate, weights)
-        bends = self._without_trend(bends)
-        _, lengths, rotation = np.linalg.svd(square_root(self.gram) @ bends, full_matrices=False)
+        penalized = self._without_trend(penalized)
+        _, lengths, rotation = np.linalg.svd(square_root(self.gram) @ penalized, full_matrices=False)
         kept = lengths > 1e-13 * lengths[0]
-        directions, lengths = bends @ (rotation[kept].T / lengths[kept]), lengths[kept]
+        directions, lengths = penalized @ (rotation[kept].T / lengths[kept]), lengths[kept]
         # A curve that is huge but for cancelling at the data is known only to rounding.
         seen = np.diag(self.gram) @ directions**2 < 1e11
         self.directions, self.log_roughness = directions[:, seen], -2 * np.log(lengths[seen])

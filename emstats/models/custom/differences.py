@@ -45,12 +45,12 @@ def slopes(function: Callable[[Array], Any], point: Array, steps: Array) -> Arra
 def hessian(function: Callable[[Array], float], point: Array, value: float, steps: Array) -> Array:
     """Fourth-order second differences, along each axis and each diagonal between two."""
 
-    def bend(shift: Array) -> float:
+    def curvature(shift: Array) -> float:
         near, far = (function(point + s) + function(point - s) - 2 * value for s in (shift, 2 * shift))
         return (16 * near - far) / 12
 
     shifts = np.diag(steps)
-    matrix = np.diag([bend(shift) for shift in shifts])
+    matrix = np.diag([curvature(shift) for shift in shifts])
     for i, j in zip(*np.triu_indices(len(point), 1), strict=True):
-        matrix[i, j] = matrix[j, i] = (bend(shifts[i] + shifts[j]) - matrix[i, i] - matrix[j, j]) / 2
+        matrix[i, j] = matrix[j, i] = (curvature(shifts[i] + shifts[j]) - matrix[i, i] - matrix[j, j]) / 2
     return matrix / np.outer(steps, steps)

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from emstats._typing import Array
+from emstats._typing import Array, Params
 from emstats.engine.policy import SAME
 from emstats.engine.record import FitOptions, FitRecord
 from emstats.engine.search import maximize
@@ -56,6 +57,12 @@ class EMModel(Model[EMResults]):
         ``(lower, upper)`` by name, with None for an open end. At any other impossible parameters,
         `loglike` must be NaN or minus infinity, or raise a ValueError.
 
+    References
+    ----------
+    Dempster, Laird and Rubin (1977), Maximum likelihood from incomplete data via the EM algorithm, JRSS B 39.
+    Louis (1982), Finding the observed information matrix when using the EM algorithm, JRSS B 44.
+    Oakes (1999), Direct calculation of the information matrix via the EM algorithm, JRSS B 61.
+
     Examples
     --------
     >>> import numpy as np
@@ -97,7 +104,7 @@ class EMModel(Model[EMResults]):
         """Whatever the M-step needs to know of the missing data, given the data and `params`."""
         raise NotImplementedError
 
-    def m_step(self, expected: Any) -> Any:
+    def m_step(self, expected: Any) -> Params:
         """The parameters that maximise Q, or at least raise it, in order or by name."""
         raise NotImplementedError
 
@@ -109,23 +116,23 @@ class EMModel(Model[EMResults]):
         """The log-likelihood of the observed data. By default, the sum of `loglikeobs`."""
         return float(np.sum(self.loglikeobs(params)))
 
-    def loglikeobs(self, params: Array) -> Any:
+    def loglikeobs(self, params: Array) -> ArrayLike:
         """The `nobs` independent terms of `loglike`, for cov_type "opg", "HC0" or "cluster", and scoring."""
         raise NotImplementedError
 
-    def complete_score(self, params: Array, expected: Any) -> Any:
+    def complete_score(self, params: Array, expected: Any) -> ArrayLike:
         """The gradient of Q. With `complete_information`, it gives standard errors by Louis' identity."""
         raise NotImplementedError
 
-    def complete_information(self, params: Array, expected: Any) -> Any:
+    def complete_information(self, params: Array, expected: Any) -> ArrayLike:
         """Minus the Hessian of Q."""
         raise NotImplementedError
 
-    def score_variance(self, params: Array, expected: Any) -> Any:
+    def score_variance(self, params: Array, expected: Any) -> ArrayLike:
         """The covariance of the complete-data score given the data. By default it is found numerically."""
         raise NotImplementedError
 
-    def random_start(self, rng: np.random.Generator) -> Any:
+    def random_start(self, rng: np.random.Generator) -> Params:
         """One random start. By default, the further starts are perturbations of `start_params`."""
         raise NotImplementedError
 
@@ -153,7 +160,7 @@ class EMModel(Model[EMResults]):
             raise DataError("bounds must be a dict by name, such as {'rate': (0, None)}.")
         return Space.of(names, self.bounds or {})
 
-    def _problem(self, start_params: Any = None) -> CustomProblem:
+    def _problem(self, start_params: Params | None = None) -> CustomProblem:
         space = self._space
         if not isinstance(self.nobs, numbers.Real) or not 0 < float(self.nobs) < np.inf:
             raise DataError(f"{type(self).__name__} needs the attribute nobs: the number of observations.")
@@ -178,7 +185,9 @@ class EMModel(Model[EMResults]):
         problem = self._problem().calibrated()
         return Setup(problem, problem.space)
 
-    def _fit(self, options: FitOptions, request: CovarianceRequest, start_params: Any = None) -> EMResults:
+    def _fit(
+        self, options: FitOptions, request: CovarianceRequest, start_params: Params | None = None
+    ) -> EMResults:
         with single_threaded_blas(), np.errstate(all="ignore"):
             problem = self._problem(start_params).calibrated()
             record = _climb(problem, options)

@@ -215,7 +215,7 @@ class CustomProblem(Problem):
             variance = [
                 differences.slopes(shifted, theta, self._steps(self._value, theta, value) / 8) * slope
             ]
-        observed = complete - variance[0] - np.diag(score * self.space.bend(theta))
+        observed = complete - variance[0] - np.diag(score * self.space.curvature(theta))
         return Curvature(value, score, (observed + observed.T) / 2, complete)
 
     def check_derivatives(self, theta: Array) -> None:
@@ -249,8 +249,8 @@ class CustomProblem(Problem):
             return Starts(np.array([self.space.to_theta(params) for params in drawn]), ["random"] * count)
         thetas = []
         # Up to ten times the spread of one observation, or twice a unit of log or logit.
-        reach = np.where(self.space.bounded, 2.0, 10.0) ** rng.random((count, 1))
-        for shift in reach * rng.normal(size=reach.shape):
+        widths = np.where(self.space.bounded, 2.0, 10.0) ** rng.random((count, 1))
+        for shift in widths * rng.normal(size=widths.shape):
             trials = (theta + shift / 2**halvings for halvings in range(20))
             thetas.append(next((trial for trial in trials if np.isfinite(self._value(trial))), theta))
         return Starts(np.array(thetas), ["perturbed"] * count)

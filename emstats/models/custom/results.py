@@ -50,8 +50,8 @@ class EMResults(Results):
             The lower and upper limits, in columns 0 and 1.
         """
         theta = self._space.to_theta(self.estimate.params)
-        reach = normal_quantile(check_level(alpha)) * self.bse.to_numpy() / self._space.slope(theta)
-        limits = [self._space.to_params(theta + sign * reach) for sign in (-1, 1)]
+        margin = normal_quantile(check_level(alpha)) * self.bse.to_numpy() / self._space.slope(theta)
+        limits = [self._space.to_params(theta + sign * margin) for sign in (-1, 1)]
         return pd.DataFrame(np.transpose(limits), index=self._names)
 
     def _notes(self) -> list[str]:

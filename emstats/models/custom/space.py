@@ -72,7 +72,7 @@ class Space(Parametrization):
         between = (self.upper - self.lower) * scipy.special.expit(theta) * scipy.special.expit(-theta)
         return self._by_bounds(between, np.exp(theta), -np.exp(theta), self.unit)
 
-    def bend(self, theta: Array) -> Array:
+    def curvature(self, theta: Array) -> Array:
         """The second derivative over the first."""
         return self._by_bounds(-np.tanh(theta / 2), 1.0, 1.0, 0.0)
 
@@ -84,7 +84,7 @@ class Space(Parametrization):
 
     def natural_hessian(self, params: Array, score: Array, hessian: Array) -> Array:
         theta = self.to_theta(params)
-        return (hessian - np.diag(score * self.bend(theta))) / np.outer(*[self.slope(theta)] * 2)
+        return (hessian - np.diag(score * self.curvature(theta))) / np.outer(*[self.slope(theta)] * 2)
 
     def read_start(self, values: Any) -> Array:
         params = self.read(values, "start_params")

@@ -12,9 +12,9 @@ from emstats.inference.parameters import Parametrization
 from emstats.models.gam import diagnosis
 from emstats.models.gam.backfitting import AdditiveDesign
 from emstats.models.gam.inference import LinearizedFit, Test, bootstrap
-from emstats.models.gam.likelihood import Likelihood, dispersion
+from emstats.models.gam.likelihood import ResponseLikelihood, dispersion
 from emstats.models.gam.scoring import State
-from emstats.models.gam.terms import Pieces, Structure, combine
+from emstats.models.gam.terms import AdditiveStructure, Pieces, combine
 from emstats.records import saved
 from emstats.results.base import Estimate
 
@@ -26,7 +26,7 @@ _CHUNK = 4096
 class AdditiveFit:
     """The fitted curves. The covariance of `coefficients` is `factor` @ `factor`.T, or NaN if none."""
 
-    structure: Structure
+    structure: AdditiveStructure
     coefficients: Array
     factor: Array
     edf: Array
@@ -49,7 +49,7 @@ class AdditiveFit:
 
 def assemble(
     design: AdditiveDesign,
-    likelihood: Likelihood,
+    likelihood: ResponseLikelihood,
     state: State,
     names: Parametrization,
     options: FitOptions,

@@ -1,4 +1,9 @@
-"""Weighted backfitting: each curve in turn smooths what the others leave, then all lines are refitted."""
+"""Weighted backfitting: each curve in turn smooths what the others leave, then all lines are refitted.
+
+References
+----------
+Buja, Hastie and Tibshirani (1989), Linear smoothers and additive models, Ann. Stat. 17.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,7 +15,7 @@ from emstats._typing import Array
 from emstats.engine.blocks import Blocks
 from emstats.errors import DataError
 from emstats.inference.basis import invert_triangular, refuse_collinear, triangular_factor
-from emstats.models.gam.terms import Curve, Structure, combine, linear_columns
+from emstats.models.gam.terms import AdditiveStructure, Curve, combine, linear_columns
 from emstats.smoothers.base import Smoother
 from emstats.smoothers.splines import Shrinkage
 
@@ -45,7 +50,7 @@ class AdditiveDesign:
             raise DataError("The model has no constant or linear term. For a constant alone, write 'y ~ 1'.")
         self.shares = counts / counts.sum()
         centers = np.where(np.isin(linear, list(smoothers)), matrix[linear] @ self.shares, 0.0)
-        self.structure = Structure(linear, centers, curves)
+        self.structure = AdditiveStructure(linear, centers, curves)
         self.positions = [slice(len(linear)), *(curve.positions for curve in curves.values())]
         if len(smoothers) > sum(smoother.is_linear for smoother in self.smoothers):
             # A running median can follow a straight line, although it has no column for one.

@@ -8,7 +8,7 @@ from emstats._typing import Array
 from emstats.inference.covariance import explain_lost
 from emstats.models.gam.backfitting import AdditiveDesign
 from emstats.models.gam.inference import LinearizedFit
-from emstats.models.gam.likelihood import Likelihood
+from emstats.models.gam.likelihood import ResponseLikelihood
 from emstats.models.gam.scoring import State
 from emstats.models.gam.terms import Curve
 
@@ -16,7 +16,7 @@ from emstats.models.gam.terms import Curve
 _RUNAWAY = 1e-2
 
 
-def infinite_coefficients(design: AdditiveDesign, likelihood: Likelihood, state: State) -> Array:
+def infinite_coefficients(design: AdditiveDesign, likelihood: ResponseLikelihood, state: State) -> Array:
     """Which coefficients were still running away when the likelihood had stopped rising."""
     family = likelihood.family
     if state.step is None or state.status == "maxiter" or not family.is_discrete:

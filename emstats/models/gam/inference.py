@@ -14,7 +14,7 @@ from emstats.errors import FitError
 from emstats.inference.bootstrap import replicate_seeds
 from emstats.inference.estimators import CovarianceRequest
 from emstats.models.gam.backfitting import AdditiveDesign, Backfitting, whitening
-from emstats.models.gam.likelihood import FLAT, Likelihood
+from emstats.models.gam.likelihood import FLAT, ResponseLikelihood
 from emstats.models.gam.scoring import State, local_scoring
 from emstats.records import saved
 from emstats.smoothers.base import cross_product
@@ -39,7 +39,7 @@ class LinearizedFit:
     """
 
     def __init__(
-        self, design: AdditiveDesign, likelihood: Likelihood, state: State, request: CovarianceRequest
+        self, design: AdditiveDesign, likelihood: ResponseLikelihood, state: State, request: CovarianceRequest
     ) -> None:
         self.design, self.likelihood, self.state = design, likelihood, state
         self.weights, self.residual = likelihood.working(state.eta, state.extras)
@@ -147,11 +147,11 @@ class LinearizedFit:
             variance, gram = dependence @ self.variance @ dependence.T, self.information[block, block]
             # The fall in the weighted sum of squares that each probe brings.
             forms = [(probe + probe.T - probe.T @ gram @ probe) / self.inflation for probe in part.probes]
-            whole, bend = (
+            whole, nonlinear = (
                 self._best([scipy.linalg.block_diag(weight, form) for form in forms], observed, variance)
                 for weight in (1 / variance[0, 0], 0.0)
             )
-            results.append((whole, bend))
+            results.append((whole, nonlinear))
         return results
 
     def _best(self, forms: list[Array], observed: Array, variance: Array) -> Test:
@@ -174,7 +174,7 @@ class LinearizedFit:
 
 def bootstrap(
     design: AdditiveDesign,
-    likelihood: Likelihood,
+    likelihood: ResponseLikelihood,
     state: State,
     request: CovarianceRequest,
     options: FitOptions,

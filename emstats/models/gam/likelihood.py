@@ -9,7 +9,7 @@ from emstats.families import Family, Outcome, Terms
 from emstats.families.links import LINKS
 
 # How far a log extra may go from its start: a scale this much smaller is rounding error.
-_REACH = 34.0
+_LARGEST_MOVE = 34.0
 # Below this information, a log extra is running to an end of its range.
 FLAT = 1e-4
 
@@ -20,7 +20,7 @@ def dispersion(family: Family, extras: Array) -> float:
 
 
 @dataclass(frozen=True)
-class Likelihood:
+class ResponseLikelihood:
     """Rows of the response, each occurring `counts` times. `eta` includes the offset, `extras` are logs."""
 
     family: Family
@@ -70,7 +70,7 @@ class Likelihood:
             values, vectors = np.linalg.eigh(information)
             along = score @ vectors
             step = vectors @ (along / np.maximum(np.maximum(np.abs(values), np.abs(along) / 2), 1e-300))
-            step = np.clip(extras + step, start - _REACH, start + _REACH) - extras
+            step = np.clip(extras + step, start - _LARGEST_MOVE, start + _LARGEST_MOVE) - extras
             if step @ score < 1e-10:
                 return extras + step
             for _ in range(20):

@@ -6,8 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from emstats._typing import Array
+from emstats._typing import Array, Params, TableLike
 from emstats.engine.blocks import Blocks
 from emstats.engine.record import FitOptions
 from emstats.engine.threads import single_threaded_blas
@@ -24,7 +25,7 @@ from emstats.limits import MAX_PARAMETERS
 from emstats.models.base import Setup
 from emstats.models.gam.assembly import assemble
 from emstats.models.gam.backfitting import AdditiveDesign, Backfitting
-from emstats.models.gam.likelihood import Likelihood
+from emstats.models.gam.likelihood import ResponseLikelihood
 from emstats.models.gam.results import GAMResults
 from emstats.models.gam.scoring import first_state, local_scoring, state_at
 from emstats.models.gam.terms import linear_columns, read_smoothers
@@ -32,7 +33,7 @@ from emstats.models.glm.coordinates import fitting_setup
 from emstats.models.glm.layout import Layout, covariate_columns
 from emstats.models.mixture.block import block_of
 from emstats.models.mixture.membership import Membership
-from emstats.models.tabular.model import FormulaModel
+from emstats.models.tabular.model import Endog, FormulaModel
 from emstats.records import saved
 from emstats.results.base import Facts
 from emstats.smoothers.base import Smoother
@@ -78,6 +79,10 @@ class GAM(FormulaModel[GAMResults]):
     family : Family
         The family with its link.
 
+    References
+    ----------
+    Hastie and Tibshirani (1986), Generalized additive models, Stat. Sci. 1.
+
     Examples
     --------
     >>> import emstats as em
@@ -94,15 +99,15 @@ class GAM(FormulaModel[GAMResults]):
     @checked_options
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: Endog,
+        exog: TableLike | None = None,
         *,
         smooth: Mapping[Any, str] | None = None,
         family: Any = "gaussian",
         link: Any = None,
-        offset: Any = None,
-        exposure: Any = None,
-        freq_weights: Any = None,
+        offset: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        freq_weights: ArrayLike | None = None,
         missing: str = "drop",
     ) -> None:
         self.data = self._read_arrays(
@@ -157,7 +162,9 @@ class GAM(FormulaModel[GAMResults]):
         block = block_of(rows, covariate_columns(rows) | self._response_columns())
         return fitting_setup(layout, Membership(1), Blocks(block.split()), self.endog_names)
 
-    def _fit(self, options: FitOptions, request: CovarianceRequest, start_params: Any = None) -> GAMResults:
+    def _fit(
+        self, options: FitOptions, request: CovarianceRequest, start_params: Params | None = None
+    ) -> GAMResults:
         _refuse_idle_options(options, request)
         rows, columns = self.data.rows, self._response_columns()
         counts = rows.weights
@@ -165,7 +172,7 @@ class GAM(FormulaModel[GAMResults]):
         if request.clusters is not None:
             request = replace(request, clusters=request.clusters[used])
         y, trials = columns["lower"][used], columns["trials"][used] if "trials" in columns else 1.0
-        likelihood = Likelihood(
+        likelihood = ResponseLikelihood(
             self.family,
             self.family.observe(y, y, trials),
             counts[used],

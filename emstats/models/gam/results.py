@@ -72,7 +72,9 @@ class GAMResults(TabularResults):
 
     @property
     def smooth_tests(self) -> pd.DataFrame:
-        rows = [[*vars(whole).values(), *vars(bend).values()] for whole, bend in self.additive.tests]
+        rows = [
+            [*vars(whole).values(), *vars(nonlinear).values()] for whole, nonlinear in self.additive.tests
+        ]
         columns = [prefix + name for prefix in ("", "nonlinear_") for name in ("statistic", "df", "pvalue")]
         return self.edf.to_frame().join(pd.DataFrame(rows, self.edf.index, columns, float))
 
@@ -135,7 +137,7 @@ class GAMResults(TabularResults):
         return predictive.rows.label(predictive.components[0].eta if which == "linear" else predictive.mean())
 
     def partial_effects(
-        self, term: str | None = None, *, at: Any = None, alpha: float = 0.05
+        self, term: str | None = None, *, at: ArrayLike | None = None, alpha: float = 0.05
     ) -> pd.DataFrame:
         """Each term's centred contribution to the predictor, with a pointwise band.
 
@@ -155,7 +157,7 @@ class GAMResults(TabularResults):
             One row per term and point, with the columns term, x, effect, se, lower and upper. The
             last three are NaN for a running median, unless the fit was bootstrapped.
         """
-        structure, reach = self.additive.structure, normal_quantile(check_level(alpha))
+        structure, margin = self.additive.structure, normal_quantile(check_level(alpha))
         names = [name for name, found in structure.terms.items() if found.grid is not None]
         names = names if term is None else [check_choice("term", term, names)]
         if at is not None and term not in structure.curves:
@@ -172,7 +174,7 @@ class GAMResults(TabularResults):
             frames.append(pd.DataFrame({"term": name, "x": x, "effect": effect, "se": se}))
         empty = pd.DataFrame(columns=["term", "x", "effect", "se"])
         table = pd.concat(frames, ignore_index=True) if frames else empty
-        return table.assign(lower=table.effect - reach * table.se, upper=table.effect + reach * table.se)
+        return table.assign(lower=table.effect - margin * table.se, upper=table.effect + margin * table.se)
 
     def _fit_facts(self) -> Facts:
         facts = [("Deviance", f"{self.deviance:.6g}"), ("Df Residuals", f"{round(self.df_resid, 2):.12g}")]

@@ -9,7 +9,7 @@ from emstats.engine.progress import Progress
 from emstats.engine.record import FitOptions, rounding
 from emstats.errors import FitError
 from emstats.models.gam.backfitting import AdditiveDesign, Backfitting, whitening
-from emstats.models.gam.likelihood import Likelihood
+from emstats.models.gam.likelihood import ResponseLikelihood
 
 # Each choice of df changes the weights on which the next is based, which can go round in a cycle.
 _CHOOSING_ITERATIONS = 40
@@ -34,7 +34,7 @@ class State:
     is_exact: bool = False
 
 
-def first_state(design: AdditiveDesign, likelihood: Likelihood) -> State:
+def first_state(design: AdditiveDesign, likelihood: ResponseLikelihood) -> State:
     """The better of a constant and one scoring step from the responses themselves, with no curves."""
     near, extras = likelihood.start()
     weights, residual = likelihood.working(near, extras)
@@ -49,7 +49,7 @@ def first_state(design: AdditiveDesign, likelihood: Likelihood) -> State:
     return state_at(design, likelihood, lines[int(np.argmax(np.nan_to_num(values, nan=-np.inf)))], extras)
 
 
-def state_at(design: AdditiveDesign, likelihood: Likelihood, line: Array, extras: Array) -> State:
+def state_at(design: AdditiveDesign, likelihood: ResponseLikelihood, line: Array, extras: Array) -> State:
     """The state with the given linear coordinates and no curves."""
     theta = np.pad(line, (0, design.size - len(line)))
     eta = design.predictor(theta) + likelihood.offset
@@ -62,7 +62,11 @@ def state_at(design: AdditiveDesign, likelihood: Likelihood, line: Array, extras
 
 
 def local_scoring(
-    design: AdditiveDesign, likelihood: Likelihood, state: State, options: FitOptions, choose: bool = True
+    design: AdditiveDesign,
+    likelihood: ResponseLikelihood,
+    state: State,
+    options: FitOptions,
+    choose: bool = True,
 ) -> State:
     """Iterate `state`, in place, until a step is shorter than `options.tol` in squared standard errors."""
     choosing = [number for number, smoother in enumerate(design.smoothers) if smoother.chooses_df and choose]
@@ -114,7 +118,7 @@ def local_scoring(
     return state
 
 
-def _share(likelihood: Likelihood, state: State, change: Array, slope: float, length: float) -> float:
+def _share(likelihood: ResponseLikelihood, state: State, change: Array, slope: float, length: float) -> float:
     """How much of a step to take, or 0 if none will do.
 
     The step maximises a quadratic less a penalty, and gains at least (t - t^2 / 2) length there when

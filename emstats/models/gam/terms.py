@@ -103,7 +103,7 @@ class Term:
 
 @saved("additive_structure", "linear centers curves terms")
 @dataclass(frozen=True)
-class Structure:
+class AdditiveStructure:
     """How a design and the coefficients make the predictor. It holds no rows.
 
     The coefficients are those of the `linear` columns, less their `centers`, then those of each curve.
@@ -128,7 +128,7 @@ class Structure:
             pieces.append((curve.basis.design(columns[0]), curve.positions))
         return pieces
 
-    def with_terms(self, data: ModelData) -> "Structure":
+    def with_terms(self, data: ModelData) -> "AdditiveStructure":
         """This structure with every term that is not constant."""
         design, matrix = data.recipe.designs["exog"], data.rows.matrices["exog"]
         counts = data.rows.weights

@@ -8,7 +8,7 @@ from emstats._typing import Array
 from emstats.families.links import LINKS
 from emstats.models.glm import starts
 from emstats.models.glm.evaluation import (
-    GroupStatistics,
+    FamilyStatistics,
     RegressionEvaluation,
     outcome_of,
     weighted_grams,
@@ -74,7 +74,7 @@ class RegressionComponents(Components):
     def evaluate(self, block: Block, thetas: Array, purpose: str) -> RegressionEvaluation:
         return RegressionEvaluation(self.layout, block, thetas, purpose)
 
-    def maximize(self, thetas: Array, statistics: tuple[GroupStatistics, ...]) -> Array:
+    def maximize(self, thetas: Array, statistics: tuple[FamilyStatistics, ...]) -> Array:
         """Weighted least squares, or one scoring step; then the scales and shapes."""
         updates = thetas.copy()
         steps = self._coefficient_steps(statistics)
@@ -94,7 +94,7 @@ class RegressionComponents(Components):
         updates[self.collapsed(updates)] = np.nan
         return updates
 
-    def _coefficient_steps(self, statistics: tuple[GroupStatistics, ...]) -> list[Array]:
+    def _coefficient_steps(self, statistics: tuple[FamilyStatistics, ...]) -> list[Array]:
         groups = self.layout.groups
         # Least squares is exact at any distance, and so is the step for a single mean.
         whole = self.constant is not None or all(group.family.is_least_squares for group in groups)
@@ -174,7 +174,10 @@ class RegressionComponents(Components):
         groups = self.layout.groups
         # A predictor of 0 is the most accurate, but under some links it gives no mean.
         with np.errstate(all="ignore"):
-            eta = np.zeros(1) + any(not np.isfinite(g.family.predictor(np.zeros(1))[0]).all() for g in groups)
+            tried = np.array([0.0, 1.0, -1.0])
+            eta = tried[
+                [np.all([np.isfinite(g.family.predictor(tried)[0]) for g in groups], axis=0).argmax()]
+            ]
         y, weights = np.ones((len(groups), 2)), np.zeros((self.n_components, len(groups), 2))
         for number, group in enumerate(groups):
             if self.has_scale[group.members[0]]:
@@ -188,7 +191,7 @@ class RegressionComponents(Components):
         block = Block({"design": design, "lower": y.ravel(), "offset": np.repeat(eta, y.size)}, y.size)
         return block, weights.reshape(self.n_components, -1)
 
-    def dearness(self, block: Block) -> float:
+    def relative_cost(self, block: Block) -> float:
         has_shape = any(
             family.extras and family.extras_information is None for family in self.layout.families
         )

@@ -73,7 +73,7 @@ def _zero_log_density(block: Block, layout: Layout) -> Array:
     return np.where((upper >= 0) & ((lower < 0) | (closed & (lower == 0))), 0.0, -np.inf)
 
 
-class GroupStatistics(NamedTuple):
+class FamilyStatistics(NamedTuple):
     """For the M-step of one family's components. Arrays begin with (starts, members)."""
 
     gram: Array
@@ -128,7 +128,7 @@ class RegressionEvaluation(Evaluation):
         """In the coefficients, (starts, members, predictors x columns)."""
         return np.concatenate([project(self.block, weights * terms.first[j]) for j in group.slots], axis=-1)
 
-    def statistics(self, weights: Array) -> tuple[GroupStatistics, ...]:
+    def statistics(self, weights: Array) -> tuple[FamilyStatistics, ...]:
         statistics = []
         for group, outcome, eta, extras, terms in self.parts:
             own, predictors = self._own(weights, group), range(len(group.slots))
@@ -142,7 +142,7 @@ class RegressionEvaluation(Evaluation):
                 grams[0, 0] = np.block(rows)
             numbers, newton = range(1, len(group.extras) + 1), group.family.step_order > 1
             statistics.append(
-                GroupStatistics(
+                FamilyStatistics(
                     grams[0, 0],
                     self._gradient(own, group, terms),
                     mass,

@@ -131,7 +131,7 @@ class Components(ABC):
         """Which units have any response, or None if all do."""
         return None
 
-    def dearness(self, block: Block) -> float:
+    def relative_cost(self, block: Block) -> float:
         """The work of a step on these rows, as a multiple of that on complete Gaussian ones."""
         return 1.0
 

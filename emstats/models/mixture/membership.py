@@ -1,4 +1,9 @@
-"""The mixing proportions: a multinomial logit with component 0 as its base."""
+"""The mixing proportions: a multinomial logit with component 0 as its base.
+
+References
+----------
+Dayton and Macready (1988), Concomitant-variable latent-class models, JASA 83.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

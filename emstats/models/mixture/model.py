@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
-from emstats._typing import Array
+from emstats._typing import Array, Params, Seed
 from emstats.engine.blocks import Blocks
 from emstats.engine.record import MAXITER, TOL, FitOptions, FitRecord
 from emstats.errors import check_count, checked_options
@@ -57,13 +57,13 @@ class MixtureModel(FormulaModel[Fit]):
     @checked_options
     def fit(
         self,
-        start_params: Any = None,
+        start_params: Params | None = None,
         *,
         method: str = "em",
         n_starts: int | None = None,
         maxiter: int = MAXITER,
         tol: float = TOL,
-        rng: Any = 0,
+        rng: Seed = 0,
         cov_type: str = "louis",
         cov_kwds: Mapping[str, Any] | None = None,
         n_jobs: int | None = None,

@@ -1,4 +1,9 @@
-"""Starts made from fits: responsibilities (components, units) in which something has been moved."""
+"""Starts made from fits: responsibilities (components, units) in which something has been moved.
+
+References
+----------
+Ueda, Nakano, Ghahramani and Hinton (2000), SMEM algorithm for mixture models, Neural Comput. 12.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property

@@ -25,7 +25,7 @@ class MixturePredictive(Predictive):
     mixing : numpy.ndarray
         The positions of the proportions, or of the coefficients of `membership`, (columns, rows).
     covariance_of : callable
-        Gives the covariance of the parameters at some positions. It may be dear, so it waits for a call.
+        Gives the covariance of the parameters at some positions. It may be costly, so it waits for a call.
     """
 
     design: Array

@@ -28,7 +28,7 @@ _START_ROWS = 5_000
 def _extent(block: Block, components: Components) -> tuple[int, int, float, float, int, float]:
     weights = block.unit_weights
     light = int(((weights > 0) & (weights < 1)).sum())
-    effort = block.n_rows * components.dearness(block)
+    effort = block.n_rows * components.relative_cost(block)
     return block.n_rows, block.n_units, float(weights.sum()), float(block.row_weights.sum()), light, effort
 
 
@@ -61,7 +61,7 @@ class MixtureProblem(Problem):
     def cost(self) -> float:
         return self._effort * (self.n_params + 10 * self.n_components)
 
-    def _on(self, blocks: Blocks) -> "MixtureProblem":
+    def on_blocks(self, blocks: Blocks) -> "MixtureProblem":
         problem = type(self)(self.mixture, blocks, self.newton_is_affordable)
         return problem.with_prior(self.prior.rows) if self.prior else problem
 
@@ -118,14 +118,14 @@ class MixtureProblem(Problem):
         return super().scoring_information(theta) if expected is None else (expected, "expected (Fisher)")
 
     @cached_property
-    def _whole(self) -> Block:
+    def joined(self) -> Block:
         """All units in one block, sorted so that random starts do not depend on the order of the rows."""
         block = join(self.blocks.gather(_itself))
         distance = block.to_units(self.mixture.components.unusualness(block))
         return block.take(np.argsort(distance.astype(np.float32), kind="stable"))
 
     def _start_block(self, rng: np.random.Generator) -> Block:
-        return self.sample(max(_START_ROWS, self.sample_rows), rng)._whole
+        return self.sample(max(_START_ROWS, self.sample_rows), rng).joined
 
     def _initialize(self, block: Block, responsibilities: Array, kinds: list[str]) -> Starts:
         thetas = [self.mixture.initialize(block, part) for part in self._batches(responsibilities)]
@@ -157,10 +157,10 @@ class MixtureProblem(Problem):
         if units > self.n_units / 2:
             return self
         sample = screening_sample(self.mixture, self.blocks, self.size, units, rng, guide)
-        return self._on(Blocks(sample.split()))
+        return self.on_blocks(Blocks(sample.split()))
 
     def resample(self, rng: np.random.Generator) -> "MixtureProblem":
-        return self._on(bootstrap_sample(self.blocks, rng))
+        return self.on_blocks(bootstrap_sample(self.blocks, rng))
 
     def shares(self, thetas: Array) -> Array:
         """The mixing proportions of one start or of each, averaged over the units."""

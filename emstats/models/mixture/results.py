@@ -22,6 +22,9 @@ from emstats.partitioned.outputs import lazy_on_dask
 from emstats.records import saved
 from emstats.results.base import Facts
 
+# What can choose the number of components.
+CRITERIA = ("aic", "bic", "sabic", "caic", "icl")
+
 
 @saved(None, "proportions uncertainty")
 class MixtureResults(TabularResults):

@@ -4,17 +4,16 @@ A component is thin if it is narrower than the rounding of the response, or if c
 component of its size more log-likelihood than BIC charges for one, and it has no more than that.
 """
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
 from emstats._typing import Array
+from emstats.engine.blocks import Blocks
 from emstats.engine.problem import Thinness
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.likelihood import Mixture
-
-if TYPE_CHECKING:
-    from emstats.models.mixture.problem import MixtureProblem
 
 # The constants of `chance_gain`, set by simulation with one true component.
 _LUCK, _CHOICE, _INFLATION = 3.0, 0.3, 4.0
@@ -25,6 +24,21 @@ _REFIT_STEPS = 4
 EMPTY = 1e-2
 # A spike between the marks of the scale is worse than any that chance may have made.
 _ROUNDING_ALLOWANCE = 1e6
+
+
+class Examined(Protocol):
+    """What the rule asks of a mixture's problem."""
+
+    mixture: Mixture
+    blocks: Blocks
+    n_components: int
+    size: float
+    row_weight: float
+    has_light_units: bool
+
+    def shares(self, thetas: Array) -> Array: ...
+    def em_step(self, thetas: Array) -> tuple[Array, Array]: ...
+    def batched(self, function: Callable[[Block, Mixture, Array], Array], thetas: Array) -> Array: ...
 
 
 def _counted(block: Block) -> Array:
@@ -77,7 +91,7 @@ def _log_likelihoods(block: Block, mixture: Mixture, thetas: Array) -> Array:
     return values @ _counted(block)
 
 
-def _gains(problem: "MixtureProblem", thetas: Array, removed: Array, rows: Array) -> Array:
+def _gains(problem: Examined, thetas: Array, removed: Array, rows: Array) -> Array:
     """How much log-likelihood each start loses without the component `removed`, once the rest adjust."""
     mixture, starts = problem.mixture, np.arange(len(thetas))
     kinds = mixture.components.kinds
@@ -93,7 +107,7 @@ def _gains(problem: "MixtureProblem", thetas: Array, removed: Array, rows: Array
     return np.where(alike.any(axis=1), values[: len(thetas)] - values[len(thetas) :], np.inf)
 
 
-def thinness(problem: "MixtureProblem", thetas: Array) -> list[Thinness | None]:
+def thinness(problem: Examined, thetas: Array) -> list[Thinness | None]:
     """For each start, why it has a component too thin to believe, or None."""
     mixture = problem.mixture
     verdicts: list[Thinness | None] = [None] * len(thetas)

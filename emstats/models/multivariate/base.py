@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from emstats._typing import Array
+from emstats._typing import Array, Params
 from emstats.engine.record import FitOptions, FitRecord
 from emstats.engine.threads import single_threaded_blas
 from emstats.errors import DataError, list_names
@@ -22,7 +22,7 @@ from emstats.models.multivariate.axes import Triangular, cholesky, diagonals
 from emstats.models.multivariate.components import NormalComponents, NormalMixture
 from emstats.models.multivariate.coordinates import fitting_setup
 from emstats.models.multivariate.normals import Frame
-from emstats.models.multivariate.parameters import Layout, NormalParametrization
+from emstats.models.multivariate.parameters import NormalLayout, NormalParametrization
 from emstats.models.multivariate.structure import ALIASES, CODES, code_of
 from emstats.records import saved
 from emstats.results.base import Estimate, Facts
@@ -47,8 +47,10 @@ class NormalModel(MixtureModel[Fit]):
         return int(total) if total == int(total) else total
 
     @property
-    def layout(self) -> Layout:
-        return Layout(self.responses, tuple(self.exog_names), code_of(self.covariance), self.membership_model)
+    def layout(self) -> NormalLayout:
+        return NormalLayout(
+            self.responses, tuple(self.exog_names), code_of(self.covariance), self.membership_model
+        )
 
     def with_rows(self, rows: Rows) -> Self:
         model = super().with_rows(rows)
@@ -91,12 +93,16 @@ class NormalModel(MixtureModel[Fit]):
             )
         return fitting_setup(layout, self.extent, self.blocks(), floor.FLOOR * floored, root)
 
-    def _fit(self, options: FitOptions, request: CovarianceRequest, start_params: Any = None) -> Fit:
+    def _fit(
+        self, options: FitOptions, request: CovarianceRequest, start_params: Params | None = None
+    ) -> Fit:
         if request.cov_type == "bootstrap" and (refusal := self.too_large_for("bootstrap")):
             raise DataError(refusal)
         return super()._fit(options, request, start_params)
 
-    def search_maximum(self, options: FitOptions, start_params: Any = None) -> tuple[Setup, FitRecord]:
+    def search_maximum(
+        self, options: FitOptions, start_params: Params | None = None
+    ) -> tuple[Setup, FitRecord]:
         """The floor is a last resort, since a spike held up by it would beat every proper maximum."""
         setup = self.with_objective(self.fitting_problem(), options)
         start = None if start_params is None else setup.parametrization.read_start(start_params)

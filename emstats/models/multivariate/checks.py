@@ -12,7 +12,7 @@ from emstats.errors import DataError, list_names
 from emstats.inference.basis import triangular_factor
 from emstats.models.mixture.block import Block
 from emstats.models.multivariate.components import DETERMINED
-from emstats.models.multivariate.parameters import Layout
+from emstats.models.multivariate.parameters import NormalLayout
 from emstats.models.multivariate.structure import Structure, code_of
 from emstats.records import saved
 
@@ -70,13 +70,13 @@ def _extent(block: Block, size: int) -> tuple:
     )
 
 
-def _instead(covariance: str, layout: Layout) -> str:
+def _instead(covariance: str, layout: NormalLayout) -> str:
     if layout.membership.n_components == 1:
         return f"GaussianMixture with n_components=1 and covariance={covariance!r}"
     return f"covariance={covariance!r}"
 
 
-def check_rows(layout: Layout, extent: Extent, covariance: str) -> None:
+def check_rows(layout: NormalLayout, extent: Extent, covariance: str) -> None:
     """Refuse a response that is never seen, and fewer rows than the structure needs."""
     structure, n_terms = layout.structure, len(layout.terms)
     for name in np.array(layout.responses)[extent.seen == 0]:
@@ -101,7 +101,7 @@ def check_rows(layout: Layout, extent: Extent, covariance: str) -> None:
     )
 
 
-def check_spread(layout: Layout, extent: Extent, deviations: Array) -> None:
+def check_spread(layout: NormalLayout, extent: Extent, deviations: Array) -> None:
     """Refuse a response that has no spread about its pooled mean, unless it can borrow the others'."""
     constant = extent.lowest == extent.highest
     flat = constant | (deviations <= 1e-15 * np.maximum(np.abs(extent.lowest), np.abs(extent.highest)))
@@ -160,7 +160,7 @@ def _determined_where_seen(blocks: Blocks, size: int, n_terms: int) -> list[int]
     return next(filter(None, map(among, [*pairs, list(range(size))])), [])
 
 
-def check_independent(layout: Layout, extent: Extent, centred: Blocks, factor: Array) -> None:
+def check_independent(layout: NormalLayout, extent: Extent, centred: Blocks, factor: Array) -> None:
     """Refuse a response that others determine. `factor` is of the centred ones, with zeros in the gaps."""
     found = _determined(factor, 0)
     if not found and extent.has_gaps:
@@ -173,7 +173,7 @@ def check_independent(layout: Layout, extent: Extent, centred: Blocks, factor: A
         )
 
 
-def never_together(layout: Layout, extent: Extent) -> str | None:
+def never_together(layout: NormalLayout, extent: Extent) -> str | None:
     """The warning, if the structure has a covariance on which no row bears."""
     pairs = np.argwhere(np.triu(extent.together == 0, 1))
     if layout.structure.is_diagonal or not pairs.size:

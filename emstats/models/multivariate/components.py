@@ -164,7 +164,7 @@ class NormalComponents(Components):
             return None
         return np.isfinite(block.columns["values"][: self.size]).sum(axis=0) > 0
 
-    def dearness(self, block: Block) -> float:
+    def relative_cost(self, block: Block) -> float:
         has_gaps = np.isnan(block.columns["values"][: self.size]).any()
         # The work of many complete columns is in matrix products, which are quick for their size.
         return 3.0 if has_gaps else float(np.clip(5 / self.size, 0.25, 1))

@@ -18,7 +18,7 @@ from emstats.models.multivariate import checks
 from emstats.models.multivariate.axes import Rotation
 from emstats.models.multivariate.components import NormalComponents
 from emstats.models.multivariate.normals import Frame
-from emstats.models.multivariate.parameters import Layout, NormalParametrization
+from emstats.models.multivariate.parameters import NormalLayout, NormalParametrization
 from emstats.models.multivariate.search import MOST_NEWTON_PARAMETERS
 
 # Up to this many parameters, one Louis pass costs no more than some tens of EM steps.
@@ -44,7 +44,7 @@ def _normal_equations(block: Block, basis: Array, centre: Array) -> tuple[Array,
     return grams, np.where(seen, residuals, 0.0) @ (design * weights).T
 
 
-def _pooled_regression(layout: Layout, blocks: Blocks, basis: Array) -> Array:
+def _pooled_regression(layout: NormalLayout, blocks: Blocks, basis: Array) -> Array:
     centre = np.zeros((len(layout.responses), len(basis)))
     # The second round removes the rounding of the first, which matters for such as epoch seconds.
     for _ in range(2):
@@ -81,7 +81,7 @@ def _steps(block: Block, size: int) -> list[list[float]]:
     )
 
 
-def _frame(layout: Layout, extent: checks.Extent, centred: Blocks) -> Frame:
+def _frame(layout: NormalLayout, extent: checks.Extent, centred: Blocks) -> Frame:
     """As much of the pooled covariance as can be taken out without changing the structure."""
     structure, size = layout.structure, len(layout.responses)
     deviations = np.sqrt(centred.reduce(_squares, size) / extent.seen)
@@ -111,7 +111,7 @@ def _reframed(frame: Frame, root: Array) -> Frame:
 
 
 def fitting_setup(
-    layout: Layout, extent: checks.Extent, blocks: Blocks, floor: float = 0.0, root: Array | None = None
+    layout: NormalLayout, extent: checks.Extent, blocks: Blocks, floor: float = 0.0, root: Array | None = None
 ) -> Setup:
     """The problem on the centred blocks, and the way back to the data's own units.
 

@@ -239,7 +239,7 @@ class GeneralEvaluation(NormalEvaluation):
             whitening, tangent = self.normals.frame_whitening[0, k], self.normals.tangents[k]
             slopes, half = tangent.slopes, count * np.eye(self.size) / 2
             cross = (whitening.T @ slopes @ zx).reshape(len(slopes), zx.size).T
-            covariances = traces(slopes @ (zz - half), slopes) - tangent.bend(zz / 2 - half)
+            covariances = traces(slopes @ (zz - half), slopes) - tangent.curvature(zz / 2 - half)
             means = (whitening.T @ whitening)[:, None, :, None] * xx[:, None]
             return means.reshape(zx.size, -1), cross, covariances
 

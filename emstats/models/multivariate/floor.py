@@ -16,7 +16,7 @@ from emstats.inference.covariance import Covariance, explain_lost
 from emstats.models.base import Setup
 from emstats.models.mixture.problem import MixtureProblem
 from emstats.models.multivariate.axes import diagonals
-from emstats.models.multivariate.parameters import Layout
+from emstats.models.multivariate.parameters import NormalLayout
 from emstats.models.multivariate.search import climb
 
 # As a share of the covariance of all the data.
@@ -65,13 +65,13 @@ def search(
     return _marked(setup, record)
 
 
-def places(held: Sequence[int], layout: Layout, params: Array, ranges: Array) -> str:
+def places(held: Sequence[int], layout: NormalLayout, params: Array, ranges: Array) -> str:
     """The components that the floor holds up, each with the response in which it has least spread."""
     precisions = diagonals(np.linalg.pinv(layout.covariances(params) / np.outer(ranges, ranges)))
     return list_names(f"component {k} (most in {layout.responses[precisions[k].argmax()]!r})" for k in held)
 
 
-def notes(record: FitRecord, layout: Layout, params: Array, ranges: Array) -> list[str]:
+def notes(record: FitRecord, layout: NormalLayout, params: Array, ranges: Array) -> list[str]:
     """What the summary says of the floor, or of the starts that would have needed it."""
     if held := record.details["at_floor"]:
         where = places(held, layout, params, ranges)
@@ -88,7 +88,7 @@ def notes(record: FitRecord, layout: Layout, params: Array, ranges: Array) -> li
     return []
 
 
-def without_floored(covariance: Covariance, layout: Layout, held: Sequence[int]) -> Covariance:
+def without_floored(covariance: Covariance, layout: NormalLayout, held: Sequence[int]) -> Covariance:
     """No standard errors for a covariance matrix that the floor holds up."""
     if not held:
         return covariance

@@ -1,13 +1,17 @@
 """The public multivariate models."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
+from numpy.typing import ArrayLike
+
+from emstats._typing import TableLike
 from emstats.errors import DataError, checked_options
 from emstats.models.mixture.model import check_components
 from emstats.models.multivariate import checks
 from emstats.models.multivariate.base import NormalModel
 from emstats.models.multivariate.results import GaussianMixtureResults
 from emstats.models.multivariate.structure import code_of
+from emstats.models.tabular.model import Endog
 from emstats.records import saved
 
 
@@ -38,6 +42,10 @@ class GaussianMixture(NormalModel[GaussianMixtureResults]):
     missing : {"drop", "raise"}
         What to do with rows that lack a covariate or a weight.
 
+    References
+    ----------
+    Celeux and Govaert (1995), Gaussian parsimonious clustering models, Pattern Recognit. 28.
+
     Examples
     --------
     >>> import emstats as em
@@ -57,13 +65,13 @@ class GaussianMixture(NormalModel[GaussianMixtureResults]):
     @checked_options
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: Endog,
+        exog: TableLike | None = None,
         *,
         n_components: int = 2,
         covariance: str = "full",
-        membership: Any = None,
-        freq_weights: Any = None,
+        membership: ArrayLike | None = None,
+        freq_weights: ArrayLike | None = None,
         missing: str = "drop",
     ) -> None:
         self.n_components = check_components(n_components)
@@ -90,6 +98,10 @@ class MultivariateNormal(GaussianMixture):
     endog, exog, freq_weights, missing
         As for `GaussianMixture`.
 
+    References
+    ----------
+    Little and Rubin (2002), Statistical Analysis with Missing Data, 2nd edition.
+
     Examples
     --------
     >>> import emstats as em
@@ -104,11 +116,16 @@ class MultivariateNormal(GaussianMixture):
 
     @checked_options
     def __init__(
-        self, endog: Any, exog: Any = None, *, freq_weights: Any = None, missing: str = "drop"
+        self,
+        endog: Endog,
+        exog: TableLike | None = None,
+        *,
+        freq_weights: ArrayLike | None = None,
+        missing: str = "drop",
     ) -> None:
         super().__init__(endog, exog, n_components=1, freq_weights=freq_weights, missing=missing)
 
-    def with_components(self, n_components: int) -> Any:
+    def with_components(self, n_components: int) -> GaussianMixture:  # type: ignore[override]
         if n_components == 1:
             return self
         mixture = GaussianMixture.__new__(GaussianMixture)

@@ -23,7 +23,7 @@ from emstats.models.multivariate.structure import Structure, Tangent
 
 
 @dataclass(frozen=True)
-class Layout:
+class NormalLayout:
     """The order of `params`: each component's means and covariances, a tied covariance, then the mixing."""
 
     responses: tuple[str, ...]
@@ -109,7 +109,7 @@ class NormalParametrization(Parametrization):
 
     def __init__(
         self,
-        layout: Layout,
+        layout: NormalLayout,
         frame: Frame,
         centre: Array | float = 0.0,
         basis: Array | None = None,
@@ -246,7 +246,7 @@ class NormalParametrization(Parametrization):
         for (tangent, root, moves), entries, matrix in zip(
             pieces, self.layout.entries, matrices, strict=False
         ):
-            own[np.ix_(entries, entries)] -= moves.T @ tangent.bend(root.T @ matrix @ root) @ moves
+            own[np.ix_(entries, entries)] -= moves.T @ tangent.curvature(root.T @ matrix @ root) @ moves
         cross = self.mixing.natural_score(mixing_params, slopes.T @ hessian[:first, first:])
         mixing = self.mixing.natural_hessian(mixing_params, score[first:], hessian[first:, first:])
         return np.block([[own, cross], [cross.T, mixing]])

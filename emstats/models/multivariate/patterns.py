@@ -85,13 +85,13 @@ class Conditional:
     def __init__(self, groups: list[Patterns], whitening: Array, deviations: Array) -> None:
         self.groups, self.whitening, self.covariances = groups, whitening, []
         precision = transposed(whitening) @ whitening
-        pull = precision @ deviations
+        scores = precision @ deviations
         self.log_volume = np.zeros_like(deviations[..., 0, :])
         for group in groups:
             columns, rows = group.cells
             part = np.ascontiguousarray(precision[..., group.columns[:, None], group.columns])
             covariance, log_determinants = _invert(part)
-            deviations[..., columns, rows] = -_apply(covariance, group, pull[..., columns, rows])
+            deviations[..., columns, rows] = -_apply(covariance, group, scores[..., columns, rows])
             volumes = (len(columns) * np.log(2 * np.pi) - log_determinants) / 2
             self.log_volume[..., rows] = volumes[..., group.pattern_of_row]
             self.covariances.append(covariance)

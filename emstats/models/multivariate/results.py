@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from emstats._typing import Array
+from emstats._typing import Array, Labelled, Seed, TableLike
 from emstats.engine.record import FitOptions, generator
 from emstats.errors import DataError, check_choice, check_count
 from emstats.families.location_scale import Gaussian
@@ -105,12 +105,12 @@ class GaussianMixtureResults(MixtureResults):
 
     @cached_property
     @lazy_on_dask()
-    def fittedvalues(self) -> Any:
+    def fittedvalues(self) -> Labelled:
         return self.predict()
 
     @cached_property
     @lazy_on_dask()
-    def resid(self) -> Any:
+    def resid(self) -> Labelled:
         response = self._rows(None, {}).response
         assert response is not None
         return response.values.T - self.fittedvalues
@@ -130,7 +130,7 @@ class GaussianMixtureResults(MixtureResults):
         where = floor.places(held, self.model.layout, self.estimate.params, self.model.extent.ranges)
         return f"The variance floor binds in {where}."
 
-    def _arguments(self, exog: Any, given: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+    def _arguments(self, exog: TableLike | None, given: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
         """For a model built from arrays, put new responses under "endog", in the model's order."""
         given = dict(given)
         if self.model.formula is None:
@@ -141,12 +141,18 @@ class GaussianMixtureResults(MixtureResults):
         return exog, given
 
     def _rows(
-        self, exog: Any, given: dict[str, Any], with_response: bool = False, grouped: bool = False
+        self,
+        exog: TableLike | None,
+        given: dict[str, Any],
+        with_response: bool = False,
+        grouped: bool = False,
     ) -> Rows:
         return super()._rows(*self._arguments(exog, given), with_response, grouped)
 
     @lazy_on_dask(by_group=True)
-    def predict_proba(self, exog: Any = None, *, prior: bool | None = None, **given: Any) -> Any:
+    def predict_proba(
+        self, exog: TableLike | None = None, *, prior: bool | None = None, **given: ArrayLike
+    ) -> Labelled:
         if prior is None and (exog is not None or given):
             prior = not has_response(self.model.data.recipe, *self._arguments(exog, given))
         return super().predict_proba(exog, prior=prior, **given)
@@ -157,7 +163,7 @@ class GaussianMixtureResults(MixtureResults):
         return in_table_order(rows, self.model.blocks(rows), function, *args)
 
     @lazy_on_dask()
-    def predict(self, exog: Any = None, *, which: str = "mean", **given: Any) -> Any:
+    def predict(self, exog: TableLike | None = None, *, which: str = "mean", **given: ArrayLike) -> Labelled:
         """Predict for the rows of the fit, or for new ones.
 
         Parameters
@@ -208,13 +214,13 @@ class GaussianMixtureResults(MixtureResults):
     @lazy_on_dask()
     def impute(
         self,
-        exog: Any = None,
+        exog: TableLike | None = None,
         *,
         return_std: bool = False,
         draws: int | None = None,
-        rng: Any = 0,
-        **given: Any,
-    ) -> Any:
+        rng: Seed = 0,
+        **given: ArrayLike,
+    ) -> Labelled | tuple[Labelled, Labelled] | list[Labelled]:
         """The responses with their missing entries filled in. Observed entries are unchanged.
 
         Parameters
@@ -233,6 +239,10 @@ class GaussianMixtureResults(MixtureResults):
         Returns
         -------
         pandas.DataFrame or numpy.ndarray, a pair of them, or a list of them
+
+        References
+        ----------
+        Rubin (1987), Multiple Imputation for Nonresponse in Surveys.
         """
         rows = self._rows(exog, given, with_response=True)
         if draws is None:

@@ -16,7 +16,7 @@ MOST_NEWTON_PARAMETERS, _PATIENCE = 600, 150
 
 
 def climb(problem: Problem, options: FitOptions, start: Array | None) -> FitRecord:
-    """`maximize`. Where Newton's method was thought too dear, it still finishes a fit on which EM crawls."""
+    """`maximize`. Newton's method, even if it was thought too costly, finishes a fit on which EM crawls."""
     in_reserve = not problem.newton_is_affordable and problem.n_params <= MOST_NEWTON_PARAMETERS
     if (
         not in_reserve

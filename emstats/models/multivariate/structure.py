@@ -177,7 +177,7 @@ class Tangent:
         """The gradient in the parameters, from a symmetric one in the whitened covariance."""
         return self.slopes.reshape(len(self.slopes), -1) @ gradient.ravel()
 
-    def bend(self, gradient: Array) -> Array:
+    def curvature(self, gradient: Array) -> Array:
         """The second derivatives of the whitened covariance, each summed against a symmetric `gradient`."""
         moves, first = self._moves, self._n_scales
         products = traces(gradient @ moves, moves)

@@ -41,7 +41,7 @@ class GroupEffects:
         slopes = np.tensordot(prior @ root / -(units.scale * np.exp(point.log_sigma)), cross, 1)
         return cls(
             labels,
-            np.pad(prior @ root @ point.pull, [(0, 0), (0, 1)]) + 0.0,
+            np.pad(prior @ root @ point.effect_scores, [(0, 0), (0, 1)]) + 0.0,
             np.dstack([factors.transpose(1, 0, 2), prior]),
             np.pad(slopes, [(0, 0), (0, 0), (0, 1)]),
             float((loadings**2).sum() / problem.statistics.n_rows),

@@ -97,13 +97,13 @@ class Point:
         return float(value + np.log(np.diag(marginal.whitening)).sum() if marginal.reml else value)
 
     @cached_property
-    def pull(self) -> Array:
+    def effect_scores(self) -> Array:
         """Z'V^-1 r / sigma. A group's predicted effects are sigma Gamma times this."""
         return np.einsum("kim,km->im", self.marginal.design, self._between)
 
     @cached_property
     def _pull_squared(self) -> Array:
-        return self.pull[:, None] * self.pull
+        return self.effect_scores[:, None] * self.effect_scores
 
     @cached_property
     def group_gradients(self) -> Array:
@@ -132,7 +132,7 @@ class Point:
     def observed_information(self) -> Array:
         marginal, p = self.marginal, self.marginal.p
         upper = self.expected_information()
-        upper[:p, p:-1] = matrices.along_basis((marginal.cross @ self.pull.T).transpose(0, 2, 1)).T
+        upper[:p, p:-1] = matrices.along_basis((marginal.cross @ self.effect_scores.T).transpose(0, 2, 1)).T
         upper[:p, p:-1] /= self._sigma
         upper[:p, -1] = 2 * self.score[:p]
         upper[p:-1, p:-1] = (

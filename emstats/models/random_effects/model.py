@@ -7,8 +7,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from emstats._typing import Array
+from emstats._typing import Array, Params, Seed, TableLike
 from emstats.engine.record import MAXITER, TOL, FitOptions, FitRecord
 from emstats.engine.threads import single_threaded_blas
 from emstats.errors import DataError, checked_options
@@ -25,7 +26,7 @@ from emstats.models.random_effects.likelihood import Marginal
 from emstats.models.random_effects.parameters import Rooted, Unsquared, name_parameters
 from emstats.models.random_effects.problem import RandomEffectsProblem, UnsquaredProblem, split
 from emstats.models.random_effects.results import RandomEffectsResults
-from emstats.models.tabular.model import FormulaModel
+from emstats.models.tabular.model import Endog, FormulaModel
 from emstats.records import saved
 from emstats.results.base import Estimate, Facts, LikelihoodKey
 
@@ -57,6 +58,12 @@ class RandomEffects(FormulaModel[RandomEffectsResults]):
     missing : {"drop", "raise"}
         What to do with rows that have a missing value.
 
+    References
+    ----------
+    Laird and Ware (1982), Random-effects models for longitudinal data, Biometrics 38.
+    Patterson and Thompson (1971), Recovery of inter-block information when block sizes are unequal,
+    Biometrika 58.
+
     Examples
     --------
     >>> import emstats as em
@@ -77,11 +84,11 @@ class RandomEffects(FormulaModel[RandomEffectsResults]):
     @checked_options
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: Endog,
+        exog: TableLike | None = None,
         *,
-        groups: Any = None,
-        re_formula: Any = None,
+        groups: ArrayLike | None = None,
+        re_formula: ArrayLike | None = None,
         missing: str = "drop",
     ) -> None:
         if isinstance(re_formula, str) and re_formula.strip("~ ") == "1":
@@ -138,14 +145,14 @@ class RandomEffects(FormulaModel[RandomEffectsResults]):
     @checked_options
     def fit(
         self,
-        start_params: Any = None,
+        start_params: Params | None = None,
         *,
         reml: bool = True,
         method: str = "em",
         n_starts: int | None = None,
         maxiter: int = MAXITER,
         tol: float = TOL,
-        rng: Any = 0,
+        rng: Seed = 0,
         cov_type: str = "louis",
         cov_kwds: Mapping[str, Any] | None = None,
         n_jobs: int | None = None,

@@ -3,13 +3,16 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from emstats._typing import TableLike
 from emstats.errors import DataError, checked_options
 from emstats.families import checks
 from emstats.families.registry import read_families
 from emstats.models.mixture.model import check_components
 from emstats.models.regression.penalized.model import Regularizable
 from emstats.models.regression.results import MixtureRegressionResults
+from emstats.models.tabular.model import Endog
 from emstats.records import saved
 
 
@@ -54,6 +57,11 @@ class MixtureRegression(Regularizable[MixtureRegressionResults]):
     families : tuple of Family
         The family of each component.
 
+    References
+    ----------
+    Wedel and DeSarbo (1995), A mixture likelihood approach for generalized linear models, J. Classif. 12.
+    McLachlan and Peel (2000), Finite Mixture Models.
+
     Examples
     --------
     >>> import emstats as em
@@ -71,19 +79,19 @@ class MixtureRegression(Regularizable[MixtureRegressionResults]):
     @checked_options
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: Endog,
+        exog: TableLike | None = None,
         *,
         n_components: int | None = None,
         family: Any = None,
         link: Any = None,
-        membership: Any = None,
-        shared: Any = None,
-        groups: Any = None,
+        membership: ArrayLike | None = None,
+        shared: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
         equal_scale: bool = False,
-        offset: Any = None,
-        exposure: Any = None,
-        freq_weights: Any = None,
+        offset: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        freq_weights: ArrayLike | None = None,
         missing: str = "drop",
     ) -> None:
         if n_components is None:
@@ -117,6 +125,11 @@ class CensoredRegression(MixtureRegression):
     ----------
     endog, exog, **options
         As for `MixtureRegression`.
+
+    References
+    ----------
+    Tobin (1958), Estimation of relationships for limited dependent variables, Econometrica 26.
+    Kalbfleisch and Prentice (2002), The Statistical Analysis of Failure Time Data, 2nd edition.
 
     Examples
     --------

@@ -4,20 +4,25 @@ import copy
 import inspect
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from emstats._typing import Array
+from emstats._typing import Array, TableLike
 from emstats.errors import DataError, check_option_names
 from emstats.formula.arrays import read_arrays
+from emstats.formula.censored import Censored
 from emstats.formula.data import DetachedData, ModelData
 from emstats.formula.reading import Formulas, read_formula
 from emstats.formula.variables import capture
 from emstats.models.base import Fit, Model
 from emstats.records import saved
 from emstats.results.base import Facts, LikelihoodKey
+
+# What a constructor takes as its response.
+Endog: TypeAlias = TableLike | Censored | ModelData
 
 
 @saved(None, "data")
@@ -50,9 +55,9 @@ class FormulaModel(Model[Fit]):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: TableLike,
         *,
-        subset: Any = None,
+        subset: ArrayLike | None = None,
         missing: str = "drop",
         eval_env: Any = 0,
         **options: Any,
@@ -93,7 +98,7 @@ class FormulaModel(Model[Fit]):
 
     _read_table = staticmethod(read_formula)
 
-    def _read_arrays(self, endog: Any, exog: Any, missing: str, **options: Any) -> ModelData:
+    def _read_arrays(self, endog: Endog, exog: TableLike | None, missing: str, **options: Any) -> ModelData:
         """The constructor's arrays as ModelData. `options` are its formula-valued and per-row ones."""
         if isinstance(endog, ModelData):
             return endog

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emstats._typing import Array
+from emstats._typing import Array, Params
 from emstats.engine.progress import Progress
 from emstats.engine.record import FitOptions
 from emstats.engine.threads import single_threaded_blas
@@ -35,7 +35,7 @@ def regularize(
     tuning: str | None,
     folds: int | None,
     method: str,
-    start_params: Any,
+    start_params: Params | None,
     **constants: float | None,
 ) -> PenalizedResults:
     """See `Regularizable.fit_regularized`."""
@@ -139,7 +139,7 @@ def _check_fittable(model: RegressionModel, scaling: Scaling, request: Request) 
         part.rotated  # noqa: B018 (it refuses collinear terms)
 
 
-def _read_start(scaling: Scaling, start_params: Any) -> Array:
+def _read_start(scaling: Scaling, start_params: Params | None) -> Array:
     parametrization, likelihood = scaling.parametrization, scaling.likelihood
     theta = parametrization.read_start(start_params)
     # Rounding in the change of coordinates must not revive a zero.

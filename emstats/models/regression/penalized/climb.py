@@ -10,7 +10,7 @@ from emstats.engine.active_set import ActiveSetClimb, KinkedProblem
 from emstats.engine.problem import Thinness
 from emstats.engine.record import Run
 from emstats.models.mixture.problem import MixtureProblem
-from emstats.models.regression.penalized.likelihood import Likelihood
+from emstats.models.regression.penalized.likelihood import ScaledLikelihood
 from emstats.models.regression.penalized.objective import Objective
 from emstats.models.regression.penalized.spikes import is_spurious
 from emstats.models.regression.penalized.steps import SOLVERS, em_update
@@ -125,7 +125,7 @@ def _ascend_on_working_sets(objective: Objective, run: Run, score: Array, settin
         score, settings = objective.score(run.theta)[1], replace(settings, warm=True)
 
 
-def _in_use(objective: Objective, theta: Array) -> tuple[Likelihood, Array, int]:
+def _in_use(objective: Objective, theta: Array) -> tuple[ScaledLikelihood, Array, int]:
     """The likelihood of the columns in use, theta there, and the rows that a component can fit exactly."""
     part, where = objective.restricted(objective.columns_in_use(theta))
     rows = part.likelihood.components.free_rows
@@ -145,7 +145,7 @@ def find_flaw(objective: Objective, run: Run) -> None:
     likelihood, theta, free_rows = _in_use(objective, run.theta)
     if likelihood.collapsed(theta[None])[0]:
         run.status = "collapsed"
-    elif is_spurious(likelihood, theta, free_rows):
+    elif is_spurious(likelihood, likelihood.components, theta, free_rows):
         run.status = "spurious"
 
 

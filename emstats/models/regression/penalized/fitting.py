@@ -15,7 +15,7 @@ from emstats.models.regression.penalized.climb import Settings, climb, find_flaw
 from emstats.models.regression.penalized.likelihood import Scaling
 from emstats.models.regression.penalized.objective import Objective
 from emstats.models.regression.penalized.pilot import Pilot, first_fit
-from emstats.models.regression.penalized.tuning import Criterion, Point, Tuner, empty_fit
+from emstats.models.regression.penalized.tuning import Criterion, PathPoint, Tuner, empty_fit
 from emstats.penalties import Penalty
 
 # Further starts for a given alpha, for each component, while passes are cheap.
@@ -41,19 +41,19 @@ class Request:
     start: Array | None
 
 
-class Fit(NamedTuple):
+class PathFit(NamedTuple):
     """`winner` maximises `objective`, and `final` is it or its refit. Components are in their last order."""
 
     objective: Objective
     winner: Run
     final: Run
     runs: list[Run]
-    path: list[Point]
+    path: list[PathPoint]
     tuning: str
     pilot: Pilot
 
 
-def fit_penalized(scaling: Scaling, request: Request, progress: Progress) -> Fit:
+def fit_penalized(scaling: Scaling, request: Request, progress: Progress) -> PathFit:
     rng = generator(request.search.rng)
     objective, pilot = _pose(scaling, request, rng)
     if request.start is not None:
@@ -80,7 +80,7 @@ def fit_penalized(scaling: Scaling, request: Request, progress: Progress) -> Fit
     winner = _winner(runs, objective)
     final = _refitted(objective, winner, request.settings) if request.refit else winner
     path = path or [criterion.point(objective, winner, 0 * objective.alpha, request.settings, ())]
-    fit = Fit(objective, winner, final, runs, path, tuning, pilot)
+    fit = PathFit(objective, winner, final, runs, path, tuning, pilot)
     return _in_order(fit) if request.alpha is None or np.ptp(request.alpha) == 0 else fit
 
 
@@ -211,7 +211,7 @@ def _refitted(objective: Objective, winner: Run, settings: Settings) -> Run:
     return run
 
 
-def _in_order(fit: Fit) -> Fit:
+def _in_order(fit: PathFit) -> PathFit:
     """The same fit with its components numbered by falling share."""
     likelihood = fit.objective.likelihood
     order = likelihood.order_by_share(fit.final.theta)

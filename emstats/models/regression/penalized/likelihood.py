@@ -44,7 +44,7 @@ def _row_information(block: Block, mixture: Mixture, layout: Layout, theta: Arra
     return np.array([weights.sum(axis=1), np.nansum(information, axis=1)])
 
 
-class Units(NamedTuple):
+class Spreads(NamedTuple):
     """A typical spread of the response, and the standard deviation of every scaled column that varies."""
 
     response: float
@@ -52,14 +52,14 @@ class Units(NamedTuple):
     response_name: str
 
 
-class Likelihood(MixtureProblem):
+class ScaledLikelihood(MixtureProblem):
     """A mixture of regressions on scaled blocks. `positions` (components, columns) index theta.
 
     A point mass has no coefficients: it is False in `fitted`, and its row of positions is a filler.
     `metric` is the last curvature computed, which the next fit along a path starts with.
     """
 
-    def __init__(self, layout: Layout, membership: Membership, blocks: Blocks, units: Units) -> None:
+    def __init__(self, layout: Layout, membership: Membership, blocks: Blocks, units: Spreads) -> None:
         self.components = RegressionComponents(layout, units.response)
         super().__init__(Mixture(self.components, membership), blocks)
         self.layout, self.membership, self.units = layout, membership, units
@@ -70,10 +70,10 @@ class Likelihood(MixtureProblem):
             self.positions[group.members] = group.coefficients
         self.metric: Curvature | None = None
         self._last_score: tuple[bytes, tuple[float, Array]] | None = None
-        self._last_part: tuple[bytes, tuple[Likelihood, Array]] | None = None
+        self._last_part: tuple[bytes, tuple[ScaledLikelihood, Array]] | None = None
 
-    def _on(self, blocks: Blocks) -> "Likelihood":
-        return Likelihood(self.layout, self.membership, blocks, self.units)
+    def on_blocks(self, blocks: Blocks) -> "ScaledLikelihood":
+        return ScaledLikelihood(self.layout, self.membership, blocks, self.units)
 
     def score(self, theta: Array) -> tuple[float, Array]:
         if self._last_score is None or self._last_score[0] != theta.tobytes():
@@ -89,7 +89,7 @@ class Likelihood(MixtureProblem):
         values = values * self.fitted[:, None]
         return np.bincount(self.positions.ravel(), values.ravel(), self.n_params)
 
-    def restricted(self, wanted: Array) -> tuple["Likelihood", Array]:
+    def restricted(self, wanted: Array) -> tuple["ScaledLikelihood", Array]:
         """The likelihood of the `wanted` columns alone, and where its parameters lie in theta."""
         if wanted.all():
             return self, np.arange(self.n_params)
@@ -101,7 +101,7 @@ class Likelihood(MixtureProblem):
             ]
             smaller = Layout(layout.families, own, shared, layout.equal_scale)
             blocks = self.blocks.map(_take_columns, columns)
-            part = Likelihood(smaller, self.membership, blocks, self.units)
+            part = ScaledLikelihood(smaller, self.membership, blocks, self.units)
             kept = np.unique(self.positions[self.fitted][:, columns])
             self._last_part = wanted.tobytes(), (part, np.r_[kept, layout.n_coefficients : self.n_params])
         return self._last_part[1]
@@ -131,7 +131,7 @@ class Likelihood(MixtureProblem):
         """The unpenalised estimate, found as `fit` finds it."""
         record = maximize(self.rotated.problem, options)
         theta = self._from_rotated(record.theta[None])[0]
-        if "thin" in record.details and is_spurious(self, theta, self.components.free_rows):
+        if "thin" in record.details and is_spurious(self, self.components, theta, self.components.free_rows):
             raise FitError(f"Every maximum of the first fit is a spurious spike. {self.advice}")
         return theta
 
@@ -147,7 +147,7 @@ class Scaling(NamedTuple):
     `intercepts` marks the constant column, and `void` those that repeat it or are all zero.
     """
 
-    likelihood: Likelihood
+    likelihood: ScaledLikelihood
     parametrization: LogLinear
     spreads: Array
     has_units: bool
@@ -201,11 +201,11 @@ def scale(layout: Layout, membership: Membership, blocks: Blocks, response_name:
             centres = np.where(intercepts, 0.0, means)
             basis[first] -= centres * factors / means[first]
     membership_basis = membership.basis(blocks, n_units)
-    likelihood = Likelihood(
+    likelihood = ScaledLikelihood(
         layout,
         membership,
         blocks.map(_scaled, centres, factors, membership_basis),
-        Units(response_unit, unit, response_name),
+        Spreads(response_unit, unit, response_name),
     )
     parametrization = layout.parametrization(membership, basis, membership_basis)
     return Scaling(likelihood, parametrization, spreads, has_units, intercepts, constant & ~intercepts)

@@ -1,7 +1,10 @@
 """The penalised fit of the regression models."""
 
-from typing import Any
+from collections.abc import Sequence
 
+from numpy.typing import ArrayLike
+
+from emstats._typing import Params, Seed
 from emstats.engine.record import MAXITER, FitOptions
 from emstats.errors import checked_options
 from emstats.models.base import Fit
@@ -16,21 +19,21 @@ class Regularizable(RegressionModel[Fit]):
     def fit_regularized(
         self,
         penalty: str = "scad",
-        alpha: Any = None,
+        alpha: ArrayLike | None = None,
         *,
         standardize: bool = True,
         refit: bool = False,
-        exempt: Any = None,
+        exempt: str | Sequence[str] | None = None,
         tuning: str | None = None,
         folds: int | None = None,
         a: float | None = None,
         L1_wt: float | None = None,
         method: str = "cd",
-        start_params: Any = None,
+        start_params: Params | None = None,
         n_starts: int | None = None,
         maxiter: int = MAXITER,
         tol: float = 1e-8,
-        rng: Any = 0,
+        rng: Seed = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> PenalizedResults:
@@ -89,6 +92,10 @@ class Regularizable(RegressionModel[Fit]):
             If the data or an option cannot be used.
         FitError
             If every start fails.
+
+        References
+        ----------
+        Khalili and Chen (2007), Variable selection in finite mixture of regression models, JASA 102.
 
         Examples
         --------

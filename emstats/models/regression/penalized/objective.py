@@ -8,7 +8,7 @@ import numpy as np
 from emstats._typing import Array
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.membership import Membership
-from emstats.models.regression.penalized.likelihood import Likelihood
+from emstats.models.regression.penalized.likelihood import ScaledLikelihood
 from emstats.penalties import Penalty
 
 
@@ -25,8 +25,8 @@ def _cost_hessian(block: Block, membership: Membership, mixing: Array, costs: Ar
     prior, design = np.exp(membership.log_prior(block, mixing[None])[0]), membership.design(block)
     slopes, prior = (prior * (costs[:, None] - costs @ prior) * block.unit_weights)[1:], prior[1:]
     cross = prior[:, None] * slopes
-    bends = np.eye(len(prior))[:, :, None] * slopes - cross - cross.transpose(1, 0, 2)
-    hessian = (bends[:, :, None] * design) @ design.T
+    curvatures = np.eye(len(prior))[:, :, None] * slopes - cross - cross.transpose(1, 0, 2)
+    hessian = (curvatures[:, :, None] * design) @ design.T
     return hessian.transpose(0, 2, 1, 3).reshape(len(mixing), len(mixing))
 
 
@@ -38,7 +38,7 @@ class Objective:
     in for the proportions in the penalty, which then does not pull on them.
     """
 
-    likelihood: Likelihood
+    likelihood: ScaledLikelihood
     penalty: Penalty
     alpha: Array
     scale: Array
@@ -125,10 +125,10 @@ class Objective:
         slopes[self.fixed] = np.inf
         return slopes
 
-    def bends(self, theta: Array, shares: Array) -> Array:
+    def curvatures(self, theta: Array, shares: Array) -> Array:
         """The penalty's second derivative in each parameter."""
-        bends = self.penalty.bend(self._sizes(theta), self.alpha[:, None]) * self.scale**2
-        return self.likelihood.row_weight * self.likelihood.spread(shares[:, None] * bends)
+        curvatures = self.penalty.curvature(self._sizes(theta), self.alpha[:, None]) * self.scale**2
+        return self.likelihood.row_weight * self.likelihood.spread(shares[:, None] * curvatures)
 
     def score(self, theta: Array) -> tuple[float, Array]:
         """h, and the part of the likelihood's score that the penalty's subgradient leaves over."""
@@ -143,7 +143,7 @@ class Objective:
     def hessian(self, theta: Array) -> Array:
         """The Hessian of the penalty in the parameters that are not at zero."""
         likelihood, (shares, jacobian) = self.likelihood, self.shares(theta)
-        hessian, own = np.diag(self.bends(theta, shares)), likelihood.layout.n_params
+        hessian, own = np.diag(self.curvatures(theta, shares)), likelihood.layout.n_params
         if own == len(theta) or self.given_shares is not None:
             return hessian
         slopes = np.zeros((len(shares), own))

@@ -16,7 +16,7 @@ from emstats.errors import DataError, FitError
 from emstats.models.glm.evaluation import weighted_grams
 from emstats.models.mixture.block import Block
 from emstats.models.regression.penalized.climb import Settings, climb, find_flaw
-from emstats.models.regression.penalized.likelihood import Likelihood
+from emstats.models.regression.penalized.likelihood import ScaledLikelihood
 from emstats.models.regression.penalized.objective import Objective
 from emstats.penalties import Mcp
 
@@ -128,7 +128,7 @@ def _refine(plain: Objective, theta: Array) -> tuple[float, Array] | None:
     return -2 * run.value + price * np.count_nonzero(run.theta[plain.penalized]), run.theta
 
 
-def _spread_scores(block: Block, likelihood: Likelihood, theta: Array) -> Array:
+def _spread_scores(block: Block, likelihood: ScaledLikelihood, theta: Array) -> Array:
     """Sums for the correlation of each squared column with how badly a row fits."""
     weights = block.row_weights
     misfit = likelihood.mixture.components.residuals(block, likelihood.mixture.split(theta)[0], generator(0))

@@ -14,7 +14,7 @@ from emstats.inference.estimators import CovarianceRequest
 from emstats.models.base import Setup
 from emstats.models.regression.base import RegressionModel
 from emstats.models.regression.penalized.climb import find_thinness
-from emstats.models.regression.penalized.fitting import SCALES_HELD, Fit, Request
+from emstats.models.regression.penalized.fitting import SCALES_HELD, PathFit, Request
 from emstats.models.regression.penalized.likelihood import Scaling
 from emstats.models.regression.penalized.objective import Objective
 from emstats.models.regression.penalized.pilot import ebic_price
@@ -31,16 +31,18 @@ def _covariance(objective: Objective, scaling: Scaling, theta: Array, sandwich: 
     left = ~part.dropped(small) & ~part.frozen
     square = np.ix_(left, left)
     value, score, observed, complete = likelihood.curvature(small)
-    bend, meat = part.hessian(small), None
+    penalty_hessian, meat = part.hessian(small), None
     if sandwich:
         # Under a penalty the scores do not sum to zero, so their mean comes out of the variance.
         meat = (likelihood.score_products(small) - np.outer(score, score) / likelihood.size)[square]
-    curvature = Curvature(value, score[left], (observed + bend)[square], (complete + bend)[square])
+    curvature = Curvature(
+        value, score[left], (observed + penalty_hessian)[square], (complete + penalty_hessian)[square]
+    )
     information = Information(curvature, parametrization.jacobian(theta)[:, where[left]])
     return information.covariance(parametrization.parameters, parametrization.to_params(theta), meat)
 
 
-def _record(fit: Fit, method: str) -> FitRecord:
+def _record(fit: PathFit, method: str) -> FitRecord:
     winner, final, runs = fit.winner, fit.final, fit.runs
     starts: dict[str, list[Any]] = {
         "kind": [run.kind for run in runs],
@@ -67,7 +69,7 @@ def _record(fit: Fit, method: str) -> FitRecord:
     return FitRecord(final.theta, winner.value, status == "converged", method, history, starts, details)
 
 
-def _notes(fit: Fit, refit: bool) -> list[str]:
+def _notes(fit: PathFit, refit: bool) -> list[str]:
     notes, likelihood = [], fit.objective.likelihood
     if not np.array_equal(likelihood.order_by_share(fit.final.theta), np.arange(likelihood.n_components)):
         notes.append("Components are in the order of the alphas given, which is not that of falling share.")
@@ -81,7 +83,7 @@ def _notes(fit: Fit, refit: bool) -> list[str]:
     return notes
 
 
-def _cautions(fit: Fit, request: Request) -> list[str]:
+def _cautions(fit: PathFit, request: Request) -> list[str]:
     """What the caller must be warned of, whether or not the summary is read."""
     if fit.winner.kind != SCALES_HELD:
         return _lost_terms(fit, request)
@@ -91,7 +93,7 @@ def _cautions(fit: Fit, request: Request) -> list[str]:
     ]
 
 
-def _lost_terms(fit: Fit, request: Request) -> list[str]:
+def _lost_terms(fit: PathFit, request: Request) -> list[str]:
     """A warning if tuning had to settle for far less than the sparse first fit explains."""
     objective, first = fit.objective, fit.pilot.theta
     if request.alpha is not None or not fit.pilot.sparse or not objective.penalty.selects:
@@ -108,7 +110,7 @@ def _lost_terms(fit: Fit, request: Request) -> list[str]:
 
 
 def results_of(
-    model: RegressionModel, scaling: Scaling, request: Request, fit: Fit, penalty: str
+    model: RegressionModel, scaling: Scaling, request: Request, fit: PathFit, penalty: str
 ) -> PenalizedResults:
     objective, theta, parametrization = fit.objective, fit.final.theta, scaling.parametrization
     likelihood, record = objective.likelihood, _record(fit, request.settings.method)

@@ -14,16 +14,13 @@ give one such row in the whole sample, for then there was no choice. A spike owe
 narrowness and choice, and fails. Rows that nothing else explains pass.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from emstats._typing import Array
+from emstats.models.glm.components import RegressionComponents
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.likelihood import Mixture
-
-if TYPE_CHECKING:
-    from emstats.models.regression.penalized.likelihood import Likelihood
+from emstats.models.mixture.thinness import Examined
 
 _NARROW = np.log(8.0)
 
@@ -53,15 +50,10 @@ def _evidence(
     return gains @ weights, [np.take_along_axis(per_row, best, axis=-1)], [(weights * sizes)[best]]
 
 
-def is_spurious(likelihood: "Likelihood", theta: Array, free_rows: int) -> bool:
+def is_spurious(problem: Examined, components: RegressionComponents, theta: Array, free_rows: int) -> bool:
     """Whether theta has a spurious component, where each can pass through `free_rows` rows."""
-    mixture, blocks, n_rows, thetas = (
-        likelihood.mixture,
-        likelihood.blocks,
-        likelihood.row_weight,
-        theta[None],
-    )
-    narrowness, shares = likelihood.components.narrowness(mixture.split(thetas)[0]), likelihood.shares(thetas)
+    mixture, blocks, n_rows, thetas = problem.mixture, problem.blocks, problem.row_weight, theta[None]
+    narrowness, shares = components.narrowness(mixture.split(thetas)[0]), problem.shares(thetas)
     # Chance cannot line up hundreds of rows, so large components are not worth a pass.
     suspect = (narrowness > _NARROW) & (shares * n_rows < 200 * (free_rows + 1))
     spurious, examined = np.zeros(len(thetas), dtype=bool), suspect.any(axis=1)

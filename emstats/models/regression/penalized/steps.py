@@ -2,6 +2,11 @@
 
 A solver maximises gradient'd - d' gram d / 2 - sum_j (slopes_j |b_j| + ridge_j b_j^2 / 2) over
 b = start + d. That penalty touches the true one at `start` and lies above it elsewhere.
+
+References
+----------
+Friedman, Hastie and Tibshirani (2010), Regularization paths for generalized linear models via coordinate
+descent, J. Stat. Softw. 33.
 """
 
 from collections.abc import Callable
@@ -10,7 +15,7 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.models.glm.components import RegressionComponents
-from emstats.models.glm.evaluation import GroupStatistics
+from emstats.models.glm.evaluation import FamilyStatistics
 from emstats.models.mixture.membership import shorten, solve_ridged
 from emstats.models.regression.penalized.objective import Objective
 
@@ -30,17 +35,17 @@ def coordinate_descent(gram: Array, gradient: Array, start: Array, slopes: Array
         # The strongest go first, which keeps their correlates from entering only to leave again.
         for j in np.argsort(-excess, kind="stable")[: np.count_nonzero(excess > 0)].tolist():
             if thresholds[j] > 0 and diagonal[j] > 0:
-                pull = gradient[j] + diagonal[j] * b[j]
-                new = (pull - min(max(pull, -thresholds[j]), thresholds[j])) / diagonal[j]
+                unpenalized = gradient[j] + diagonal[j] * b[j]
+                new = (unpenalized - min(max(unpenalized, -thresholds[j]), thresholds[j])) / diagonal[j]
                 gradient -= gram[j] * (new - b[j])
                 b[j] = new
         active = np.flatnonzero((b != 0) | (slopes == 0))
         old = b[active]
         step = solve_ridged(gram[active[:, None], active], gradient[active] - slopes[active] * np.sign(old))
         crossing = (slopes[active] > 0) & (old * (old + step) < 0)
-        reach = np.where(crossing, -old / step, 1.0)
-        fraction = reach.min(initial=1.0)
-        b[active] = np.where(crossing & (reach == fraction), 0.0, old + fraction * step)
+        fractions = np.where(crossing, -old / step, 1.0)
+        fraction = fractions.min(initial=1.0)
+        b[active] = np.where(crossing & (fractions == fraction), 0.0, old + fraction * step)
         gradient -= (b[active] - old) @ gram[active]
         if fraction == 1 and not ((b == 0) & (np.abs(gradient) > slopes + 1e-9 * np.sqrt(diagonal))).any():
             break
@@ -52,8 +57,8 @@ def local_quadratic(gram: Array, gradient: Array, start: Array, slopes: Array, r
     gradient, b, diagonal = gradient.copy(), start.copy(), np.diag(gram)
     for j in np.flatnonzero((slopes > 0) & (np.abs(b) * np.sqrt(diagonal) < _NEGLIGIBLE) & (diagonal > 0)):
         # Near zero the weight divides by next to nothing, so the exact update of that one decides.
-        pull = gradient[j] + diagonal[j] * b[j]
-        new = (pull - np.clip(pull, -slopes[j], slopes[j])) / (diagonal[j] + ridge[j])
+        unpenalized = gradient[j] + diagonal[j] * b[j]
+        new = (unpenalized - np.clip(unpenalized, -slopes[j], slopes[j])) / (diagonal[j] + ridge[j])
         gradient -= gram[j] * (new - b[j])
         b[j] = new
     active = np.flatnonzero((b != 0) | (slopes == 0))
@@ -87,7 +92,7 @@ class _Stepped(RegressionComponents):
 
     step: Array
 
-    def _coefficient_steps(self, statistics: tuple[GroupStatistics, ...]) -> list[Array]:
+    def _coefficient_steps(self, statistics: tuple[FamilyStatistics, ...]) -> list[Array]:
         return [self.step[None, group.coefficients] for group in self.layout.groups]
 
 
@@ -99,7 +104,7 @@ def em_update(objective: Objective, theta: Array, solver: Solver) -> Array:
     shares, jacobian = objective.shares(theta)
     own, mixing = likelihood.mixture.split(theta)
     start = theta[: layout.n_coefficients]
-    ridge = np.maximum(objective.bends(theta, shares)[: len(start)], 0)
+    ridge = np.maximum(objective.curvatures(theta, shares)[: len(start)], 0)
     slopes = objective.slopes(theta, shares)[: len(start)] - ridge * np.abs(start)
     if not objective.penalty.selects:
         slopes[np.isfinite(slopes)] = 0

@@ -1,4 +1,10 @@
-"""The path of fits over alpha, and the choice of an alpha for each component."""
+"""The path of fits over alpha, and the choice of an alpha for each component.
+
+References
+----------
+Chen and Chen (2008), Extended Bayesian information criteria for model selection with large model spaces,
+Biometrika 95.
+"""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -13,7 +19,7 @@ from emstats.engine.record import Run
 from emstats.errors import DataError, FitError
 from emstats.models.mixture.block import join
 from emstats.models.regression.penalized.climb import Settings, climb, find_flaw
-from emstats.models.regression.penalized.likelihood import Likelihood
+from emstats.models.regression.penalized.likelihood import ScaledLikelihood
 from emstats.models.regression.penalized.objective import Objective
 from emstats.models.regression.penalized.pilot import Pilot, ebic_price, is_separated
 
@@ -29,7 +35,7 @@ _HOPELESS = 15.0
 
 
 @dataclass(frozen=True)
-class Point:
+class PathPoint:
     """One fit. Component k has the alpha at position `steps[k]` of the grid."""
 
     steps: Array
@@ -53,7 +59,7 @@ class Criterion:
 
     def point(
         self, objective: Objective, run: Run, steps: Array, settings: Settings, starts: tuple[Array, ...]
-    ) -> Point:
+    ) -> PathPoint:
         """The scored fit. Each fold goes on from its own one of `starts`, blind to its held-out rows."""
         likelihood, llf, k_params = objective.likelihood, run.details["llf"], objective.k_params(run.theta)
         value, thetas = -2 * llf + k_params * np.log(likelihood.size), []
@@ -72,12 +78,12 @@ class Criterion:
                 value += np.inf if fold.failed else -2 * held_out.objective(fold.theta[None])[0]
                 thetas.append(run.theta if fold.failed else fold.theta)
         value = np.inf if np.isnan(value) else float(value)
-        return Point(steps, objective.alpha, run.theta, run.value, llf, k_params, value, tuple(thetas))
+        return PathPoint(steps, objective.alpha, run.theta, run.value, llf, k_params, value, tuple(thetas))
 
 
 def _folds(
-    likelihood: Likelihood, theta: Array, count: int, rng: np.random.Generator
-) -> list[tuple[Likelihood, Likelihood]]:
+    likelihood: ScaledLikelihood, theta: Array, count: int, rng: np.random.Generator
+) -> list[tuple[ScaledLikelihood, ScaledLikelihood]]:
     """Training and held-out likelihoods. A group stays whole, and a repeated row is dealt out singly."""
     if count > likelihood.size:
         raise DataError(
@@ -99,8 +105,10 @@ def _folds(
     ends, turns = np.cumsum(cards), np.arange(count)[:, None]
     dealt = ((ends + turns) // count - (ends - cards + turns) // count) * weights / cards
 
-    def weighted(part: Array) -> Likelihood:
-        return likelihood._on(Blocks(replace(block, weights=part).take(np.flatnonzero(part > 1e-12)).split()))
+    def weighted(part: Array) -> ScaledLikelihood:
+        return likelihood.on_blocks(
+            Blocks(replace(block, weights=part).take(np.flatnonzero(part > 1e-12)).split())
+        )
 
     return [(weighted(weights - part), weighted(part)) for part in dealt]
 
@@ -158,7 +166,7 @@ class Tuner:
                 bottom = max(bottom, 0.01 / likelihood.row_weight)
         else:
             # The alpha at which a coefficient is halved.
-            halving = gram / unit.bends(zeros, shares)[penalized]
+            halving = gram / unit.curvatures(zeros, shares)[penalized]
             top, bottom, middle = (
                 300 * halving.max(),
                 0.01 * halving.min() / likelihood.row_weight,
@@ -180,7 +188,9 @@ class Tuner:
         ratios = np.abs(objective.likelihood.score(theta)[1] / slopes)[objective.dropped(theta)]
         return float(ratios.max(initial=0.0)) * (1 + 1e-6)
 
-    def _visit(self, steps: Array, theta: Array, fold_thetas: tuple[Array, ...], warm: bool) -> Point | None:
+    def _visit(
+        self, steps: Array, theta: Array, fold_thetas: tuple[Array, ...], warm: bool
+    ) -> PathPoint | None:
         objective = self.objective.at(self.top * self.ratio**steps)
         settings = replace(self.settings, warm=warm)
         run = climb(objective, theta, settings)
@@ -196,10 +206,12 @@ class Tuner:
         by_chance = self.pilot.theta[objective.penalized].any() and is_separated(objective, theta)
         return by_chance or objective.is_saturated(theta)
 
-    def _sweep(self, start: Point | Array, grid: Iterable[Array], persist: bool = False) -> Iterator[Point]:
+    def _sweep(
+        self, start: PathPoint | Array, grid: Iterable[Array], persist: bool = False
+    ) -> Iterator[PathPoint]:
         """Fits along `grid` until one fails. With `persist`, a few may fail before the first success."""
-        theta, folds = (start.theta, start.fold_thetas) if isinstance(start, Point) else (start, ())
-        warm = isinstance(start, Point)
+        theta, folds = (start.theta, start.fold_thetas) if isinstance(start, PathPoint) else (start, ())
+        warm = isinstance(start, PathPoint)
         for attempt, steps in enumerate(grid):
             point = self._visit(steps, theta, folds, warm)
             if point is None and (warm or not persist or attempt > _ATTEMPTS):
@@ -211,17 +223,17 @@ class Tuner:
     def _common(self, steps: Iterable[float]) -> list[Array]:
         return [np.full(self.objective.likelihood.n_components, step) for step in steps]
 
-    def _is_empty(self, point: Point) -> bool:
+    def _is_empty(self, point: PathPoint) -> bool:
         return not point.theta[self.objective.penalized].any()
 
-    def _is_beaten(self, point: Point | None) -> bool:
+    def _is_beaten(self, point: PathPoint | None) -> bool:
         """Whether the fit with no terms is a maximum at this point's alpha, and no lower."""
         return point is None or (point.steps[0] >= 0 and point.value <= self.empty.value + _TIED)
 
-    def _rise(self) -> list[Point]:
+    def _rise(self) -> list[PathPoint]:
         """From the first fit up to the smallest alpha that zeroes everything."""
         selects = self.objective.penalty.selects
-        found: list[Point] = []
+        found: list[PathPoint] = []
         grid = self._common(range(self.first, self.first + _MOST_POINTS if selects else 1))
         for point in self._sweep(self.pilot.theta, grid, persist=True):
             if self._is_empty(point):
@@ -267,7 +279,7 @@ class Tuner:
             start[own] = self.pilot.theta[own]
             yield start
 
-    def path(self) -> list[Point]:
+    def path(self) -> list[PathPoint]:
         """The fits with one alpha for all components, from the largest alpha down."""
         found, lowest = self._rise(), self.lowest
         below = self._common(range(self.first - 1, lowest - 1, -1))
@@ -282,13 +294,13 @@ class Tuner:
             found += [point for point in from_top if point.steps[0] >= end or not self._is_empty(point)]
         if not found:
             raise FitError(f"No alpha gave a valid fit. {self.objective.likelihood.advice}")
-        best: dict[float, Point] = {}
+        best: dict[float, PathPoint] = {}
         for point in found:
             if point.steps[0] not in best or point.criterion < best[point.steps[0]].criterion - _TIED:
                 best[point.steps[0]] = point
         return [best[step] for step in sorted(best, reverse=True)]
 
-    def choose(self, path: list[Point]) -> Point:
+    def choose(self, path: list[PathPoint]) -> PathPoint:
         """The best fit of the path, improved by moving each component's alpha in turn."""
         best, likelihood = _best_of(path), self.objective.likelihood
         if not np.isfinite(best.criterion):
@@ -308,7 +320,7 @@ class Tuner:
         return best
 
 
-def _best_of(points: list[Point]) -> Point:
+def _best_of(points: list[PathPoint]) -> PathPoint:
     """The middle one of those that tie for the lowest criterion, being the furthest from a change."""
     lowest = min(point.criterion for point in points)
     tied = [point for point in points if point.criterion <= lowest + _TIED]
