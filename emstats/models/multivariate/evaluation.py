@@ -235,6 +235,11 @@ class GeneralEvaluation(NormalEvaluation):
         moments = self.statistics(weights[None])
 
         def blocks_of(k: int) -> tuple[Array, Array, Array]:
+            """Of the means, across, and of the covariance, from the sums of whitened residuals z.
+
+            With W the whitening and S_a the derivative of the whitened covariance in its parameter a, they
+            are W'W (x) xx; W' S_a zx; and tr(S_a (zz - n/2) S_b) less a term in the second derivatives.
+            """
             count, xx, zx, zz = (part[0, k] for part in moments)
             whitening, tangent = self.normals.frame_whitening[0, k], self.normals.tangents[k]
             slopes, half = tangent.slopes, count * np.eye(self.size) / 2

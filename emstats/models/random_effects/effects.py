@@ -32,6 +32,7 @@ class GroupEffects:
     def at(
         cls, problem: RandomEffectsProblem, parametrization: Rooted, theta: Array, labels: Array
     ) -> "GroupEffects":
+        """With G = P P' and L = Z Gamma^(1/2), a group's effects have the covariance P (I + L'L)^-1 P'."""
         point, units = problem.at(theta), parametrization.units
         root, prior = point.marginal.root, parametrization.effects_factor(theta)
         loadings = root @ problem.statistics.design
