@@ -1,0 +1,287 @@
+"""Break each safeguard and each term of the information in turn, and see a test fail.
+
+    python -m tests.mutations            # all of them
+    python -m tests.mutations em- ridge  # those whose name starts so
+
+Each change is made in a temporary copy of the package and the tests.
+"""
+
+import functools
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+TIMEOUT = 600
+
+
+class Mutation(NamedTuple):
+    """`old` becomes `new` in `file`, which lies under emstats/. A test in `selection` should then fail."""
+
+    name: str
+    file: str
+    old: str
+    new: str
+    selection: str
+
+    def changed_source(self):
+        source = (ROOT / "emstats" / self.file).read_text("utf-8")
+        if (count := source.count(self.old)) != 1:
+            raise ValueError(f"{self.name}: {self.old!r} occurs {count} times in {self.file}, not once.")
+        return source.replace(self.old, self.new)
+
+
+def derivatives(case):
+    return f"tests/models/test_properties.py::test_derivatives_equal_numerical_ones[{case}]"
+
+
+ENGINE = "tests/engine/test_safeguards.py"
+MODELS = "tests/models/test_safeguards.py"
+LOUIS = "tests/models/test_louis.py"
+PRIOR = "tests/models/mixture/test_prior.py::test_mode_and_errors_are_those_of_a_naive_posterior"
+LINKAGE = "tests/models/custom/test_model.py::test_linkage"
+PLAIN, MEMBERSHIP = derivatives("gaussian-identity"), derivatives("student_t-membership-freq_weights")
+GROUPS, CENSORED = derivatives("lognormal-groups-freq_weights"), derivatives("gamma-censored")
+GAPS, REML = derivatives("normals-full-everything"), derivatives("random-two-slopes-reml")
+
+# For each file: the name, the old text, the new text and the selection.
+# fmt: off
+TABLE = {
+    "engine/record.py": [
+        ("record-fall", "self.recorded(value)", "max(value, self.value)", "tests/engine/test_record.py"),
+    ],
+    "engine/em.py": [
+        ("em-resumed-value", "run.recorded(float(value))", "max(float(value), run.value)", ENGINE),
+        ("em-invalid-start", 'else "invalid"', 'else "running"', ENGINE),
+        ("em-acceptance", "values >= current - rounding(current)", "values > -np.inf", ENGINE),
+        ("em-infinite", " & (values < np.inf)", "", ENGINE),
+        ("em-halving", "(trials[~accepted] + self.thetas[pending]) / 2", "trials[~accepted]", ENGINE),
+        ("em-stall", '.status = "stalled"', '.status = "settled"', ENGINE),
+        ("em-descent-report", "if halving == 0:", "if False:", ENGINE),
+        ("em-collapse", "elif not can_step:", "elif False:", ENGINE),
+        ("squarem-acceptance", "accepted &= ", "accepted = ", ENGINE),
+        ("squarem-finite", "if speculative:", "if False:", ENGINE),
+    ],
+    "engine/newton.py": [
+        ("step-acceptance", "value >= least", "True", ENGINE),
+        ("step-infinite", "np.isfinite(value) and ", "", ENGINE),
+        ("step-finite-score", " and np.isfinite(score).all()", "", ENGINE),
+        ("step-halving", "0.5 ** np.arange(halvings)", "np.ones(1)", ENGINE),
+        ("step-short-gain", "run.value + rounding(run.value)", "run.value", ENGINE),
+        ("newton-length", "(np.abs(step) <= longest).all()", "True", ENGINE),
+        ("newton-uphill", "np.abs(self.values) + damping", "self.values + damping", ENGINE),
+        ("newton-unknown-information", "else -np.eye(", "else np.eye(", ENGINE),
+        ("quasi-newton-last-step", "curvature.value >= run.value - rounding(run.value)", "True", ENGINE),
+        ("quasi-newton-length", " or np.abs(step).max() > _LONGEST_STEP", "", ENGINE),
+        ("judge-saddle", "if metric.is_maximum else", "if True else", ENGINE),
+        ("judge-score", "max(tol, STALLED_TOL)", "np.inf", ENGINE),
+    ],
+    "engine/climb.py": [
+        ("finish-saddle", " and metric.is_maximum", "", ENGINE),
+        ("finish-collapse", "on_ridge and problem.collapsed(", "False and problem.collapsed(", ENGINE),
+        ("finish-stall", "run.value <= before + rounding(before)", "False", ENGINE),
+        ("variational-invalid-start", 'else "invalid"', 'else "running"', ENGINE),
+        ("variational-collapse", "not np.isfinite(bound)", "False", ENGINE),
+    ],
+    "engine/ridge.py": [
+        ("ridge-gain", "value - run.value) > rounding(run.value)", "value - run.value) > -np.inf", ENGINE),
+        ("ridge-shrinking", "radius = length / 3", "radius = length", ENGINE),
+        ("ridge-finite", "not np.isfinite(value + score.sum())", "False", ENGINE),
+        ("ridge-correction-gain", "new_value > value and ", "", ENGINE),
+        ("ridge-correction-finite", " and np.isfinite(new_value + new_score.sum())", "", ENGINE),
+        ("ridge-saddle", "if self.values[0] < 0:", "if False:", ENGINE),
+    ],
+    "engine/optimizers.py": [
+        ("optimizer-invalid-start", 'else "invalid"', 'else "running"', ENGINE),
+        ("optimizer-newton-halving", "[1].step(run.theta, score), halvings=40",
+         "[1].step(run.theta, score), halvings=1", ENGINE),
+        ("optimizer-line-halving", "direction, halvings=40", "direction, halvings=1", ENGINE),
+        ("optimizer-line-convex", "if drop > 0 else", "if drop else", ENGINE),
+        ("optimizer-line-uphill", "if slope > 0 else", "if True else", ENGINE),
+        ("optimizer-secant-halving", "metric.step(run.theta, score), halvings=40",
+         "metric.step(run.theta, score), halvings=1", ENGINE),
+        ("optimizer-scipy-finite", "if np.isfinite(value) else", "if True else", ENGINE),
+    ],
+    "engine/race.py": [
+        ("race-collapse", "if has_collapsed else (run.status, next(verdicts))",
+         "if False else (run.status, next(verdicts, None))", ENGINE),
+        ("race-failed", "if not run.failed), key", "), key", ENGINE),
+    ],
+    "engine/active_set.py": [
+        ("penalized-em-acceptance", ".step(is_last=True)",
+         "\n        self.run.move(t := self.problem.em_step(self.run.theta[None])[1][0], "
+         "self.problem.score(t)[0])", ENGINE),
+        ("penalized-newton-acceptance", "try_step(problem, self.run, part * step, halvings=1)[1]",
+         "not self.run.move(theta + step, problem.score(theta + step)[0])", ENGINE),
+        ("penalized-kink", "if not crossing.size:", "if True:", ENGINE),
+        ("penalized-kkt", "if violation <= enough else", "if not exhausted else", ENGINE),
+    ],
+    "models/regression/penalized/climb.py": [
+        ("penalized-finite-score", "value + 0 * score.sum()", "value", MODELS),
+        ("penalized-collapse", "if likelihood.collapsed(theta[None])[0]:", "if False:", MODELS),
+    ],
+    "models/mixture/problem.py": [
+        ("variational-acceptance", "bound >= value - rounding(value)", "True", MODELS),
+        ("variational-halving", "(theta + update) / 2", "update", MODELS),
+        ("prior-information", "self.prior and self.prior.curvature(theta)",
+         "self.prior and self.prior.curvature(theta)._replace(observed=0.0)", PRIOR),
+    ],
+    "models/glm/components.py": [
+        ("collapse-regression", "updates[self.collapsed(updates)] = np.nan", "pass", MODELS),
+    ],
+    "models/multivariate/components.py": [
+        ("collapse-normals", "self.collapsed(updates)[:, None]", "False", MODELS),
+    ],
+    "models/gam/scoring.py": [
+        ("gam-acceptance", "if error <= ", "if True or error <= ", MODELS),
+        ("gam-halving", "0.5 ** np.arange(40)", "np.ones(1)", MODELS),
+        ("gam-finite", "if np.isfinite(likelihood.value(eta, state.extras)):", "if True:", MODELS),
+        ("gam-damping", "0.5 if waited > 4 else 1.0", "1.0", MODELS),
+    ],
+    "models/gam/likelihood.py": [
+        ("gam-extras-acceptance", ">= value - 1e-13 * abs(value)", "> -np.inf", MODELS),
+    ],
+    "models/custom/problem.py": [
+        ("custom-q-acceptance", "q(trial) >= value - rounding(value)", "True", MODELS),
+        ("custom-score-variance", "complete - variance[0]", "complete", LINKAGE),
+        ("custom-oakes", "/ 8) * slope", "/ 8)", LINKAGE),
+        ("custom-bend", " - np.diag(score * self.space.bend(theta))", "", derivatives("custom-louis")),
+    ],
+    "models/mixture/likelihood.py": [
+        ("louis-components", "= evaluation.information(", "= 1.01 * evaluation.information(", PLAIN),
+        ("louis-membership", "= self.membership.information(", "= 0 * self.membership.information(", PLAIN),
+        ("louis-hidden", "-= evaluation.hidden_information(", "-= 0 * evaluation.hidden_information(", GAPS),
+        ("louis-variance", "self._score_variance(block, expectation)", "0", PLAIN),
+        ("louis-variance-of-doubtful", "elif len(doubtful):", "elif False:", LOUIS),
+        ("louis-doubt", "> 1e-18", "> 1e-3", LOUIS),
+        ("louis-own-label", "(own * odds_against) @", "(0 * own) @", PLAIN),
+        ("louis-own-label-mean", "np.maximum(1 - tau, 0)", "1", PLAIN),
+        ("louis-cross-label", "-(own @ means[earlier].T)", "0", PLAIN),
+        ("louis-membership-score", "design(block), factor,", "design(block), 0,", MEMBERSHIP),
+        ("louis-variance-weights", "np.sqrt(block.weights)", "1.0", MEMBERSHIP),
+        ("louis-complete-weights", "block.weighted(posterior[0])", "posterior[0]", MEMBERSHIP),
+    ],
+    "models/mixture/membership.py": [
+        ("membership-own", "+= own[:, part]", "+= 0", MEMBERSHIP),
+        ("membership-products", "-weighted @", "0 * weighted @", MEMBERSHIP),
+        ("membership-weights", "else block.unit_weights\n", "else 1.0\n", MEMBERSHIP),
+    ],
+    "models/mixture/block.py": [
+        ("groups-repeats", 'weights * self.columns["repeats"]', "weights", GROUPS),
+    ],
+    "models/glm/evaluation.py": [
+        ("groups-score", "self.block.to_units(scores)",
+         "self.block.to_units(scores) / self.block.to_units(np.ones(self.block.n_rows))", GROUPS),
+        ("regression-coefficients", "terms.second[0, 0]", "terms.second[0, 0] * 1.01", PLAIN),
+        ("regression-cross", "terms.second[0, j]", "terms.second[0, j] * 0", PLAIN),
+        ("regression-extras", "terms.second[i, j]", "terms.second[i, j] * 1.01", PLAIN),
+        ("regression-shared", "-= matrix", "= -matrix", derivatives("gaussian-shared-equal_scale")),
+    ],
+    "families/censoring.py": [
+        ("censoring-density", "flow * factor * density.first[j]", "0 * flow", CENSORED),
+        ("censoring-square", "part - first[i] * first[j]", "part", CENSORED),
+        ("censoring-shape", "shape_bend + first[-1] ** 2", "shape_bend", CENSORED),
+    ],
+    "models/multivariate/evaluation.py": [
+        ("normals-bend", " - tangent.bend(zz / 2 - half)", "", derivatives("normals-VEV-gaps")),
+        ("normals-cross", "(whitening.T @ slopes @ zx)", "(0 * slopes @ zx)", GAPS),
+        ("gaps-means", "return means.reshape(n_means,", "return 0 * means.reshape(n_means,", GAPS),
+        ("gaps-cross", "cross.reshape(n_means, -1)", "0 * cross.reshape(n_means, -1)", GAPS),
+        ("gaps-covariances", "traces(half, slopes)", "0 * traces(half, slopes)", GAPS),
+        ("gaps-fourth-moments", "+= hidden * group.sums(", "+= 0 * group.sums(", GAPS),
+        ("gaps-score", "+= hidden[:, first, second]", "+= 0 * hidden[:, first, second]", GAPS),
+        ("gaps-diagonal-means", "(self.design * row)", "(self.design * 0)", LOUIS),
+        ("gaps-diagonal-variances", "hidden.sum(axis=1)", "0 * hidden.sum(axis=1)", LOUIS),
+        ("gaps-diagonal-score", "whitened**2 + self.missing", "whitened**2", LOUIS),
+    ],
+    "models/mixture/prior.py": [
+        ("prior-spreads", "evaluation.information(", "0 * evaluation.information(", PRIOR),
+        ("prior-shares", "membership.information(", "0 * membership.information(", PRIOR),
+    ],
+    "models/random_effects/likelihood.py": [
+        ("random-beta", "= self.marginal.gram[:-1, :-1]", "= 1.01 * self.marginal.gram[:-1, :-1]", REML),
+        ("random-beta-gamma", "marginal.cross @ self.pull.T", "0 * marginal.cross @ self.pull.T", REML),
+        ("random-beta-sigma", "2 * self.score[:p]", "0", REML),
+        ("random-gamma", "(marginal.precision, self._pull", "(marginal.precision, 0 * self._pull", REML),
+        ("random-gamma-expected", " - upper[p:-1, p:-1]", "", REML),
+        ("random-gamma-absorbed", "/ 2 - self.absorbed", "/ 2", REML),
+        ("random-gamma-restricted", "slopes @ slopes.T / 2", "0", REML),
+        ("random-gamma-sigma", "self._pull_squared.sum(", "0 * self._pull_squared.sum(", REML),
+        ("random-sigma", "2 * self.sum_of_squares", "2 * marginal.df", REML),
+        ("random-expected-gamma-sigma", "(self.precision - self.absorbed)", "self.precision", LOUIS),
+        ("random-expected-sigma", "2 * self.df", "2 * self.statistics.n_rows", LOUIS),
+    ],
+    "models/random_effects/problem.py": [
+        ("random-root-bend", "2 * matrices.trace_products(", "0 * matrices.trace_products(", LOUIS),
+        ("random-root-sigma", "2 * matrices.along_basis(", "0 * matrices.along_basis(", LOUIS),
+    ],
+}
+# fmt: on
+MUTATIONS = [Mutation(name, file, *rest) for file, rows in TABLE.items() for name, *rest in rows]
+
+
+def run_in_copy(selection, mutation=None):
+    """pytest's finished process for the selection, on a copy of the checkout with the mutation in it."""
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder)
+        shutil.copytree(ROOT / "emstats", copy / "emstats")
+        # Some tests run the manual's examples.
+        for name in ("tests", "docs"):
+            shutil.copytree(ROOT / name, copy / name, ignore=shutil.ignore_patterns("__pycache__"))
+        shutil.copy(ROOT / "pyproject.toml", copy)
+        if mutation:
+            (copy / "emstats" / mutation.file).write_text(mutation.changed_source(), "utf-8")
+        return subprocess.run(
+            [sys.executable, "-m", "pytest", "-xq", "--tb=line", *selection.split()],
+            cwd=copy,
+            env=os.environ | {"PYTHONPATH": folder, "COLUMNS": "200"},
+            capture_output=True,
+            text=True,
+            timeout=TIMEOUT,
+        )
+
+
+@functools.cache
+def passes_unchanged(selection):
+    return run_in_copy(selection).returncode == pytest.ExitCode.OK
+
+
+def outcome(mutation):
+    """One of "caught", "survived" and "error", and the test that failed or the reason."""
+    try:
+        # A test that fails anyway would catch everything.
+        if not passes_unchanged(mutation.selection):
+            return "error", f"{mutation.selection} does not pass without the change"
+        process = run_in_copy(mutation.selection, mutation)
+    except (ValueError, subprocess.TimeoutExpired) as error:
+        return "error", str(error)
+    if process.returncode == pytest.ExitCode.OK:
+        return "survived", mutation.selection
+    failures = [line for line in process.stdout.splitlines() if line.startswith("FAILED")]
+    if process.returncode != pytest.ExitCode.TESTS_FAILED or not failures:
+        return "error", process.stdout + process.stderr
+    return "caught", failures[0].partition("::")[2]
+
+
+def main(prefixes):
+    if unknown := [p for p in prefixes if not any(mutation.name.startswith(p) for mutation in MUTATIONS)]:
+        sys.exit(f"No mutation's name starts with {', '.join(unknown)}.")
+    chosen = [mutation for mutation in MUTATIONS if mutation.name.startswith(tuple(prefixes) or "")]
+    began, caught = time.monotonic(), 0
+    for mutation in chosen:
+        verdict, detail = outcome(mutation)
+        caught += verdict == "caught"
+        print(f"{verdict:9}{mutation.name:29}{detail}", flush=True)
+    print(f"{caught} of {len(chosen)} mutations caught in {time.monotonic() - began:.0f} s")
+    return int(caught < len(chosen))
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
