@@ -50,6 +50,9 @@ LINKAGE = "tests/models/custom/test_model.py::test_linkage"
 PLAIN, MEMBERSHIP = derivatives("gaussian-identity"), derivatives("student_t-membership-freq_weights")
 GROUPS, CENSORED = derivatives("lognormal-groups-freq_weights"), derivatives("gamma-censored")
 GAPS, REML = derivatives("normals-full-everything"), derivatives("random-two-slopes-reml")
+CUSTOM, RANDOM = "tests/models/custom/test_model.py", "tests/models/random_effects/test_random_effects.py"
+STRUCTURES = "tests/models/multivariate/test_inference.py::test_louis_equals_the_numerical_hessian"
+SANDWICH = "tests/models/regression/test_penalized.py::test_the_sandwich_is_the_sensitivity_of_the_estimate_to_each_row"
 
 # For each file: the name, the old text, the new text and the selection.
 # fmt: off
@@ -68,6 +71,7 @@ TABLE = {
         ("em-collapse", "elif not can_step:", "elif False:", ENGINE),
         ("squarem-acceptance", "accepted &= ", "accepted = ", ENGINE),
         ("squarem-finite", "if speculative:", "if False:", ENGINE),
+        ("squarem-reach", "1.0, self.reach[active])", "1.0, np.inf)", ENGINE),
     ],
     "engine/newton.py": [
         ("step-acceptance", "value >= least", "True", ENGINE),
@@ -89,6 +93,7 @@ TABLE = {
         ("finish-stall", "run.value <= before + rounding(before)", "False", ENGINE),
         ("variational-invalid-start", 'else "invalid"', 'else "running"', ENGINE),
         ("variational-collapse", "not np.isfinite(bound)", "False", ENGINE),
+        ("finish-after-stall", 'if run.status == "stalled":', "if False:", ENGINE),
     ],
     "engine/ridge.py": [
         ("ridge-gain", "value - run.value) > rounding(run.value)", "value - run.value) > -np.inf", ENGINE),
@@ -97,6 +102,7 @@ TABLE = {
         ("ridge-correction-gain", "new_value > value and ", "", ENGINE),
         ("ridge-correction-finite", " and np.isfinite(new_value + new_score.sum())", "", ENGINE),
         ("ridge-saddle", "if self.values[0] < 0:", "if False:", ENGINE),
+        ("ridge-length", "/ longest_step(run.theta)", "/ np.inf", ENGINE),
     ],
     "engine/optimizers.py": [
         ("optimizer-invalid-start", 'else "invalid"', 'else "running"', ENGINE),
@@ -108,6 +114,7 @@ TABLE = {
         ("optimizer-secant-halving", "metric.step(run.theta, score), halvings=40",
          "metric.step(run.theta, score), halvings=1", ENGINE),
         ("optimizer-scipy-finite", "if np.isfinite(value) else", "if True else", ENGINE),
+        ("optimizer-scipy-stall", "run.value <= before + rounding(before)", "False", ENGINE),
     ],
     "engine/race.py": [
         ("race-collapse", "if has_collapsed else (run.status, next(verdicts))",
@@ -122,6 +129,10 @@ TABLE = {
          "not self.run.move(theta + step, problem.score(theta + step)[0])", ENGINE),
         ("penalized-kink", "if not crossing.size:", "if True:", ENGINE),
         ("penalized-kkt", "if violation <= enough else", "if not exhausted else", ENGINE),
+        ("penalized-newton-shortening", "4 if self.is_fresh else 1", "1", ENGINE),
+        ("penalized-newton-uphill", "not failure and ", "", ENGINE),
+        ("penalized-newton-length", " and np.abs(step).max() <= _LONGEST_STEP", "", ENGINE),
+        ("penalized-idle", "idle > _MOST_IDLE_STEPS", "False", ENGINE),
     ],
     "models/regression/penalized/climb.py": [
         ("penalized-finite-score", "value + 0 * score.sum()", "value", MODELS),
@@ -135,6 +146,9 @@ TABLE = {
     ],
     "models/glm/components.py": [
         ("collapse-regression", "updates[self.collapsed(updates)] = np.nan", "pass", MODELS),
+        ("m-step-length", "[shorten(step) for step in steps]", "steps", MODELS),
+        ("m-step-shared-length", "(step if whole else shorten(step))", "step", MODELS),
+        ("m-step-mean", "np.isfinite(exact)", "True", MODELS),
     ],
     "models/multivariate/components.py": [
         ("collapse-normals", "self.collapsed(updates)[:, None]", "False", MODELS),
@@ -147,12 +161,18 @@ TABLE = {
     ],
     "models/gam/likelihood.py": [
         ("gam-extras-acceptance", ">= value - 1e-13 * abs(value)", "> -np.inf", MODELS),
+        ("gam-extras-halving", "step /= 2", "pass", MODELS),
     ],
     "models/custom/problem.py": [
         ("custom-q-acceptance", "q(trial) >= value - rounding(value)", "True", MODELS),
         ("custom-score-variance", "complete - variance[0]", "complete", LINKAGE),
         ("custom-oakes", "/ 8) * slope", "/ 8)", LINKAGE),
         ("custom-bend", " - np.diag(score * self.space.bend(theta))", "", derivatives("custom-louis")),
+        ("custom-q-halving", "theta + step / 2**halvings", "theta + step", MODELS),
+        ("custom-descent", "if self.strict and", "if False and", CUSTOM),
+        ("custom-last-step", "if np.isfinite(update).all():", "if False:", CUSTOM),
+        ("custom-domain", "except _OUTSIDE:", "except ():", CUSTOM),
+        ("custom-complete", "complete - variance[0]", "1.01 * complete - variance[0]", LINKAGE),
     ],
     "models/mixture/likelihood.py": [
         ("louis-components", "= evaluation.information(", "= 1.01 * evaluation.information(", PLAIN),
@@ -172,6 +192,7 @@ TABLE = {
         ("membership-own", "+= own[:, part]", "+= 0", MEMBERSHIP),
         ("membership-products", "-weighted @", "0 * weighted @", MEMBERSHIP),
         ("membership-weights", "else block.unit_weights\n", "else 1.0\n", MEMBERSHIP),
+        ("m-step-membership-length", "thetas + shorten(", "thetas + (", MODELS),
     ],
     "models/mixture/block.py": [
         ("groups-repeats", 'weights * self.columns["repeats"]', "weights", GROUPS),
@@ -197,9 +218,14 @@ TABLE = {
         ("gaps-covariances", "traces(half, slopes)", "0 * traces(half, slopes)", GAPS),
         ("gaps-fourth-moments", "+= hidden * group.sums(", "+= 0 * group.sums(", GAPS),
         ("gaps-score", "+= hidden[:, first, second]", "+= 0 * hidden[:, first, second]", GAPS),
-        ("gaps-diagonal-means", "(self.design * row)", "(self.design * 0)", LOUIS),
-        ("gaps-diagonal-variances", "hidden.sum(axis=1)", "0 * hidden.sum(axis=1)", LOUIS),
-        ("gaps-diagonal-score", "whitened**2 + self.missing", "whitened**2", LOUIS),
+        ("gaps-diagonal-means", "(self.design * row)", "(self.design * 0)", STRUCTURES),
+        ("gaps-diagonal-variances", "hidden.sum(axis=1)", "0 * hidden.sum(axis=1)", STRUCTURES),
+        ("gaps-diagonal-score", "whitened**2 + self.missing", "whitened**2", STRUCTURES),
+        ("normals-means", "* xx[:, None]", "* xx[:, None] * 1.01", GAPS),
+        ("normals-covariances", "slopes @ (zz - half)", "slopes @ half", GAPS),
+        ("normals-diagonal-means", "np.diag(scales**-2.0)", "np.diag(1.01 * scales**-2.0)", STRUCTURES),
+        ("normals-diagonal-cross", "cross = (zx /", "cross = 0 * (zx /", STRUCTURES),
+        ("normals-diagonal-variances", "* zz) @ scale_map / 2", "* zz) @ scale_map", STRUCTURES),
     ],
     "models/mixture/prior.py": [
         ("prior-spreads", "evaluation.information(", "0 * evaluation.information(", PRIOR),
@@ -221,6 +247,40 @@ TABLE = {
     "models/random_effects/problem.py": [
         ("random-root-bend", "2 * matrices.trace_products(", "0 * matrices.trace_products(", LOUIS),
         ("random-root-sigma", "2 * matrices.along_basis(", "0 * matrices.along_basis(", LOUIS),
+    ],
+    "families/base.py": [
+        ("m-step-extras-length", "np.maximum(curvature, np.abs(score))", "curvature", MODELS),
+    ],
+    "models/regression/penalized/steps.py": [
+        ("penalized-step-length", "else shorten(step)", "else step", MODELS),
+        ("penalized-membership-length", "+= shorten(", "+= (", MODELS),
+    ],
+    "models/gam/backfitting.py": [
+        ("gam-median-damping", "min(1.0, max(8 / sweep, 0.2))", "1.0", MODELS),
+    ],
+    "models/random_effects/boundary.py": [
+        ("random-boundary-acceptance", "reached >= record.value", "np.inf >= record.value",
+         f"{RANDOM}::test_balanced_one_way_is_anova"),
+    ],
+    "models/random_effects/parameters.py": [
+        ("natural-random-cross", " - 2 * gradient / sigma", "", REML),
+        ("natural-random-gamma", "6 * gradient", "0 * gradient", REML),
+        ("natural-random-sigma", " - score[-1])", ")", REML),
+    ],
+    "inference/parameters.py": [
+        ("natural-logs", "np.diag(self.logged *", "np.diag(0 *", PLAIN),
+    ],
+    "models/custom/space.py": [
+        ("natural-custom", " - np.diag(score * self.bend(theta))", "", derivatives("custom-louis")),
+    ],
+    "models/multivariate/parameters.py": [
+        ("natural-normals", "-= moves.T @", "-= 0 * moves.T @", GAPS),
+    ],
+    "models/regression/penalized/objective.py": [
+        ("sandwich-bend", "np.diag(self.bends(theta, shares))", "np.diag(0 * theta)", SANDWICH),
+        ("sandwich-cross", "slopes.T @ jacobian", "0", SANDWICH),
+        ("sandwich-shares", "np.diag(gradient) - cross - cross.T", "0", SANDWICH),
+        ("sandwich-membership", "summed / likelihood.size", "0", SANDWICH),
     ],
 }
 # fmt: on

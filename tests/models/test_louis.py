@@ -1,0 +1,78 @@
+"""Terms of the information that the properties shared by all models do not reach."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy
+
+import emstats as em
+from tests.cases import random_effects
+from tests.numerics import jacobian, relative_gap
+
+
+def test_a_few_doubtful_labels_among_many_certain_ones_count():
+    rng = np.random.default_rng(0)
+    # The odds of the three rows between the clusters are about 1, 3,000 and 10 million.
+    y = np.concatenate([rng.normal(-20, 1, 150), rng.normal(20, 1, 150), [0.0, 0.2, -0.4]])
+    model = em.MixtureRegression.from_formula("y ~ 1", pd.DataFrame({"y": y}))
+    names = [f"{name}[{k}]" for name in ("Intercept", "sigma", "proportion") for k in (0, 1)]
+    point = pd.Series([-20, 20, 1, 1, 0.5, 0.5], names)[model.fit(n_starts=1).params.index]
+
+    def naive(values):
+        means, sigmas, shares = pd.Series(values, point.index)[names].to_numpy().reshape(3, 2)
+        return np.log(scipy.stats.norm.pdf(y[:, None], means, sigmas) @ shares / shares.sum()).sum()
+
+    numerical = jacobian(lambda values: jacobian(naive, values, 5e-5), point, 5e-5)
+    own = np.ix_(*[~point.index.str.startswith("proportion")] * 2)
+    assert relative_gap(model.hessian(point)[own], numerical[own]) < 1e-5
+
+
+def test_missing_information_of_a_mean_is_the_share_of_its_gaps():
+    values = np.random.default_rng(0).normal(size=(40, 2))
+    values[:10, 0] = np.nan
+    frame = pd.DataFrame(values, columns=["a", "b"])
+    res = em.GaussianMixture.from_formula("a + b ~ 1", frame, n_components=1, covariance="diag").fit()
+    assert res.missing_information.iloc[:2].to_numpy() == pytest.approx([0.25, 0], abs=1e-8)
+
+
+@pytest.mark.parametrize("reml", [False, True])
+def test_random_effects_curvature_is_exact_in_the_coordinates_of_the_fit(reml):
+    """`hessian` works in the covariance itself, but Newton's steps in its root."""
+    rng = np.random.default_rng(0)
+    frame = random_effects.simulate(rng, groups=20)
+    model = em.RandomEffects.from_formula("y ~ x", frame, groups="g", re_formula="~ x")
+    problem = replace(model.fitting_problem().problem, reml=reml)
+    theta = problem.starts(1, rng).thetas[0] + rng.uniform(-0.2, 0.2, problem.n_params)
+
+    def slopes(point):
+        return jacobian(lambda near: problem.objective(near[None])[0], point, 1e-3)
+
+    assert relative_gap(problem.curvature(theta).observed, -jacobian(slopes, theta, 1e-3)) < 1e-6
+
+
+@pytest.mark.parametrize("reml", [False, True])
+def test_random_effects_expected_information_is_the_dense_one(reml):
+    rng = np.random.default_rng(0)
+    frame = random_effects.simulate(rng, groups=20)
+    model = em.RandomEffects.from_formula("y ~ x", frame, groups="g", re_formula="~ x")
+    problem, parametrization = model.fitting_problem()
+    # Away from the maximum, scoring adds a term for the boundary.
+    theta = parametrization.read_start(model.fit(reml=reml).params)
+    design = np.column_stack([np.ones(len(frame)), frame.x])
+    together = np.equal.outer(*[frame.g.to_numpy()] * 2)
+
+    def covariance(point):
+        first, both, second, sigma = parametrization.to_params(point)[2:]
+        return together * (design @ [[first, both], [both, second]] @ design.T) + sigma**2 * np.eye(
+            len(frame)
+        )
+
+    precision = np.linalg.inv(covariance(theta))
+    if reml:
+        weighted = precision @ design
+        precision -= weighted @ np.linalg.solve(design.T @ weighted, weighted.T)
+    changes = precision @ np.moveaxis(jacobian(covariance, theta, 1e-4), -1, 0)[2:]
+    information = replace(problem, reml=reml).scoring_information(theta)[0]
+    assert relative_gap(information[2:, 2:], np.einsum("aij,bji->ab", changes, changes) / 2) < 1e-5
