@@ -52,7 +52,8 @@ GROUPS, CENSORED = derivatives("lognormal-groups-freq_weights"), derivatives("ga
 GAPS, REML = derivatives("normals-full-everything"), derivatives("random-two-slopes-reml")
 CUSTOM, RANDOM = "tests/models/custom/test_model.py", "tests/models/random_effects/test_random_effects.py"
 STRUCTURES = "tests/models/multivariate/test_inference.py::test_louis_equals_the_numerical_hessian"
-SANDWICH = "tests/models/regression/test_penalized.py::test_the_sandwich_is_the_sensitivity_of_the_estimate_to_each_row"
+PENALIZED = "tests/models/regression/test_penalized.py"
+SANDWICH = f"{PENALIZED}::test_the_sandwich_is_the_sensitivity_of_the_estimate_to_each_row"
 
 # For each file: the name, the old text, the new text and the selection.
 # fmt: off
@@ -170,26 +171,26 @@ TABLE = {
         ("custom-bend", " - np.diag(score * self.space.bend(theta))", "", derivatives("custom-louis")),
         ("custom-q-halving", "theta + step / 2**halvings", "theta + step", MODELS),
         ("custom-descent", "if self.strict and", "if False and", CUSTOM),
-        ("custom-last-step", "if np.isfinite(update).all():", "if False:", CUSTOM),
+        ("custom-last-step", "if np.isfinite(update).all():", "if False:", MODELS),
         ("custom-domain", "except _OUTSIDE:", "except ():", CUSTOM),
         ("custom-complete", "complete - variance[0]", "1.01 * complete - variance[0]", LINKAGE),
     ],
     "models/mixture/likelihood.py": [
         ("louis-components", "= evaluation.information(", "= 1.01 * evaluation.information(", PLAIN),
-        ("louis-membership", "= self.membership.information(", "= 0 * self.membership.information(", PLAIN),
+        ("louis-membership", "= self.membership.information(", "= 0 * self.membership.information(", LOUIS),
         ("louis-hidden", "-= evaluation.hidden_information(", "-= 0 * evaluation.hidden_information(", GAPS),
         ("louis-variance", "self._score_variance(block, expectation)", "0", PLAIN),
         ("louis-variance-of-doubtful", "elif len(doubtful):", "elif False:", LOUIS),
         ("louis-doubt", "> 1e-18", "> 1e-3", LOUIS),
         ("louis-own-label", "(own * odds_against) @", "(0 * own) @", PLAIN),
         ("louis-own-label-mean", "np.maximum(1 - tau, 0)", "1", PLAIN),
-        ("louis-cross-label", "-(own @ means[earlier].T)", "0", PLAIN),
+        ("louis-cross-label", "-(own @ means[earlier].T)", "0", LOUIS),
         ("louis-membership-score", "design(block), factor,", "design(block), 0,", MEMBERSHIP),
         ("louis-variance-weights", "np.sqrt(block.weights)", "1.0", MEMBERSHIP),
         ("louis-complete-weights", "block.weighted(posterior[0])", "posterior[0]", MEMBERSHIP),
     ],
     "models/mixture/membership.py": [
-        ("membership-own", "+= own[:, part]", "+= 0", MEMBERSHIP),
+        ("membership-own", "+= own[:, part]", "+= 0", LOUIS),
         ("membership-products", "-weighted @", "0 * weighted @", MEMBERSHIP),
         ("membership-weights", "else block.unit_weights\n", "else 1.0\n", MEMBERSHIP),
         ("m-step-membership-length", "thetas + shorten(", "thetas + (", MODELS),
@@ -199,10 +200,10 @@ TABLE = {
     ],
     "models/glm/evaluation.py": [
         ("groups-score", "self.block.to_units(scores)",
-         "self.block.to_units(scores) / self.block.to_units(np.ones(self.block.n_rows))", GROUPS),
-        ("regression-coefficients", "terms.second[0, 0]", "terms.second[0, 0] * 1.01", PLAIN),
-        ("regression-cross", "terms.second[0, j]", "terms.second[0, j] * 0", PLAIN),
-        ("regression-extras", "terms.second[i, j]", "terms.second[i, j] * 1.01", PLAIN),
+         "self.block.to_units(scores) / self.block.to_units(np.ones(self.block.n_rows))", LOUIS),
+        ("regression-coefficients", "own * second)", "own * second * (1.01 if factors == 2 else 1))", PLAIN),
+        ("regression-cross", "own * second)", "own * second * (factors == 2))", PLAIN),
+        ("regression-extras", "_weighted_sum(own, second)", "1.01 * _weighted_sum(own, second)", PLAIN),
         ("regression-shared", "-= matrix", "= -matrix", derivatives("gaussian-shared-equal_scale")),
     ],
     "families/censoring.py": [
@@ -250,6 +251,8 @@ TABLE = {
     ],
     "families/base.py": [
         ("m-step-extras-length", "np.maximum(curvature, np.abs(score))", "curvature", MODELS),
+        ("link-bend", " + terms.first[0] * bend", "", derivatives("gaussian-log")),
+        ("link-cross", "terms.second[0, j] * slope", "terms.second[0, j]", derivatives("gaussian-log")),
     ],
     "models/regression/penalized/steps.py": [
         ("penalized-step-length", "else shorten(step)", "else step", MODELS),
@@ -280,7 +283,7 @@ TABLE = {
         ("sandwich-bend", "np.diag(self.bends(theta, shares))", "np.diag(0 * theta)", SANDWICH),
         ("sandwich-cross", "slopes.T @ jacobian", "0", SANDWICH),
         ("sandwich-shares", "np.diag(gradient) - cross - cross.T", "0", SANDWICH),
-        ("sandwich-membership", "summed / likelihood.size", "0", SANDWICH),
+        ("sandwich-membership", "summed / likelihood.size", "0", LOUIS),
     ],
 }
 # fmt: on
@@ -324,7 +327,8 @@ def outcome(mutation):
         return "error", str(error)
     if process.returncode == pytest.ExitCode.OK:
         return "survived", mutation.selection
-    failures = [line for line in process.stdout.splitlines() if line.startswith("FAILED")]
+    # A fit in a fixture fails as an ERROR. Code that does not import gives another exit code.
+    failures = [line for line in process.stdout.splitlines() if line.startswith(("FAILED ", "ERROR "))]
     if process.returncode != pytest.ExitCode.TESTS_FAILED or not failures:
         return "error", process.stdout + process.stderr
     return "caught", failures[0].partition("::")[2]

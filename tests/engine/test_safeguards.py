@@ -319,7 +319,11 @@ def test_a_penalised_em_step_is_halved_until_it_gains():
 
 @pytest.mark.parametrize("bend", [0.4, 1e-9, -1.0])
 def test_a_penalised_newton_step_gains_whatever_the_information(bend):
-    assert abs(climbed(Lasso(11, stride=0, bend=bend), 11, by_newton=True).theta - 10) < 1
+    assert abs(climbed(Lasso(11, stride=0, bend=bend), 9, by_newton=True).theta - 10) < 1
+
+
+def test_a_penalised_newton_step_goes_by_the_size_of_a_negative_information():
+    assert climbed(Lasso(11, stride=0, bend=-2), 9, by_newton=True).theta == pytest.approx(9.5)
 
 
 def test_a_penalised_newton_step_stops_at_the_kink():

@@ -10,6 +10,31 @@ import scipy
 import emstats as em
 from tests.cases import random_effects
 from tests.numerics import jacobian, relative_gap
+from tests.samples import two_lines
+
+
+def test_hessian_is_that_of_the_naive_density_where_groups_overlap():
+    """No fit is involved, so no entry escapes for want of a standard error."""
+    rng = np.random.default_rng(0)
+    (x, y), z = rng.normal(size=(2, 20, 3)), rng.normal(size=20)
+    frame = pd.DataFrame({"x": x.ravel(), "y": y.ravel(), "z": z.repeat(3), "g": np.arange(20).repeat(3)})
+    model = em.MixtureRegression.from_formula("y ~ x", frame, n_components=3, membership="~ z", groups="g")
+    names = model.fitting_problem().parametrization.names
+    point = rng.uniform(-0.5, 0.5, len(names)) + [1.5 * name.startswith("sigma") for name in names]
+
+    def naive(values):
+        named = dict(zip(names, values, strict=True))
+        a, b, sigma, c, d = (
+            np.array([[named.get(f"{name}[{k}]", 0.0)] for k in range(3)])
+            for name in ("Intercept", "x", "sigma", "membership.Intercept", "membership.z")
+        )
+        squares = ((y - a[..., None] - b[..., None] * x) ** 2).sum(axis=-1)
+        densities = np.exp(-squares / (2 * sigma**2)) / (2 * np.pi * sigma**2) ** 1.5
+        odds = np.exp(c + d * z)
+        return np.log((odds * densities).sum(axis=0) / odds.sum(axis=0)).sum()
+
+    numerical = jacobian(lambda values: jacobian(naive, values, 1e-3), point, 1e-3)
+    np.testing.assert_allclose(model.hessian(point), numerical, atol=1e-6)
 
 
 def test_a_few_doubtful_labels_among_many_certain_ones_count():
@@ -18,7 +43,7 @@ def test_a_few_doubtful_labels_among_many_certain_ones_count():
     y = np.concatenate([rng.normal(-20, 1, 150), rng.normal(20, 1, 150), [0.0, 0.2, -0.4]])
     model = em.MixtureRegression.from_formula("y ~ 1", pd.DataFrame({"y": y}))
     names = [f"{name}[{k}]" for name in ("Intercept", "sigma", "proportion") for k in (0, 1)]
-    point = pd.Series([-20, 20, 1, 1, 0.5, 0.5], names)[model.fit(n_starts=1).params.index]
+    point = pd.Series([-20, 20, 1, 1, 0.5, 0.5], names)[model.fitting_problem().parametrization.names]
 
     def naive(values):
         means, sigmas, shares = pd.Series(values, point.index)[names].to_numpy().reshape(3, 2)
@@ -27,6 +52,32 @@ def test_a_few_doubtful_labels_among_many_certain_ones_count():
     numerical = jacobian(lambda values: jacobian(naive, values, 5e-5), point, 5e-5)
     own = np.ix_(*[~point.index.str.startswith("proportion")] * 2)
     assert relative_gap(model.hessian(point)[own], numerical[own]) < 1e-5
+
+
+def test_the_penalised_sandwich_with_membership_is_the_naive_one():
+    frame = two_lines(80)
+    x, y, z = frame[["x", "y", "z"]].to_numpy().T
+    model = em.MixtureRegression.from_formula("y ~ x", frame, membership="~ z")
+    res = model.fit_regularized("ridge", 0.1, standardize=False, n_starts=2)
+
+    def by_row(values):
+        """Each row's log-likelihood and its part of the penalty."""
+        named = dict(zip(res.params.index, values, strict=True))
+        a, b, sigma, c, d = (
+            np.array([[named.get(f"{name}[{k}]", 0.0)] for k in range(2)])
+            for name in ("Intercept", "x", "sigma", "membership.Intercept", "membership.z")
+        )
+        prior = np.exp(c + d * z) / np.exp(c + d * z).sum(axis=0)
+        densities = np.exp(-(((y - a - b * x) / sigma) ** 2) / 2) / (np.sqrt(2 * np.pi) * sigma)
+        return np.log((prior * densities).sum(axis=0)), (prior * 0.1 * b**2 / 2).sum(axis=0)
+
+    def slopes(values):
+        return jacobian(lambda near: np.subtract(*by_row(near)).sum(), values, 1e-3)
+
+    bread = np.linalg.inv(jacobian(slopes, res.params, 1e-3))
+    scores = jacobian(lambda values: by_row(values)[0], res.params, 1e-3)
+    meat = len(frame) * np.cov(scores.T, bias=True)
+    assert relative_gap(res.cov_params().to_numpy(), bread @ meat @ bread) < 1e-5
 
 
 def test_missing_information_of_a_mean_is_the_share_of_its_gaps():

@@ -128,6 +128,13 @@ def test_local_scoring_settles_where_weights_and_loess_chase_each_other():
     assert rising_from_zero("y ~ lo(x)")[1].converged
 
 
+def test_running_medians_do_not_go_round_in_a_cycle():
+    rng = np.random.default_rng(2)
+    x = rng.normal(size=(100, 3)) + rng.normal(size=(100, 1))
+    frame = pd.DataFrame(x, columns=list("abc")).assign(y=np.sin(x).sum(axis=1) + rng.normal(0, 0.01, 100))
+    assert em.GAM.from_formula("y ~ rmed(a) + rmed(b) + rmed(c)", frame).fit().converged
+
+
 class Peaked(Likelihood):
     """-sqrt(1 + (10 t)^2) in one log extra t, across whose peak whole Newton steps go to and fro."""
 
@@ -166,3 +173,18 @@ def test_a_newton_step_on_q_is_shortened_until_it_gains():
     res = Overshooting().fit(method="plain_em", n_starts=1)
     assert never_falls(-np.hypot(1, 3), res.history)
     assert res.params["x"] == pytest.approx(0, abs=1e-4)
+
+
+class Misled(Overshooting):
+    """Its M-step climbs from the start, but towards 0.05 and not to the maximum at 0."""
+
+    def e_step(self, params):
+        return params[0]
+
+    def m_step(self, expected):
+        return [0.05 + (expected - 0.05) / 2]
+
+
+def test_newton_does_not_hide_an_m_step_that_leads_elsewhere():
+    with pytest.raises(em.FitError, match="lowered the log-likelihood"):
+        Misled().fit(n_starts=1)
