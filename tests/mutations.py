@@ -72,7 +72,7 @@ TABLE = {
         ("em-collapse", "elif not can_step:", "elif False:", ENGINE),
         ("squarem-acceptance", "accepted &= ", "accepted = ", ENGINE),
         ("squarem-finite", "if speculative:", "if False:", ENGINE),
-        ("squarem-reach", "1.0, self.reach[active])", "1.0, np.inf)", ENGINE),
+        ("squarem-reach", "1.0, self.max_length[active])", "1.0, np.inf)", ENGINE),
     ],
     "engine/newton.py": [
         ("step-acceptance", "value >= least", "True", ENGINE),
@@ -168,7 +168,7 @@ TABLE = {
         ("custom-q-acceptance", "q(trial) >= value - rounding(value)", "True", MODELS),
         ("custom-score-variance", "complete - variance[0]", "complete", LINKAGE),
         ("custom-oakes", "/ 8) * slope", "/ 8)", LINKAGE),
-        ("custom-bend", " - np.diag(score * self.space.bend(theta))", "", derivatives("custom-louis")),
+        ("custom-bend", "np.diag(score *", "np.diag(0 *", derivatives("custom-louis")),
         ("custom-q-halving", "theta + step / 2**halvings", "theta + step", MODELS),
         ("custom-descent", "if self.strict and", "if False and", CUSTOM),
         ("custom-last-step", "if np.isfinite(update).all():", "if False:", MODELS),
@@ -212,7 +212,7 @@ TABLE = {
         ("censoring-shape", "shape_bend + first[-1] ** 2", "shape_bend", CENSORED),
     ],
     "models/multivariate/evaluation.py": [
-        ("normals-bend", " - tangent.bend(zz / 2 - half)", "", derivatives("normals-VEV-gaps")),
+        ("normals-bend", " - tangent.curvature(zz / 2 - half)", "", derivatives("normals-VEV-gaps")),
         ("normals-cross", "(whitening.T @ slopes @ zx)", "(0 * slopes @ zx)", GAPS),
         ("gaps-means", "return means.reshape(n_means,", "return 0 * means.reshape(n_means,", GAPS),
         ("gaps-cross", "cross.reshape(n_means, -1)", "0 * cross.reshape(n_means, -1)", GAPS),
@@ -234,7 +234,7 @@ TABLE = {
     ],
     "models/random_effects/likelihood.py": [
         ("random-beta", "= self.marginal.gram[:-1, :-1]", "= 1.01 * self.marginal.gram[:-1, :-1]", REML),
-        ("random-beta-gamma", "marginal.cross @ self.pull.T", "0 * marginal.cross @ self.pull.T", REML),
+        ("random-beta-gamma", "marginal.cross @", "0 * marginal.cross @", REML),
         ("random-beta-sigma", "2 * self.score[:p]", "0", REML),
         ("random-gamma", "(marginal.precision, self._pull", "(marginal.precision, 0 * self._pull", REML),
         ("random-gamma-expected", " - upper[p:-1, p:-1]", "", REML),
@@ -251,7 +251,7 @@ TABLE = {
     ],
     "families/base.py": [
         ("m-step-extras-length", "np.maximum(curvature, np.abs(score))", "curvature", MODELS),
-        ("link-bend", " + terms.first[0] * bend", "", derivatives("gaussian-log")),
+        ("link-bend", " + terms.first[0] * curvature", "", derivatives("gaussian-log")),
         ("link-cross", "terms.second[0, j] * slope", "terms.second[0, j]", derivatives("gaussian-log")),
     ],
     "models/regression/penalized/steps.py": [
@@ -274,13 +274,13 @@ TABLE = {
         ("natural-logs", "np.diag(self.logged *", "np.diag(0 *", PLAIN),
     ],
     "models/custom/space.py": [
-        ("natural-custom", " - np.diag(score * self.bend(theta))", "", derivatives("custom-louis")),
+        ("natural-custom", "np.diag(score *", "np.diag(0 *", derivatives("custom-louis")),
     ],
     "models/multivariate/parameters.py": [
         ("natural-normals", "-= moves.T @", "-= 0 * moves.T @", GAPS),
     ],
     "models/regression/penalized/objective.py": [
-        ("sandwich-bend", "np.diag(self.bends(theta, shares))", "np.diag(0 * theta)", SANDWICH),
+        ("sandwich-bend", "np.diag(self.curvatures(theta, shares))", "np.diag(0 * theta)", SANDWICH),
         ("sandwich-cross", "slopes.T @ jacobian", "0", SANDWICH),
         ("sandwich-shares", "np.diag(gradient) - cross - cross.T", "0", SANDWICH),
         ("sandwich-membership", "summed / likelihood.size", "0", LOUIS),

@@ -7,7 +7,7 @@ import scipy
 
 import emstats as em
 from emstats.families.discrete import Poisson
-from emstats.models.gam.likelihood import Likelihood
+from emstats.models.gam.likelihood import ResponseLikelihood
 from tests.samples import two_lines
 
 # Many of these fits are cut short on purpose.
@@ -135,7 +135,7 @@ def test_running_medians_do_not_go_round_in_a_cycle():
     assert em.GAM.from_formula("y ~ rmed(a) + rmed(b) + rmed(c)", frame).fit().converged
 
 
-class Peaked(Likelihood):
+class Peaked(ResponseLikelihood):
     """-sqrt(1 + (10 t)^2) in one log extra t, across whose peak whole Newton steps go to and fro."""
 
     def value(self, eta, extras):
