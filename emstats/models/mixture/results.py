@@ -80,8 +80,8 @@ class MixtureResults(TabularResults):
         moving = ["membership"] if self.model.membership_model.names else []
         if check_choice("which", which, ["mean", "membership"]) == "membership":
             return moving, {f"[{k}]": partial(self._indicator, k) for k in range(self.n_components)}
-        own = [role for role in self.model.data.recipe.designs if role != "membership"]
-        return own + moving, super()._effect_targets(which, column)[1]
+        roles = [role for role in self.model.data.recipe.designs if role != "membership" or moving]
+        return roles, super()._effect_targets(which, column)[1]
 
     def _indicator(self, component: int, rows: Rows) -> MixturePredictive:
         return self.distribution(rows).indicator(component)
