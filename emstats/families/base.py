@@ -103,6 +103,11 @@ class Family:
         )
 
     @property
+    def cost(self) -> float:
+        """The work of an EM step as a multiple of the Gaussian's, by which the search spends its budget."""
+        return 3.0 if self.extras and self.extras_information is None else 1.0
+
+    @property
     def is_least_squares(self) -> bool:
         """Whether one scoring step is the exact M-step for the coefficients."""
         return False

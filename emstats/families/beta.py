@@ -25,9 +25,10 @@ class Beta(Family):
     links = ("logit", "probit", "cloglog", "log")
     support = (0.0, 1.0)
     extras = ("precision",)
+    cost = 10.0
 
     def terms(self, outcome: Outcome, m: Array, extras: Extras, order: int) -> Terms:
-        precision, logs = np.exp(extras[0]), scipy.special.log_expit([m, -m])
+        precision, logs = np.exp(extras[0]), np.minimum([m, -m], 0) - np.log1p(np.exp(-np.abs(m)))
         shares, log_ys = np.exp(logs), (outcome.log_y, np.log1p(-outcome.y))
         # Along the first axis: the side of a, and the side of b.
         shapes = shares * precision
@@ -42,15 +43,15 @@ class Beta(Family):
         if order > 1:
             a, b = _trigamma_excess(shapes)
             terms.second = {
-                (0, 0): (shares[1] - shares[0]) * terms.first[0] - self.information(outcome, m, extras),
+                (0, 0): (shares[1] - shares[0]) * terms.first[0] - _information(shares, precision, a, b),
                 (0, 1): terms.first[0] - shares[1] * a + shares[0] * b,
                 (1, 1): terms.first[1] + _trigamma_excess(precision) - a - b,
             }
         return terms
 
     def information(self, outcome: Outcome, m: Array, extras: Extras) -> Array:
-        a, b = _shapes(m, extras)
-        return (b**2 * _trigamma_excess(a) + a**2 * _trigamma_excess(b)) / (a + b) ** 2 + a * b / (a + b)
+        shares, precision = 1 / (1 + np.exp(np.array([-m, m]))), np.exp(extras[0])
+        return _information(shares, precision, *_trigamma_excess(shares * precision))
 
     def log_tails(self, y: Array, m: Array, extras: Extras, trials: Numbers = 1.0) -> tuple[Array, Array]:
         return log_beta_tails(*_shapes(m, extras), y, 1 - y)
@@ -73,6 +74,19 @@ def _shapes(m: Array, extras: Extras) -> tuple[Array, Array]:
     return scipy.special.expit(m) * np.exp(extras[0]), scipy.special.expit(-m) * np.exp(extras[0])
 
 
+def _information(shares: Array, precision: Array, a: Array, b: Array) -> Array:
+    """About the logit, from the `_trigamma_excess` of the two shapes."""
+    return shares[1] ** 2 * a + shares[0] ** 2 * b + shares[0] * shares[1] * precision
+
+
 def _trigamma_excess(x: Array) -> Array:
-    """x^2 trigamma(x) - x."""
-    return 0.5 + x**2 * stirling_remainder(x, 2)
+    """x^2 trigamma(x) - x, by the recurrence and the asymptotic series, which is far quicker than SciPy."""
+    inverse = 1 / (x + 5)
+    square = inverse * inverse
+    trigamma = (
+        np.polynomial.polynomial.polyval(square, [1, 1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66]) * inverse
+    )
+    trigamma += square / 2
+    for step in range(1, 5):
+        trigamma += 1 / (x + step) ** 2
+    return np.where(x < 1e6, 1 + x * (x * trigamma - 1), 0.5)

@@ -21,11 +21,13 @@ def stirling_remainder(x: Array, order: int = 0) -> Array:
     Differences of log Gamma lose every digit as a shape grows without bound; these do not.
     """
     x = np.asarray(x, dtype=float)
-    inverse_square, series = 1 / x**2, np.zeros_like(x)
+    inverse = 1 / x
+    inverse_square, result = inverse * inverse, np.zeros_like(x)
     for term, coefficient in reversed(list(enumerate(_STIRLING))):
         power = 2 * term + 1
-        series = series * inverse_square + coefficient * (1, -power, power * (power + 1))[order]
-    result = np.array(series / x ** (order + 1))
+        result *= inverse_square
+        result += coefficient * (1, -power, power * (power + 1))[order]
+    result *= inverse_square * inverse if order == 2 else (inverse, inverse_square)[order]
     is_small = x < _SERIES_FROM
     small = x[is_small]
     if order == 0:

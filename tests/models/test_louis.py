@@ -40,7 +40,7 @@ def test_hessian_is_that_of_the_naive_density_where_groups_overlap():
 def test_a_few_doubtful_labels_among_many_certain_ones_count():
     rng = np.random.default_rng(0)
     # The odds of the three rows between the clusters are about 1, 3,000 and 10 million.
-    y = np.concatenate([rng.normal(-20, 1, 150), rng.normal(20, 1, 150), [0.0, 0.2, -0.4]])
+    y = np.concatenate([rng.normal(-20, 1, 700), rng.normal(20, 1, 700), [0.0, 0.2, -0.4]])
     model = em.MixtureRegression.from_formula("y ~ 1", pd.DataFrame({"y": y}))
     names = [f"{name}[{k}]" for name in ("Intercept", "sigma", "proportion") for k in (0, 1)]
     point = pd.Series([-20, 20, 1, 1, 0.5, 0.5], names)[model.fitting_problem().parametrization.names]

@@ -192,10 +192,9 @@ class RegressionComponents(Components):
         return block, weights.reshape(self.n_components, -1)
 
     def relative_cost(self, block: Block) -> float:
-        has_shape = any(
-            family.extras and family.extras_information is None for family in self.layout.families
+        return max(family.cost for family in self.layout.families) * (
+            2.0 if "upper" in block.columns else 1.0
         )
-        return (3.0 if has_shape else 1.0) * (2.0 if "upper" in block.columns else 1.0)
 
     def unusualness(self, block: Block) -> Array:
         return block.columns["unusualness"]

@@ -20,8 +20,9 @@ from emstats.models.mixture.membership import Membership
 
 # Posteriors below exp of this are 0: there exp is slow, and subnormal numbers slow every product after it.
 _NEGLIGIBLE = -230.0
-# Selecting units and evaluating them again costs about as much as the score products of this many parameters.
-_SELECTION_COST = 40
+# Selecting units and evaluating them again costs about as much as the score products of this many parameters,
+# and its overhead as much as this many units.
+_SELECTION_COST, _SELECTION_UNITS = 40, 1000
 
 C = TypeVar("C", bound=Components)
 
@@ -173,7 +174,7 @@ class Mixture(Generic[C]):
         observed[:own, :own] -= evaluation.hidden_information(weights)
         # A unit whose label is certain has no variance, and with many parameters is worth leaving out.
         doubtful = np.flatnonzero(np.count_nonzero(posterior[0] > 1e-18, axis=0) > 1)
-        if len(doubtful) * (1 + _SELECTION_COST / self.n_params) >= block.n_units:
+        if len(doubtful) * (1 + _SELECTION_COST / self.n_params) + _SELECTION_UNITS >= block.n_units:
             observed -= self._score_variance(block, expectation)
         elif len(doubtful):
             part = block.take(doubtful)

@@ -216,7 +216,9 @@ class TabularResults(Results, ABC):
         if not effects:
             raise DataError(f"The model has no covariates in its {which}, so there are no marginal effects.")
         values, gradients = map(np.array, zip(*effects.values(), strict=True))
-        covariance = delta_variance(gradients, next(iter(targets.values()))(rows).covariance())
+        covariance = delta_variance(
+            gradients, next(iter(targets.values()))(rows.take(np.arange(1))).covariance()
+        )
         name = self.model.endog_names if which == "membership" else self.response_names[position]
         facts = {"Dep. Variable": name, "Effect on": which, "Method": method, "At": at}
         return MarginalEffects(pd.Series(values, list(effects)), covariance, facts, [self._effects_note])

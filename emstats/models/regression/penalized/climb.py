@@ -138,7 +138,7 @@ def _in_use(objective: Objective, theta: Array) -> tuple[ScaledLikelihood, Array
     return part.likelihood, theta[where], rows
 
 
-def find_flaw(objective: Objective, run: Run) -> None:
+def reject_degenerate(objective: Objective, run: Run) -> None:
     """Give a run that is collapsed or spurious that status, judged on the columns that it uses."""
     if run.failed:
         return

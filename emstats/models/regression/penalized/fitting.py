@@ -11,7 +11,7 @@ from emstats.engine.progress import Progress
 from emstats.engine.race import ranked
 from emstats.engine.record import FitOptions, Run, generator
 from emstats.errors import FitError
-from emstats.models.regression.penalized.climb import Settings, climb, find_flaw
+from emstats.models.regression.penalized.climb import Settings, climb, reject_degenerate
 from emstats.models.regression.penalized.likelihood import Scaling
 from emstats.models.regression.penalized.objective import Objective
 from emstats.models.regression.penalized.pilot import Pilot, first_fit
@@ -124,7 +124,7 @@ def _with_scale(plain: Objective, scaling: Scaling, pilot: Pilot, standardize: b
 
 def _finished(objective: Objective, start: Array, settings: Settings, kind: str) -> Run:
     run = climb(objective, start, settings, kind)
-    find_flaw(objective, run)
+    reject_degenerate(objective, run)
     return run
 
 

@@ -15,7 +15,7 @@ from emstats.engine.record import FitOptions, generator
 from emstats.errors import DataError, FitError
 from emstats.models.glm.evaluation import weighted_grams
 from emstats.models.mixture.block import Block
-from emstats.models.regression.penalized.climb import Settings, climb, find_flaw
+from emstats.models.regression.penalized.climb import Settings, climb, reject_degenerate
 from emstats.models.regression.penalized.likelihood import ScaledLikelihood
 from emstats.models.regression.penalized.objective import Objective
 from emstats.penalties import Mcp
@@ -122,7 +122,7 @@ def _refine(plain: Objective, theta: Array) -> tuple[float, Array] | None:
         theta = run.theta
     kept = plain.keeping(likelihood.coefficients(theta) != 0)
     run = climb(kept, theta, _LOOSE)
-    find_flaw(kept, run)
+    reject_degenerate(kept, run)
     if run.failed or is_separated(plain, run.theta):
         return None
     return -2 * run.value + price * np.count_nonzero(run.theta[plain.penalized]), run.theta

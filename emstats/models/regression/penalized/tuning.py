@@ -18,7 +18,7 @@ from emstats.engine.progress import Progress
 from emstats.engine.record import Run
 from emstats.errors import DataError, FitError
 from emstats.models.mixture.block import join
-from emstats.models.regression.penalized.climb import Settings, climb, find_flaw
+from emstats.models.regression.penalized.climb import Settings, climb, reject_degenerate
 from emstats.models.regression.penalized.likelihood import ScaledLikelihood
 from emstats.models.regression.penalized.objective import Objective
 from emstats.models.regression.penalized.pilot import Pilot, ebic_price, is_separated
@@ -121,14 +121,14 @@ def empty_fit(objective: Objective, start: Array, settings: Settings) -> Run:
     empty, likelihood = objective.keeping(np.zeros_like(objective.held)), objective.likelihood
     settings = replace(settings, method="cd", warm=False)
     run = climb(empty, start, settings, "no terms")
-    find_flaw(empty, run)
+    reject_degenerate(empty, run)
     if run.failed:
         alike = start.copy()
         for group in likelihood.layout.groups:
             for positions in (group.coefficients, group.extras.T):
                 alike[positions] = start[positions].mean(axis=0)
         run = climb(empty, np.where(empty.frozen, start, alike), replace(settings, tol=1e-3), "no terms")
-        find_flaw(empty, run)
+        reject_degenerate(empty, run)
     return run
 
 
@@ -196,7 +196,7 @@ class Tuner:
         run = climb(objective, theta, settings)
         self.progress.advance()
         if objective.likelihood.n_components > 1 and run.history:
-            find_flaw(objective, run)
+            reject_degenerate(objective, run)
         if run.failed or (self.pilot.sparse and self._is_overfitted(objective, run.theta)):
             return None
         return self.criterion.point(objective, run, steps, settings, fold_thetas)
