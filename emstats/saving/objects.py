@@ -97,6 +97,8 @@ class Builder:
 def _with_state(kind: type, state: dict[str, object]) -> object:
     if hidden := [name for name in state if callable(getattr(kind, name, None))]:
         raise TypeError(f"it replaces the method {hidden[0]} of {kind.__name__}")
+    if issubclass(kind, Family) and not isinstance(state.get("link"), Link | None):
+        raise TypeError(f"the link of {kind.__name__} is no link")
     made: object = object.__new__(kind)
     vars(made).update(state)
     return made

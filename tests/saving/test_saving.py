@@ -272,6 +272,7 @@ METHODS = ["list", "memorize_chunk", "memorize_finish", "transform"]
         ("patsy_transform", "state", ["dict", "sum", ["series", ["list", 1.0], None, "v"], "count", 1]),
         ("patsy_transform", "name", "Q"),
         ("family", "state", ["dict", "evaluate", {"@record": "link", "name": "log"}]),
+        ("family", "state", ["dict", "link", ["series", ["list", 1.0], None, "v"]]),
         ("estimate", "params", ["list", 1.0]),
         ("estimate", "parameters", ["tuple", "x"]),
         ("censored_regression", "n_components", "1"),
