@@ -87,7 +87,7 @@ def assert_is_maximum(model, res, penalty, alpha):
 def test_a_penalty_agrees_with_its_derivatives(name):
     penalty, b, alpha = PENALTIES[name](), np.array([0.1, 0.7, 1.3, 2.5]), np.array(0.5)
     assert penalty.value(0 * b, alpha) == pytest.approx(0)
-    for function, derivative in ((penalty.value, penalty.slope), (penalty.slope, penalty.bend)):
+    for function, derivative in ((penalty.value, penalty.slope), (penalty.slope, penalty.curvature)):
         numerical = np.diag(jacobian(functools.partial(function, alpha=alpha), b, 1e-4))
         np.testing.assert_allclose(derivative(b, alpha), numerical, atol=1e-9)
 
