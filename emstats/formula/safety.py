@@ -2,49 +2,60 @@
 
 import ast
 import builtins
-from collections.abc import Iterable, Mapping
-from types import SimpleNamespace
+import contextlib
+import functools
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from emstats.errors import DataError
 from emstats.formula.design import Factor
-from emstats.formula.variables import BUILTINS, Namespace
+from emstats.formula.variables import BUILTINS, AbsentTable, Namespace
 
 _NUMPY = """
-    abs absolute add arccos arccosh arcsin arcsinh arctan arctan2 arctanh around cbrt ceil clip column_stack
-    cos cosh deg2rad digitize divide e exp exp2 expm1 fabs floor floor_divide fmax fmin hypot inf isfinite
-    isin isnan log log10 log1p log2 logical_and logical_not logical_or max maximum mean median min minimum mod
-    multiply nan nan_to_num negative pi power quantile reciprocal rint round sign sin sinh sqrt square std
-    subtract tan tanh trunc where
+    abs absolute add arccos arccosh arcsin arcsinh arctan arctan2 arctanh around array asarray cbrt ceil clip
+    column_stack cos cosh deg2rad digitize divide e exp exp2 expm1 fabs float64 floor floor_divide fmax fmin
+    hypot inf int64 isfinite isin isnan log log10 log1p log2 logical_and logical_not logical_or max maximum
+    mean median min minimum mod multiply nan nan_to_num negative pi power quantile reciprocal rint round
+    select sign sin sinh sqrt square std subtract sum tan tanh trunc where
 """
-_PYTHON = "abs bool float int len list max min pow round str"
-# Attributes of columns. None of them calls an argument or reaches beyond the column's values.
+_PANDAS = "Categorical Timedelta Timestamp cut isna isnull notna notnull to_datetime to_numeric to_timedelta"
+_PYTHON = "abs all any bool dict float int len list max min object pow range round sorted str sum tuple zip"
+# Attributes of columns, their text and their dates. None looks up a method by its name, as apply, agg,
+# transform and format do, or touches a file. One that calls an argument can be given only what is listed.
 _OF_COLUMNS = """
-    abs astype between clip day dayofweek days dt fillna hour isin isna isnull lower max mean median min month
-    notna notnull quarter round std str strip upper year
+    T abs add astype between clip combine_first count cummax cummin cumprod cumsum diff div eq fillna floordiv
+    ge get gt iloc isin isna isnull le loc lt map mask max mean median min mod mul ne notna notnull pow
+    quantile rank replace round shape shift size std sub sum to_numpy truediv unique values var where
+
+    cat add_categories as_ordered as_unordered categories codes remove_unused_categories rename_categories
+    reorder_categories set_categories
+
+    str capitalize casefold contains endswith extract find fullmatch isalnum isalpha isdigit islower isnumeric
+    isupper len lower lstrip match partition removeprefix removesuffix rsplit rstrip slice split startswith
+    strip title upper zfill
+
+    dt ceil date day day_name day_of_week day_of_year dayofweek dayofyear days days_in_month daysinmonth floor
+    hour is_leap_year is_month_end is_month_start is_quarter_end is_quarter_start is_year_end is_year_start
+    isocalendar microsecond minute month month_name normalize quarter second seconds strftime time to_period
+    total_seconds tz_convert tz_localize week weekday year
 """
 _SYNTAX = (
-    *(
-        ast.BinOp,
-        ast.BoolOp,
-        ast.Compare,
-        ast.UnaryOp,
-        ast.IfExp,
-        ast.Call,
-        ast.keyword,
-        ast.Name,
-        ast.Attribute,
-    ),
-    *(ast.Constant, ast.List, ast.Tuple, ast.Dict, ast.Subscript, ast.Slice),
-    *(ast.operator, ast.unaryop, ast.boolop, ast.cmpop, ast.Load),
+    *(ast.BinOp, ast.BoolOp, ast.Compare, ast.UnaryOp, ast.IfExp, ast.Call, ast.keyword, ast.Starred),
+    *(ast.Name, ast.Attribute, ast.Constant, ast.List, ast.Tuple, ast.Set, ast.Dict, ast.Subscript),
+    *(ast.Slice, ast.operator, ast.unaryop, ast.boolop, ast.cmpop, ast.Load),
 )
+_TABLES = (pd.DataFrame, pd.Series, AbsentTable)
 
 _FORMULA_FUNCTIONS = {name: found for name, found in BUILTINS.items() if name != "np"}
 # The members that a stored formula may use, by the module through which it reaches them.
 LIBRARIES: dict[str, dict[str, Any]] = {
     "numpy": {name: getattr(np, name) for name in _NUMPY.split()},
+    "pandas": {name: getattr(pd, name) for name in _PANDAS.split()},
     "patsy": _FORMULA_FUNCTIONS,
     "emstats": _FORMULA_FUNCTIONS,
 }
@@ -67,27 +78,84 @@ def _needs_passing(factor: Factor, name: str) -> DataError:
     )
 
 
-def _check(node: ast.AST, factor: Factor, scope: Mapping[str, Any], passed: Mapping[str, Any]) -> None:
-    names = _dotted(node) or []
-    if not isinstance(node, _SYNTAX) or any(name.startswith("__") for name in names):
-        raise DataError(
-            f"The saved term {factor.code!r} has syntax that a file is not trusted with. Compute it as a "
-            "column or in a named function, and fit again."
-        )
-    if ".".join(names) in passed or (names[1:] == ["transform"] and names[0] in factor.transforms):
-        return
-    if len(names) > 1 and isinstance(module := scope.get(names[0]), SimpleNamespace):
-        if len(names) > 2 or not hasattr(module, names[1]):
-            raise _needs_passing(factor, ".".join(names))
-        return
-    if isinstance(node, ast.Attribute) and node.attr not in _OF_COLUMNS.split():
-        raise _needs_passing(factor, ".".join(names) or node.attr)
-    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
-        called = node.func.id
-        if not (callable(scope.get(called)) or called in _FORMULA_FUNCTIONS or called in _PYTHON_FUNCTIONS):
-            raise _needs_passing(factor, called)
-    for child in ast.iter_child_nodes(node):
-        _check(child, factor, scope, passed)
+def _nodes(factor: Factor) -> Iterator[tuple[ast.AST, list[str]]]:
+    """Each node with its dotted names, if it is such a chain. The inside of a chain is not visited."""
+    waiting: list[ast.AST] = [ast.parse(factor.expression.strip(), mode="eval").body]
+    while waiting:
+        node = waiting.pop()
+        names = _dotted(node) or []
+        yield node, names
+        if not names:
+            waiting.extend(ast.iter_child_nodes(node))
+
+
+def _untrusted(factor: Factor, what: str) -> DataError:
+    return DataError(
+        f"The term {factor.code!r} uses {what}, which a file is not trusted with. Compute it as a column or "
+        "in a named function, and fit again."
+    )
+
+
+def _attributes(
+    names: list[str], factor: Factor, scope: Mapping[str, Any], passed: Mapping[str, Any]
+) -> list[str]:
+    """The end of a chain of names that is left once what is passed, listed or a table's column is taken."""
+    for end in range(len(names), 1, -1):
+        if ".".join(names[:end]) in passed:
+            return names[end:]
+    root, rest = scope.get(names[0]), names[1:]
+    if not rest or (rest == ["transform"] and names[0] in factor.transforms):
+        return []
+    if isinstance(root, SimpleNamespace) and len(rest) == 1 and hasattr(root, rest[0]):
+        return []
+    if isinstance(root, SimpleNamespace | ModuleType) or callable(root):
+        raise _needs_passing(factor, ".".join(names))
+    is_method = rest[0].startswith("_") or hasattr(pd.DataFrame, rest[0]) or hasattr(pd.Series, rest[0])
+    return rest[1:] if isinstance(root, _TABLES) and not is_method else rest
+
+
+def _check(factor: Factor, scope: Mapping[str, Any], passed: Mapping[str, Any]) -> None:
+    for node, names in _nodes(factor):
+        if not isinstance(node, _SYNTAX) or any(name.startswith("__") for name in names):
+            raise _untrusted(factor, "syntax")
+        alone = [node.attr] if isinstance(node, ast.Attribute) else []
+        for name in _attributes(names, factor, scope, passed) if names else alone:
+            if name not in _OF_COLUMNS.split():
+                raise _untrusted(factor, f".{name}")
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+            called = node.func.id
+            if not (callable(scope.get(called)) or called in _FORMULA_FUNCTIONS | _PYTHON_FUNCTIONS):
+                raise _needs_passing(factor, called)
+
+
+def without_apply(factor: Factor) -> Factor:
+    """The factor with x.map(f) for x.apply(f). They agree, but only apply takes the name of any method."""
+    if "apply" not in factor.expression:
+        return factor
+    tree = ast.parse(factor.expression.strip(), mode="eval")
+    for node in ast.walk(tree):
+        match node:
+            case ast.Call(func=ast.Attribute(attr="apply") as method, args=[_], keywords=[]):
+                method.attr = "map"
+    return replace(factor, expression=ast.unparse(tree))
+
+
+def to_pass(factors: Iterable[Factor], namespace: Mapping[str, Any]) -> dict[str, Any]:
+    """What `confine` will ask of the caller who has this `namespace`."""
+    passed = {name: found for name, found in namespace.items() if callable(found)}
+    for factor in factors:
+        for node, names in _nodes(factor):
+            called = getattr(node.func, "id", "") if isinstance(node, ast.Call) else ""
+            if called not in {*namespace, *BUILTINS, *_PYTHON_FUNCTIONS} and hasattr(builtins, called):
+                passed[called] = getattr(builtins, called)
+            if len(names) < 2:
+                continue
+            root = {"np": np, **namespace}.get(names[0])
+            listed = ".".join(names[1:]) in LIBRARIES.get(getattr(root, "__name__", ""), ())
+            if not listed and (callable(root) or isinstance(root, ModuleType | SimpleNamespace)):
+                with contextlib.suppress(AttributeError):
+                    passed[".".join(names)] = functools.reduce(getattr, names[1:], root)
+    return passed
 
 
 def confine(factors: Iterable[Factor], stored: Mapping[str, Any], passed: Mapping[str, Any]) -> Namespace:
@@ -96,7 +164,7 @@ def confine(factors: Iterable[Factor], stored: Mapping[str, Any], passed: Mappin
     In it a module is a stand-in with just the allowed members, and most of Python's built-ins are
     absent. So nothing else is within reach even where a name is looked up at run time, as by Q().
     """
-    scope = {"np": SimpleNamespace(**LIBRARIES["numpy"]), **stored}
+    scope = {"np": SimpleNamespace(__name__="numpy", **LIBRARIES["numpy"]), **stored}
     for dotted, function in passed.items():
         *modules, last = dotted.split(".")
         members = scope
@@ -106,5 +174,5 @@ def confine(factors: Iterable[Factor], stored: Mapping[str, Any], passed: Mappin
             members = vars(members[module])
         members[last] = function
     for factor in factors:
-        _check(ast.parse(factor.expression.strip(), mode="eval").body, factor, scope, passed)
+        _check(factor, scope, passed)
     return Namespace(scope | {"__builtins__": dict(_PYTHON_FUNCTIONS)})

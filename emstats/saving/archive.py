@@ -1,13 +1,12 @@
 """The container: a zip of one JSON document and NumPy arrays, written atomically."""
 
 import contextlib
+import io
 import json
 import os
-import secrets
 import zipfile
 from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,34 +14,19 @@ from emstats._typing import Array
 from emstats._version import __version__
 from emstats.errors import DataError
 from emstats.saving.migrations import FORMAT_VERSION, MIGRATIONS
+from emstats.saving.replacing import replacing
 
 _DOCUMENT = "fit.json"
-
-
-@contextlib.contextmanager
-def _replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only once it is whole and on disk."""
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {str(path)!r}: the folder does not exist. Create it first.")
-    temporary = path.with_name(f".emstats-{secrets.token_hex(8)}.tmp")
-    try:
-        with open(temporary, "xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if path.is_file():
-            temporary.chmod(path.stat().st_mode & 0o777)
-        os.replace(temporary, path)
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def write_archive(target: Any, fit: Any, arrays: Sequence[Array]) -> None:
     """Write to a path, or to an open binary file."""
     header = {"format": "emstats", "version": FORMAT_VERSION, "written_by": __version__}
-    opened = (
-        contextlib.nullcontext(target) if hasattr(target, "write") else _replacing(Path(target).resolve())
-    )
+    if isinstance(target, io.TextIOBase) or not (
+        hasattr(target, "write") or isinstance(target, str | os.PathLike)
+    ):
+        raise DataError(f"path must be a path or a file opened with 'wb', not {type(target).__name__}.")
+    opened = contextlib.nullcontext(target) if hasattr(target, "write") else replacing(target)
     with opened as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr(_DOCUMENT, json.dumps({**header, "fit": fit}, allow_nan=False))
         for number, array in enumerate(arrays):

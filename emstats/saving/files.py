@@ -17,6 +17,7 @@ from emstats.models.custom.model import EMModel
 from emstats.models.tabular.model import FormulaModel
 from emstats.results.base import Results
 from emstats.saving import archive, objects, values
+from emstats.saving.rehearsal import rehearse
 
 File = str | os.PathLike[str] | IO[bytes]
 _NO_ROWS = (
@@ -57,19 +58,38 @@ def _no_rows(data: ModelData) -> ModelData:
     return replace(bare, recipe=replace(data.recipe, namespace=Namespace(namespace)), prototype=prototype)
 
 
-def save(results: Results, target: File, remove_data: bool) -> None:
-    """See `Results.save`."""
+def _to_keep(results: Results, remove_data: bool) -> Results:
+    """A copy that holds only what the file will."""
     results, model = copy.copy(results), results.model
-    # The parts that come from the rows are worked out, and cached, while those are still there.
-    objects.describe(results)
     if isinstance(model, FormulaModel):
         detach = remove_data or isinstance(model.data, DetachedData)
         results.model = model.with_data(_no_rows(model.data) if detach else _own_rows(model.data))
     else:
         results.model = stand_in = EMModel()
         stand_in.nobs, stand_in.start_params = results.nobs, results.params.to_dict()
-    encoder = values.Encoder(objects.describe)
-    archive.write_archive(target, encoder(results), encoder.arrays)
+    return results
+
+
+def save(results: Results, target: File, remove_data: bool) -> None:
+    """See `Results.save`."""
+    results, describe = copy.copy(results), objects.Describer()
+    # The parts that come from the rows are worked out, and cached, while those are still there.
+    describe(results)
+    encoder = values.Encoder(describe)
+    try:
+        kept = _to_keep(results, remove_data)
+        fit = encoder(kept)
+        rehearse(results, kept, fit, encoder.arrays, describe.classes)
+    except DataError as error:
+        raise DataError(f"The fit was not saved. {error}") from error
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise DataError(
+            f"The fit was not saved, as it would not load again ({type(error).__name__}: {error}). "
+            f"{objects.PLAIN_VALUES}"
+        ) from error
+    archive.write_archive(target, fit, encoder.arrays)
 
 
 @checked_options
@@ -82,7 +102,7 @@ def load(path: File, *, functions: Mapping[str, Any] | None = None) -> Any:
         The saved fit.
     functions : mapping, optional
         By name, whatever the formula calls beyond the common NumPy, patsy and emstats functions, as in
-        ``{"scaled": scaled, "special.expit": special.expit}``; the class of a family of your own; and
+        ``{"scaled": scaled, "special.expit": special.expit}``; the class of a family or link of your own; and
         any table that the formula names, if the fit was saved without its rows.
 
     Returns

@@ -10,30 +10,44 @@ from emstats.families import Family
 from emstats.families.links import LINKS, Link
 from emstats.families.registry import FAMILIES
 from emstats.formula.data import Recipe
-from emstats.formula.safety import LIBRARIES, confine
+from emstats.formula.design import Factor
+from emstats.formula.safety import LIBRARIES, confine, without_apply
 from emstats.formula.variables import BUILTINS, Namespace
 from emstats.records import RECORDS
 
-_NUMPY_NAMES = {id(member): name for name, member in LIBRARIES["numpy"].items()}
+_LIBRARY_NAMES = {
+    id(member): f"{library}.{name}"
+    for library in ("numpy", "pandas")
+    for name, member in LIBRARIES[library].items()
+}
+PLAIN_VALUES = "Use numbers, text or dates for the index, the levels and the formula's variables."
 
 
-def describe(value: object) -> tuple[str, dict[str, object]]:
-    """The tag and the parts of an object that is no plain value."""
-    for tag, record in RECORDS.items():
-        if type(value) is record.kind:
-            return tag, record.take_apart(value)
-    if isinstance(value, Namespace):
-        return "namespace", _split_namespace(value)
-    if isinstance(value, Link):
-        return "link", {"name": value.name}
-    if isinstance(value, Family) and FAMILIES.get(value.name) is type(value):
-        return "family", {"name": value.name, "state": dict(vars(value))}
-    if isinstance(value, Family) or hasattr(value, "memorize_chunk"):
-        return "callers_object", {"name": type(value).__name__, "state": dict(vars(value))}
-    raise DataError(
-        f"The fit holds an object of type {type(value).__name__}, which cannot be saved without pickle. Use "
-        "numbers, text or dates for the index, the levels and the formula's variables."
-    )
+class Describer:
+    """Gives the tag and parts of an object that is no plain value. `classes` notes the caller's own."""
+
+    def __init__(self) -> None:
+        self.classes: dict[str, type] = {}
+
+    def __call__(self, value: object) -> tuple[str, dict[str, object]]:
+        kind = type(value)
+        for tag, record in RECORDS.items():
+            if kind is record.kind:
+                return tag, record.take_apart(value)
+        if isinstance(value, Namespace):
+            return "namespace", _split_namespace(value)
+        if isinstance(value, Link) and type(LINKS.get(value.name)) is kind:
+            return "link", {"name": value.name}
+        if isinstance(value, Family) and FAMILIES.get(value.name) is kind:
+            return "family", {"name": value.name, "state": dict(vars(value))}
+        if isinstance(value, Family | Link) or hasattr(value, "memorize_chunk"):
+            if self.classes.setdefault(kind.__name__, kind) is not kind:
+                raise DataError(f"It uses two classes called {kind.__name__}. Rename one.")
+            return "callers_object", {"name": kind.__name__, "state": dict(vars(value))}
+        raise DataError(
+            f"The fit holds an object of type {kind.__name__}, which cannot be saved without pickle. "
+            f"{PLAIN_VALUES}"
+        )
 
 
 def _split_namespace(namespace: Namespace) -> dict[str, object]:
@@ -45,8 +59,8 @@ def _split_namespace(namespace: Namespace) -> dict[str, object]:
         if isinstance(found, ModuleType | SimpleNamespace):
             # Of another module, the caller will pass just the functions that are used.
             aliases[name] = found.__name__ if getattr(found, "__name__", None) in LIBRARIES else None
-        elif callable(found) and id(found) in _NUMPY_NAMES:
-            aliases[name] = f"numpy.{_NUMPY_NAMES[id(found)]}"
+        elif callable(found) and id(found) in _LIBRARY_NAMES:
+            aliases[name] = _LIBRARY_NAMES[id(found)]
         elif callable(found) and found is not BUILTINS.get(name):
             foreign.append(name)
         elif not callable(found) and name != "__builtins__":
@@ -68,6 +82,8 @@ class Builder:
             "callers_object": self._callers_object,
         }
         made = others[tag](**parts) if tag in others else RECORDS[tag].rebuild(parts)
+        if isinstance(made, Factor):
+            return without_apply(made)
         if isinstance(made, Recipe):
             return replace(made, namespace=confine(made.factors, made.namespace, self.functions))
         return made
@@ -86,9 +102,10 @@ class Builder:
         return namespace
 
     def _callers_object(self, name: str, state: dict[str, object]) -> object:
-        """A family or a stateful transform of the caller's own, whose class they must pass."""
+        """A family, link or stateful transform of the caller's own, whose class they must pass."""
         for given in self.functions.values():
             kind = getattr(given, "__patsy_stateful_transform__", given)
+            kind = type(kind) if isinstance(kind, Family | Link) else kind
             if isinstance(kind, type) and kind.__name__ == name:
                 return _with_state(kind, state)
         raise _missing(name)
