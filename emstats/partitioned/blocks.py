@@ -6,6 +6,7 @@ from typing import Any
 import dask
 
 from emstats.engine.blocks import Blocks, total
+from emstats.errors import silenced
 
 
 def compute_each(partitions: Sequence[Any], function: Callable[..., Any], *args: Any) -> list[Any]:
@@ -14,11 +15,11 @@ def compute_each(partitions: Sequence[Any], function: Callable[..., Any], *args:
 
 
 def delay_each(partitions: Sequence[Any], function: Callable[..., Any], *args: Any) -> list[Any]:
-    task = dask.delayed(_Call(function, args), traverse=False, pure=False)
+    task = dask.delayed(Call(function, args), traverse=False, pure=False)
     return [task(partition) for partition in partitions]
 
 
-class _Call:
+class Call:
     """A function with its trailing arguments, which Dask then neither searches nor hashes."""
 
     def __init__(self, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
@@ -26,7 +27,9 @@ class _Call:
         self.__name__ = "emstats-" + getattr(function, "__name__", "task").strip("_")
 
     def __call__(self, partition: Any) -> Any:
-        return self.function(partition, *self.args)
+        # Warnings are for the caller to give, once.
+        with silenced():
+            return self.function(partition, *self.args)
 
 
 class DaskBlocks(Blocks):

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, cast
 
 from emstats.errors import DataError, Function
+from emstats.formula.arrays import has_response
 from emstats.formula.data import ModelData, Rows
 from emstats.partitioned import is_dask
 
@@ -30,6 +31,18 @@ class _OnPartition:
         return getattr(self.results, self.name)(frame, **self.options)
 
 
+def _on_new_rows(task: _OnPartition, data: Any, by_group: bool) -> Any:
+    from emstats.partitioned.new_rows import map_new_rows
+
+    recipe, options = task.results.model.data.recipe, task.options
+    with_response = task.name == "impute" or options.get("which") in ("labels", "logpdf", "pdf")
+    if task.name == "predict_proba" and hasattr(data, "columns"):
+        with_response = not options.get("prior") and has_response(recipe, data._meta, {})
+    grouped = by_group and with_response and "groups" in recipe.row_options
+    groups = grouped and (options.get("groups") or recipe.row_options["groups"])
+    return map_new_rows(recipe, task.new_rows, data, with_response, groups)
+
+
 def lazy_on_dask(by_group: bool = False) -> Callable[[Function], Function]:
     """Make a results method, whose first argument if any is new rows, run partition by partition.
 
@@ -51,11 +64,7 @@ def lazy_on_dask(by_group: bool = False) -> Callable[[Function], Function]:
             task = _OnPartition(self, method.__name__, options)
             if own:
                 return self.model.data.map_rows(task.own_rows, by_group)
-            if by_group and "groups" in self.model.data.recipe.row_options and not options.get("prior"):
-                raise DataError(
-                    f"With groups, {method.__name__} takes new rows in memory, not a Dask DataFrame."
-                )
-            return exog.map_partitions(task.new_rows, meta=task.new_rows(exog._meta))
+            return _on_new_rows(task, exog, by_group)
 
         return cast(Function, dispatch)
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import dask
 import numpy as np
 import pandas as pd
 
@@ -22,10 +23,33 @@ def _keys(labels: pd.Series) -> Array:
 
 
 def _with_keys(frame: pd.DataFrame, groups: str) -> pd.DataFrame:
-    return frame.assign(**{_KEY: _keys(frame[groups])})
+    # Partitions that order their categories differently could not be joined.
+    loose = {name: frame[name].array.as_unordered() for name in frame.select_dtypes("category")}
+    return frame.assign(**{_KEY: _keys(frame[groups])}, **loose)
 
 
 def with_whole_groups(data: Any, groups: str) -> Any:
-    """The Dask frame shuffled by the column `groups`, and kept, as a shuffle costs more than a fit."""
+    """The Dask frame shuffled by the column `groups`."""
     keyed = data.map_partitions(_with_keys, groups, meta=_with_keys(data._meta, groups))
-    return keyed.shuffle(_KEY, shuffle_method="tasks").persist()
+    return keyed.shuffle(_KEY, shuffle_method="tasks")
+
+
+class KeptShuffle:
+    """A frame with whole groups, which is kept since a shuffle costs more than a fit.
+
+    What a cluster keeps goes with it, so under another scheduler the rows are shuffled anew.
+    """
+
+    def __init__(self, data: Any, groups: str) -> None:
+        self.data, self.groups = data, groups
+        self._kept: tuple[Any, list[Any]] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return KeptShuffle, (self.data, self.groups)
+
+    def partitions(self) -> list[Any]:
+        # A cluster's scheduler is a method of its client.
+        client = getattr(getattr(dask.base.get_scheduler(), "__self__", None), "id", None)
+        if self._kept is None or self._kept[0] != client:
+            self._kept = client, with_whole_groups(self.data, self.groups).persist().to_delayed()
+        return self._kept[1]

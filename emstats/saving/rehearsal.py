@@ -66,9 +66,15 @@ def _agree(first: Array, second: Array) -> bool:
 
 def _compare_answers(original: TabularResults, loaded: TabularResults) -> None:
     data = original.model.data
-    if data.source is None or data.recipe.formula is None:
+    # A fit to a Dask frame has a few of its rows at hand.
+    table = (
+        getattr(data, "examples", None)
+        if data.source is None
+        else data.source.iloc[np.flatnonzero(data.rows.kept)[:_ROWS]]
+    )
+    if table is None or data.recipe.formula is None:
         return
-    table = data.source.iloc[np.flatnonzero(data.rows.kept)[:_ROWS]]
+    table = table.iloc[:_ROWS]
     answer: Callable[[Any, pd.DataFrame], Array]
     for answer in (_terms, _response, _prediction):
         with silenced():

@@ -1,0 +1,91 @@
+"""A few rows that stand for all: they have every level, the ends of every range, and an even sample."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import dask
+import numpy as np
+import pandas as pd
+
+from emstats._typing import Array
+from emstats.formula import tables
+from emstats.formula.censored import Censored
+from emstats.formula.design import Factor
+from emstats.limits import MAX_LEVELS
+from emstats.partitioned.blocks import Call, delay_each
+from emstats.partitioned.categories import with_categories
+from emstats.partitioned.reader import Reader
+
+_SAMPLE = 500
+# Codes for a missing value come in sets, and the true end of the range lies behind them.
+_ENDS = 6
+_MERGED_AT_ONCE = 16
+
+
+class Survey(NamedTuple):
+    """The counts of kept and dropped rows, and examples of those kept, in the table's order."""
+
+    n_rows: int
+    n_dropped: int
+    examples: pd.DataFrame
+
+
+def survey(partitions: Sequence[Any], reader: Reader, factors: Sequence[Factor]) -> Survey:
+    """One pass. Examples are chosen again as they are merged, so their number does not grow with the data."""
+    parts = delay_each(partitions, _of_partition, reader, factors)
+    merge = dask.delayed(Call(_merged, (reader, factors)), traverse=False, pure=False)
+    while len(parts) > 1:
+        parts = [merge(parts[at : at + _MERGED_AT_ONCE]) for at in range(0, len(parts), _MERGED_AT_ONCE)]
+    return parts[0].compute()
+
+
+def by_row(value: Any) -> Any:
+    """The value of an expression with its rows first."""
+    return value.columns.T if isinstance(value, Censored) else tables.unboxed(value)
+
+
+def telling_rows(values: Sequence[Any], n_rows: int, n_ends: int, n_levels: int) -> Array:
+    """Where each of the `values` has its levels, its gaps, and its lowest and highest numbers."""
+    found = [np.array([0, n_rows - 1])]
+    for value in map(by_row, values):
+        if np.shape(value)[:1] == (n_rows,) and np.ndim(value) <= 2:
+            for column in [value] if np.ndim(value) == 1 else np.asarray(value).T[:3]:
+                found += _telling(pd.Series(column).reset_index(drop=True), n_ends, n_levels)
+    return np.unique(np.concatenate(found))
+
+
+def _telling(column: pd.Series, n_ends: int, n_levels: int) -> list[Array]:
+    """A value that occurs more than once does so among these rows too."""
+    if column.dtype.kind not in "fiumM":
+        return [np.flatnonzero(~column.duplicated(keep=end))[:n_levels] for end in ("first", "last")]
+    found, rest = [np.flatnonzero(column.isna())[:3]], column.dropna()
+    if column.dtype.kind in "mM":
+        return [*found, rest.index.to_numpy()[[rest.argmin(), rest.argmax()] if len(rest) else []]]
+    numbers = rest.to_numpy(dtype=float)
+    distinct = np.unique(numbers)
+    ends = {*distinct[:n_ends], *distinct[-n_ends:]}
+    return [*found, *(rest.index.to_numpy()[np.flatnonzero(numbers == end)[:3]] for end in ends)]
+
+
+def _of_partition(frame: pd.DataFrame, reader: Reader, factors: Sequence[Factor]) -> Survey:
+    part = reader.complete(frame)
+    n_rows, positions = len(part.labels), np.flatnonzero(part.kept)
+    if n_rows > _SAMPLE:
+        computed = [f.evaluate(part.columns, reader.namespace) for f in factors if f.code not in part.columns]
+        options = [column[part.kept] for option, column in part.per_row.items() if option != "groups"]
+        telling = telling_rows([*computed, *part.columns.values(), *options], n_rows, _ENDS, MAX_LEVELS + 1)
+        positions = positions[np.union1d(telling, np.linspace(0, n_rows - 1, _SAMPLE).astype(int))]
+    return Survey(n_rows, part.n_dropped, with_categories(frame.iloc[positions], reader.categories))
+
+
+def _merged(parts: Sequence[Survey], reader: Reader, factors: Sequence[Factor]) -> Survey:
+    frames = [part.examples for part in parts if part.n_rows] or [parts[0].examples]
+    examples = _of_partition(joined(frames), reader, factors).examples
+    return Survey(sum(part.n_rows for part in parts), sum(part.n_dropped for part in parts), examples)
+
+
+def joined(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """pandas' concat, column by column, since for whole frames pandas 2 warns of any that is all missing."""
+    index = frames[0].index.append([frame.index for frame in frames[1:]])
+    columns = {name: pd.concat([frame[name] for frame in frames], ignore_index=True) for name in frames[0]}
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(index))).set_axis(index)

@@ -1,0 +1,53 @@
+"""A Dask frame of new rows, for a model that was fitted to any table."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emstats._typing import Array
+from emstats.errors import DataError
+from emstats.formula.data import Recipe
+from emstats.formula.design import Factor
+from emstats.formula.variables import Usage
+from emstats.partitioned.categories import common_categories
+from emstats.partitioned.dependence import refuse_dependence
+from emstats.partitioned.examples import survey
+from emstats.partitioned.lazy import map_rows
+from emstats.partitioned.reader import Reader
+from emstats.partitioned.suspects import suspects
+
+
+def _answer(method: Callable[[pd.DataFrame], Any], meta: Any, frame: pd.DataFrame) -> tuple[Any, Array]:
+    return method(frame) if len(frame) else meta.set_axis(frame.index), np.ones(len(frame), dtype=bool)
+
+
+def _check_terms(recipe: Recipe, factors: Sequence[Factor], data: Any) -> None:
+    """A fit in memory may have terms that depend on other rows. Only doubtful ones make this read any."""
+    if not suspects(factors, data.columns, recipe.namespace):
+        return
+    codes = [factor.code for factor in factors]
+    may_lack = [factor.code for factor in recipe.response if recipe.response_may_be_missing]
+    usage = Usage.of([code for code in codes if code not in may_lack], set(codes) & set(may_lack))
+    names = [name for name in usage.values if name in data.columns]
+    usage.as_labels |= {name for name in names if pd.api.types.is_string_dtype(data.dtypes[name])}
+    reader = Reader(usage, tuple(names), recipe.namespace, common_categories(data[names]))
+    partitions = data[names].to_delayed()
+    if (found := survey(partitions, reader, factors)).n_rows:
+        refuse_dependence(partitions, reader, factors, found)
+
+
+def map_new_rows(
+    recipe: Recipe, method: Callable[[pd.DataFrame], Any], data: Any, with_response: bool, groups: Any
+) -> Any:
+    """`method` for each partition of `data`. With `groups`, a row's answer depends on all of its group."""
+    if not hasattr(data, "columns"):
+        raise DataError(f"New rows must be a Dask DataFrame, not a Dask {type(data).__name__}.")
+    meta = method(data._meta)
+    if groups is not False and groups not in list(data.columns):
+        raise DataError("With a Dask DataFrame, groups must be the name of a column. Add it with assign().")
+    factors = recipe.factors[0 if with_response else len(recipe.response) :]
+    _check_terms(recipe, factors, data)
+    return map_rows(data, partial(_answer, method, meta), meta, groups or None)
