@@ -13,10 +13,18 @@ from emstats.partitioned.blocks import compute_each
 Categories = Mapping[str, pd.CategoricalDtype]
 
 
-def common_categories(data: Any) -> Categories:
+def common_categories(data: Any, partitions: Sequence[Any]) -> Categories:
     """The type that each categorical column of a Dask frame would have in memory."""
     names = [name for name, dtype in data.dtypes.items() if isinstance(dtype, pd.CategoricalDtype)]
-    found = compute_each(data[names].to_delayed(), _own_types) if names else []
+    try:
+        found = compute_each(partitions, _own_types, names) if names else []
+    except TypeError as error:
+        if "ordered" not in str(error):
+            raise
+        raise DataError(
+            f"Dask cannot join the files, as they differ in the ordered levels of one of {names}. "
+            "Write every file with the same categories."
+        ) from error
     return {name: _union(name, own) for name in names if (own := [f[name] for f in found if name in f])}
 
 
@@ -31,8 +39,8 @@ def with_categories(frame: pd.DataFrame, categories: Categories) -> pd.DataFrame
     )
 
 
-def _own_types(frame: pd.DataFrame) -> Categories:
-    return {name: column.astype("category").dtype for name, column in frame.items() if len(column)}
+def _own_types(frame: pd.DataFrame, names: Sequence[str]) -> Categories:
+    return {name: frame[name].astype("category").dtype for name in names if len(frame)}
 
 
 def _union(name: str, dtypes: Sequence[pd.CategoricalDtype]) -> pd.CategoricalDtype:

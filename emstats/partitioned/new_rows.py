@@ -33,8 +33,8 @@ def _check_terms(recipe: Recipe, factors: Sequence[Factor], data: Any) -> None:
     usage = Usage.of([code for code in codes if code not in may_lack], set(codes) & set(may_lack))
     names = [name for name in usage.values if name in data.columns]
     usage.as_labels |= {name for name in names if pd.api.types.is_string_dtype(data.dtypes[name])}
-    reader = Reader(usage, tuple(names), recipe.namespace, common_categories(data[names]))
     partitions = data[names].to_delayed()
+    reader = Reader(usage, tuple(names), recipe.namespace, common_categories(data[names], partitions))
     if (found := survey(partitions, reader, factors)).n_rows:
         refuse_dependence(partitions, reader, factors, found)
 

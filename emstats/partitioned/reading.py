@@ -77,8 +77,9 @@ def read_partitioned(
     } - usage.as_labels
     usage.as_labels |= text
     data = data[list(dict.fromkeys([*raw, *row_options.values(), *filter(None, [subset])]))]
-    reader = Reader(usage, tuple(raw), namespace, common_categories(data), row_options, subset, missing)
     partitions = data.to_delayed()
+    categories = common_categories(data, partitions)
+    reader = Reader(usage, tuple(raw), namespace, categories, row_options, subset, missing)
     try:
         factors = _learn_transforms(formulas.codes, reader, partitions)
         n_rows, n_dropped, examples = found = survey(partitions, reader, list(factors.values()))

@@ -36,12 +36,6 @@ def assert_same_fit(found, expected):
     assert found.converged
 
 
-@pytest.fixture
-def local_scheduler():
-    with dask.config.set(scheduler="synchronous"):
-        yield
-
-
 @pytest.fixture(scope="module")
 def fits():
     with dask.config.set(scheduler="synchronous"):
