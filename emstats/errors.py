@@ -15,7 +15,35 @@ from typing import Any, TypeVar, cast
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Options that exist elsewhere, for which the nearest spelling would mislead.
-_ELSEWHERE = {"prior": "Only a mixture fitted without a penalty takes a prior."}
+_ELSEWHERE = {
+    "prior": "Only a mixture fitted without a penalty takes a prior.",
+    "weights": "Counts of repeated rows are the model's freq_weights=. There are no other weights.",
+    "reg_covar": "Nothing is added to the covariances. fit(prior='weak') keeps them from collapsing.",
+    "data": "New rows are the first argument. A table to fit goes to from_formula.",
+}
+_ELSEWHERE |= dict.fromkeys(("sample_weight", "var_weights", "weight"), _ELSEWHERE["weights"])
+_ELSEWHERE["newdata"] = _ELSEWHERE["data"]
+# What scikit-learn, R and Stata call an option, after where it belongs.
+_ALIASES = {
+    "rng": ("fit()", "random_state seed random_seed"),
+    "n_starts": ("fit()", "n_init nrep nstart n_restarts"),
+    "maxiter": ("fit()", "max_iter maxit itmax"),
+    "progress": ("fit()", "verbose disp trace"),
+    "start_params": ("fit()", "init_params means_init weights_init start init"),
+    "cov_type": ("fit()", "vce vcov robust"),
+    "reml": ("RandomEffects' fit()", "REML"),
+    "n_components": ("a mixture model", "k K G n_clusters nclass ng n_classes centers"),
+    "covariance": ("GaussianMixture", "covariance_type modelNames"),
+    "membership": ("a mixture model", "concomitant lcprob classmb"),
+    "groups": ("a mixture of regressions, or RandomEffects", "subject group id"),
+    "re_formula": ("RandomEffects", "random"),
+    "missing": ("the model", "na_action"),
+    "which": ("predict()", "type"),
+    "size": ("simulate()", "n_samples nsim"),
+}
+
+# What a method may be given beside new rows.
+_WITH_NEW_ROWS = "groups offset exposure freq_weights endog membership shared re_formula which"
 
 _silenced = contextvars.ContextVar("silenced", default=False)
 
@@ -73,12 +101,24 @@ def check_option_names(owner: str, given: Iterable[str], known: Iterable[str]) -
     known = [name for name in known if name != "self"]
     for name in given:
         if name not in known:
-            raise DataError(f"{owner} has no option {name!r}. {_ELSEWHERE.get(name) or suggest(name, known)}")
+            raise DataError(f"{owner} has no option {name!r}. {_instead_of(name, known)}")
+
+
+def _instead_of(name: str, known: list[str]) -> str:
+    for ours, (owner, aliases) in _ALIASES.items():
+        if name in aliases.split() and ours in known:
+            return f"Write {ours}= instead."
+        if name in aliases.split() or name == ours:
+            return f"{ours}= is an option of {owner}."
+    return _ELSEWHERE.get(name) or suggest(name, known)
 
 
 def checked_options(function: Function) -> Function:
     """Make a misspelt keyword a DataError that suggests the nearest one."""
-    known = list(inspect.signature(function).parameters)
+    parameters = inspect.signature(function).parameters.values()
+    known = [parameter.name for parameter in parameters if parameter.kind is not parameter.VAR_KEYWORD]
+    if len(known) < len(parameters):
+        known += _WITH_NEW_ROWS.split()
     owner = function.__qualname__.removesuffix(".__init__")
 
     @functools.wraps(function)

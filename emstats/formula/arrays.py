@@ -8,16 +8,14 @@ import pandas as pd
 
 from emstats._typing import Array
 from emstats.errors import DataError
-from emstats.formula import reading, tables
+from emstats.formula import frames, reading, review, tables
 from emstats.formula.censored import Censored
 from emstats.formula.data import ModelData, NewRows, Recipe, Rows
-from emstats.formula.design import Design, check_design_size
+from emstats.formula.design import Design
+from emstats.formula.options import clean_row_options, column_in_new_rows, name_options, read_row_options
 from emstats.formula.response import Response
+from emstats.formula.sizes import check_design_size
 from emstats.formula.variables import Usage
-
-
-def _is_table(values: Any) -> bool:
-    return isinstance(values, Mapping) or hasattr(values, "columns")
 
 
 def _as_table(values: Any, role: str, prefix: str) -> pd.DataFrame:
@@ -26,8 +24,8 @@ def _as_table(values: Any, role: str, prefix: str) -> pd.DataFrame:
         raise DataError(f"{role}={values!r} is a formula or a name. Use from_formula, or pass an array.")
     if isinstance(values, pd.Series):
         return values.to_frame(prefix if values.name is None else values.name)
-    if _is_table(values):
-        return tables.as_frame(values)
+    if frames.is_table(values):
+        return frames.as_frame(values)
     array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
     if array.ndim not in (1, 2):
         raise DataError(f"{role} must have one or two dimensions, not shape {array.shape}.")
@@ -102,9 +100,8 @@ def read_arrays(
     lengths = {"endog": len(response_table)} | {name: len(table) for name, table in given.items()}
     full_index, labelled = _common_index({"endog": endog, **designs}, lengths)
     source = designs.get("exog") if isinstance(designs.get("exog"), pd.DataFrame) else None
-    per_row = reading.read_row_options(
-        pd.DataFrame(index=full_index) if source is None else source, row_options
-    )
+    source = pd.DataFrame(index=full_index) if source is None else source
+    per_row = read_row_options(source, row_options)
     names = {name: tuple(map(str, table.columns)) for name, table in given.items()}
     matrices = {name: _as_matrix(table) for name, table in given.items()}
     for name, matrix in matrices.items():
@@ -114,18 +111,33 @@ def read_arrays(
     index = full_index[kept]
     recipe = Recipe(
         {name: Design(names[name]) for name in given},
-        dict.fromkeys(row_options),
         response_may_be_missing=response_may_be_missing,
+        **name_options(source, row_options),
     )
     response = _read_response(endog, response_table, kept, index, recipe)
     matrices = {name: _checked(matrix, names[name], kept, index) for name, matrix in matrices.items()}
-    rows = Rows(matrices, reading.clean_row_options(per_row, kept, index), index, kept, labelled, response)
+    rows = Rows(matrices, clean_row_options(per_row, kept, index), index, kept, labelled, response)
+    raw = {str(name): column for table in (response_table, *given.values()) for name, column in table.items()}
+    if isinstance(endog, Censored):
+        raw = {name: column for name, column in raw.items() if name not in map(str, response_table)}
+        raw[endog.names[0]] = response_table[0]
+    review.warn_of_rows(raw, per_row, rows, full_index)
     return reading.model_data(recipe, rows, int((~kept).sum()))
 
 
+def _as_rows(values: Any, design: Design) -> Any:
+    """A Series as the column, or the one row, that it stands for."""
+    if not isinstance(values, pd.Series):
+        return values
+    if own := [name for name in frames.headers(values) if str(name) in design.names]:
+        return frames.as_frame(values, own)
+    return values.to_numpy() if len(design.names) > 1 else values
+
+
 def _new_matrix(values: Any, design: Design, role: str) -> Array:
-    if _is_table(values):
-        table = tables.as_frame(values).rename(columns=str)
+    if frames.is_table(values):
+        own = [name for name in frames.headers(values) if str(name) in design.names]
+        table = frames.as_frame(values, own or None).rename(columns=str)
         if set(design.names) <= set(table.columns):
             return _as_matrix(table[list(design.names)])
         if set(design.names) & set(table.columns):
@@ -144,6 +156,7 @@ def read_new_arrays(
     recipe: Recipe, designs: Mapping[str, Any], row_options: Mapping[str, Any], endog: Any = None
 ) -> NewRows:
     """Check new rows for a model that was built from arrays."""
+    designs = {name: _as_rows(values, recipe.designs[name]) for name, values in designs.items()}
     matrices = {
         name: _new_matrix(v, recipe.designs[name], name) for name, v in designs.items() if v is not None
     }
@@ -158,13 +171,13 @@ def read_new_arrays(
         if recipe.designs[name].names != ("Intercept",):
             raise DataError(f"The model was built with {name}, so new rows need it too: pass {name}=.")
         matrices[name] = np.ones((1, len(full_index)))
-    per_row = reading.read_row_options(pd.DataFrame(index=full_index), row_options)
+    per_row = read_row_options(pd.DataFrame(index=full_index), row_options)
     gaps += [tables.is_missing(column) for column in per_row.values()]
     kept = ~np.any([np.zeros(len(full_index), dtype=bool), *gaps], axis=0)
     index = full_index[kept]
     matrices = {name: _checked(m, recipe.designs[name].names, kept, index) for name, m in matrices.items()}
     response = None if endog is None else _read_response(endog, response_table, kept, index, recipe)
-    per_row_values = reading.clean_row_options(per_row, kept, index)
+    per_row_values = clean_row_options(per_row, kept, index)
     return NewRows(matrices, per_row_values, index, kept, labelled, response, full_index)
 
 
@@ -186,15 +199,22 @@ def read_new(
     takes = {*recipe.row_options, *(() if recipe.formula else ("endog", *recipe.designs))}
     for name in set(given) - takes:
         raise DataError(f"{name} was passed, but the model does not take it for new rows. Leave it out.")
-    options = {o: given.get(o, recipe.row_options[o]) for o in row_options if o in recipe.row_options}
-    for option, value in options.items():
-        if value is None:
-            raise DataError(f"The model was built with an array as {option}, so new rows need {option}= too.")
+    options = {
+        o: given[o] if o in given else column_in_new_rows(recipe, o, data)
+        for o in row_options
+        if o in recipe.row_options
+    }
+    options = {option: value for option, value in options.items() if value is not None}
     if recipe.formula is not None:
         return reading.read_new_table(recipe, data, designs, options, with_response)
     if with_response and "endog" not in given:
         raise DataError("This needs the response of the new rows: pass endog=.")
     matrices = {name: data if name == "exog" else given.get(name) for name in designs}
+    for option, column in options.items():
+        if isinstance(column, str) and frames.is_table(data):
+            options[option] = tables.get_column(
+                frames.as_frame(data, [column], [column]), column, option
+            ).array
     return read_new_arrays(recipe, matrices, options, given.get("endog"))
 
 
@@ -203,4 +223,4 @@ def has_response(recipe: Recipe, data: Any, given: Mapping[str, Any]) -> bool:
     if recipe.formula is None:
         return given.get("endog") is not None
     names = Usage.of(factor.code for factor in recipe.response).values
-    return any(name in tables.as_frame(data).columns for name in names)
+    return any(name in names for name in frames.headers(data))

@@ -48,6 +48,11 @@ class Censored:
         )
 
 
+def says_something(lower: Array, upper: Array, least: float) -> Array:
+    """Where bounds rule out some of a range that starts at `least`, as an unobserved response does not."""
+    return (lower > least) | (upper < np.inf)
+
+
 def _censored(form: str, **arguments: Any) -> Censored:
     names = tuple(str(getattr(value, "name", None) or role) for role, value in arguments.items())
     columns = [

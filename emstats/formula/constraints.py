@@ -15,7 +15,11 @@ def parse_constraints(hypotheses: Any, names: Sequence[str]) -> tuple[Array, Arr
     try:
         constraint = patsy.DesignInfo(list(names)).linear_constraint(hypotheses)
     except (patsy.PatsyError, ValueError) as error:
+        origin = getattr(error, "origin", None)
+        place = f" at {origin.code[origin.start :]!r:.60}" if origin and hasattr(origin, "code") else ""
         raise DataError(
-            f"The hypothesis could not be read: {error}\nThe parameters are {list_names(names, 40)}."
-        ) from error
+            f"The hypothesis could not be read{place}. Write equations that are linear in the parameters, "
+            f"as in '{names[0]} = 0', or give a matrix with {len(names)} columns. "
+            f"The parameters are {list_names(names, 40)}."
+        ) from None
     return np.asarray(constraint.coefs), np.asarray(constraint.constants)[:, 0]

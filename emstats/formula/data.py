@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,8 @@ from emstats._typing import Array, Labelled
 from emstats.engine.blocks import Blocks
 from emstats.errors import DataError
 from emstats.formula.design import Design, Factor
+from emstats.formula.doubts import check_groups
+from emstats.formula.frames import as_frame
 from emstats.formula.grouping import Grouping
 from emstats.formula.response import Response
 from emstats.formula.tables import is_missing, refuse_rows, row_values
@@ -20,7 +22,8 @@ from emstats.records import saved
 
 @saved(
     "recipe",
-    "designs row_options formula response response_label response_levels response_may_be_missing namespace",
+    "designs row_options formula response response_label response_levels response_may_be_missing namespace "
+    "types series_names",
 )
 @dataclass(frozen=True)
 class Recipe:
@@ -28,6 +31,9 @@ class Recipe:
 
     `designs` has "exog" for the main right-hand side and one entry per formula-valued option.
     `row_options` maps each per-row option in use to its column, or to None if it was an array.
+    `series_names` has the names of those that were Series from outside the table.
+    `types` has a prototype of each column that expressions compute with. It is None in a fit that release
+    0.1.0 saved, whose expressions saw integers as floats and text as categoricals, and still do.
     """
 
     designs: Mapping[str, Design]
@@ -38,6 +44,8 @@ class Recipe:
     response_levels: tuple[Any, ...] | None = None
     response_may_be_missing: bool = False
     namespace: Namespace = field(default_factory=Namespace)
+    types: Mapping[str, pd.Series] | None = None
+    series_names: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def factors(self) -> list[Factor]:
@@ -155,16 +163,35 @@ class NewRows(Rows):
         return _on_index(values, self.full_index, columns, name) if self.labelled else values
 
 
+class Origin(NamedTuple):
+    """The caller's table as it was, its index, and the positions taken from it if `subset` repeats rows."""
+
+    table: Any
+    labels: pd.Index
+    positions: Array | None
+
+    def column(self, values: Any, role: str) -> pd.Series:
+        """A column of the table, or one value for each of its rows, on the rows that were taken."""
+        frame = (
+            as_frame(self.table, [values], [values])
+            if isinstance(values, str)
+            else pd.DataFrame(index=self.labels)
+        )
+        column = row_values(frame, values, role)
+        return column if self.positions is None else column.iloc[self.positions]
+
+
 @saved("data", "recipe rows n_dropped source")
 @dataclass(frozen=True)
 class ModelData:
-    """A model's recipe and rows. `source` is the caller's table, which is only ever read."""
+    """A model's recipe and rows. `source` has the columns that it uses, on the rows that `kept` is of."""
 
     recipe: Recipe
     rows: Rows
     n_dropped: int = 0
     source: pd.DataFrame | None = None
     name_parameters: Callable[[], list[str]] = list
+    origin: Origin | None = None
 
     @property
     def param_names(self) -> list[str]:
@@ -225,15 +252,25 @@ class ModelData:
         """A column or an array of labels, given after the model was built, on the rows in use."""
         self.require_rows(role)
         index, kept = self.rows.index, self.rows.kept
-        if isinstance(values, str) or len(values) != len(index):
-            if isinstance(values, str) and self.source is None:
-                raise DataError(f"{role} names a column, but the model holds no table. Pass an array.")
-            table = pd.DataFrame(index=range(len(kept))) if self.source is None else self.source
-            column = row_values(table, values, role)[kept]
-        else:
-            column = row_values(pd.DataFrame(index=index), values, role)
+        origin = self.origin or Origin(self.source, pd.RangeIndex(len(kept)), None)
+        if isinstance(values, str) and origin.table is None:
+            raise DataError(f"{role} names a column, but the model holds no table. Pass an array.")
+        of_table = isinstance(values, str) or len(values) != len(index)
+        if not of_table and origin.positions is not None and len(values) == len(origin.labels):
+            if not isinstance(values, pd.Series):
+                raise DataError(
+                    f"subset repeats rows, so an array as {role} could be for the table's rows or for those "
+                    "taken. Pass a column's name, or a Series."
+                )
+            of_table = values.index.equals(origin.labels)
+        column = (
+            origin.column(values, role)[kept]
+            if of_table
+            else row_values(pd.DataFrame(index=index), values, role)
+        )
         labels = column.to_numpy()
         refuse_rows(is_missing(column), index, role, labels, "fill it in, or drop the row from the data.")
+        check_groups(values if isinstance(values, str) else role, pd.unique(labels))
         return labels
 
 

@@ -4,21 +4,22 @@ patsy decides the coding. Its own record of that does not pickle and builds row-
 the decisions are copied out and the columns are multiplied together here.
 """
 
-import contextlib
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 import patsy
+from patsy.contrasts import code_contrast_matrix
 
 from emstats._typing import Array
 from emstats.errors import DataError, list_names
-from emstats.formula.tables import check_level_count, refuse_nonfinite, refuse_rows, unboxed
-from emstats.formula.variables import BUILTINS, Namespace, Usage
-from emstats.limits import MAX_DESIGN_CELLS, MAX_DESIGN_COLUMNS
+from emstats.formula import habits, sizes
+from emstats.formula.evaluation import compute
+from emstats.formula.tables import as_levels, plain_column, refuse_nonfinite, refuse_rows, unboxed
+from emstats.formula.variables import BUILTINS, Namespace
 from emstats.records import saved
 
 Columns = Mapping[str, pd.Series]
@@ -57,16 +58,7 @@ class Factor:
     def evaluate(self, columns: Columns, namespace: Namespace) -> Any:
         if self.expression in columns and self.expression.isidentifier():
             return columns[self.expression]
-        scope = {**BUILTINS, **namespace, **columns, **self.transforms}
-        if scope["Q"] is BUILTINS["Q"]:
-            scope["Q"] = scope.__getitem__
-        try:
-            with np.errstate(all="ignore"):
-                return eval(self.expression, scope)
-        except DataError:
-            raise
-        except Exception as error:
-            raise DataError(f"The term {self.code!r} could not be computed: {error}") from error
+        return _computed(self.code, self.expression, {**namespace, **columns, **self.transforms})
 
     def encode(self, columns: Columns, namespace: Namespace, index: pd.Index) -> Array:
         """Level numbers (rows,) if categorical, otherwise finite values (columns, rows)."""
@@ -77,21 +69,51 @@ class Factor:
             raise DataError(
                 f"{self.code!r} must be numeric, but holds {np.ravel(value)[0]!r}. Convert it to numbers."
             )
-        values = np.atleast_2d(np.asarray(value, dtype=float).T)
-        if values.shape[1] != len(index):
-            raise DataError(f"The term {self.code!r} has {values.shape[1]} values for {len(index)} rows.")
+        values = np.atleast_2d(np.asarray(_with_nan(value), dtype=float).T)
+        _check_rows(self.code, values.shape[1], len(index))
         for column in values:
             refuse_nonfinite(column, index, self.code)
         return values
 
     def _level_numbers(self, value: Any, index: pd.Index) -> Array:
+        _check_rows(self.code, np.size(value), len(index))
         observed = pd.Categorical(value)
+        complaint = "the term gives it no level. Cover every value, or leave out the row."
+        refuse_rows(observed.codes < 0, index, self.code, np.broadcast_to(np.nan, len(index)), complaint)
         position = {level: number for number, level in enumerate(self.levels or ())}
         numbers = np.array([*(position.get(level, -1) for level in observed.categories), -1])[observed.codes]
         if (numbers < 0).any():
-            complaint = f"the fit has not seen that level. Use one of {list_names(map(repr, position))}."
+            complaint = f"that level is not one of the term's. Use one of {list_names(map(repr, position))}."
             refuse_rows(numbers < 0, index, self.code, np.asarray(observed), complaint)
         return numbers
+
+
+def _with_nan(value: Any) -> Any:
+    is_nullable = isinstance(getattr(value, "dtype", None), pd.api.extensions.ExtensionDtype)
+    return value.to_numpy(dtype=float, na_value=np.nan) if is_nullable else value
+
+
+def _check_rows(code: str, n_values: int, n_rows: int) -> None:
+    if n_values != n_rows:
+        raise DataError(
+            f"The term {code!r} has {n_values} values for {n_rows} rows. It must give one for each row "
+            "that is used, so name columns alone, without their table."
+        )
+
+
+def _computed(code: str, expression: str, names: Mapping[str, Any]) -> Any:
+    """The value of an `expression` that belongs to the term `code`."""
+    scope = {**BUILTINS, **names}
+    if scope["Q"] is BUILTINS["Q"]:
+        scope["Q"] = scope.__getitem__
+    try:
+        return compute(expression, scope)
+    except DataError:
+        raise
+    except Exception as error:
+        cause = str(error).partition("\n")[0].rstrip(".") or type(error).__name__
+        advice = habits.for_failure(code, cause)
+        raise DataError(f"The term {code!r} could not be computed: {cause}. {advice}".strip()) from error
 
 
 class Memory:
@@ -109,13 +131,13 @@ class Memory:
         return bool(self.passes_done < self.passes)
 
     def read(self, chunk: Columns) -> None:
-        state = {**self.state, "eval_env": _environment(self.namespace)}
-        with _explained():
-            patsy.EvalFactor(self.code).memorize_chunk(state, self.passes_done, chunk)
+        names = {**self.namespace, **chunk, **self.state["transforms"]}
+        for name in self.state["pass_bins"][self.passes_done]:
+            _computed(self.code, self.state["memorize_code"][name], names)
 
     def finish_pass(self) -> None:
-        with _explained():
-            patsy.EvalFactor(self.code).memorize_finish(self.state, self.passes_done)
+        for name in self.state["pass_bins"][self.passes_done]:
+            _computed(self.code, f"{name}.memorize_finish()", self.state["transforms"])
         self.passes_done += 1
 
     @property
@@ -123,35 +145,73 @@ class Memory:
         return Factor(self.code, self.state["eval_code"], self.state["transforms"])
 
 
-class _Learnt(patsy.EvalFactor):
-    """Hands patsy a factor whose transforms have nothing more to learn."""
+class _Sample(patsy.EvalFactor):
+    """A learnt factor as patsy needs it to decide the coding: one row, which shows its levels or columns."""
 
-    def __init__(self, factor: Factor) -> None:
+    def __init__(self, factor: Factor, columns: Columns, namespace: Namespace) -> None:
         super().__init__(factor.code)
-        self.learnt = factor
+        value = factor.evaluate(columns, namespace)
+        data, boxed = unboxed(value), unboxed(value) is not value
+        if np.ndim(data) not in (1, 2):
+            raise DataError(
+                f"The term {factor.code!r} must have a value for each row, not shape {np.shape(data)}."
+            )
+        self.n_columns = np.shape(data)[1] if np.ndim(data) == 2 else 1
+        levels = value.levels if boxed and value.levels is not None else _levels(factor.code, data, boxed)
+        self.row: Any = np.zeros((1, self.n_columns))
+        if levels is not None:
+            levels = levels if hasattr(levels, "__len__") else list(levels)
+            sizes.check_level_count(factor.code, levels)
+            levels = _checked_levels(factor.code, tuple(levels), value.contrast if boxed else None)
+            self.row = patsy.builtins.C(np.empty(0, dtype=object), value.contrast if boxed else None, levels)
+        self.learnt = replace(factor, levels=levels)
 
     def memorize_passes_needed(self, state: dict[str, Any], eval_env: Any) -> int:
-        state.update(eval_code=self.learnt.expression, transforms=self.learnt.transforms, eval_env=eval_env)
         return 0
 
-
-def with_learnt(terms: Sequence[Any], factors: Mapping[str, Factor]) -> list[Any]:
-    """The terms, with the given factors in place of those of the same code."""
-    return [patsy.Term([_Learnt(factors[factor.code]) for factor in term.factors]) for term in terms]
+    def eval(self, memorize_state: dict[str, Any], data: Any) -> Any:
+        return self.row
 
 
-@contextlib.contextmanager
-def _explained() -> Iterator[None]:
-    """Turn a failure inside patsy into a DataError."""
+def _levels(code: str, data: Any, is_categorical: bool) -> Sequence[Any] | None:
+    """The levels that occur in a factor's values, in their order, or None if those are numbers."""
+    if np.ndim(data) == 2 and np.shape(data)[1] > 1:
+        return None
+    column = pd.Series(np.ravel(data) if np.ndim(data) == 2 else data)
+    if isinstance(column.dtype, pd.ArrowDtype):
+        column = plain_column(column, code)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories().cat.categories
+    if column.dtype.kind in "mM" and not is_categorical:
+        raise DataError(
+            f"{code!r} holds dates or durations, for example {column.iloc[0]}. "
+            "Convert it to a number, such as days since the first date."
+        )
+    if column.dtype.kind == "b":
+        return False, True
+    return as_levels(column).cat.categories if is_categorical or column.dtype.kind not in "fiuc" else None
+
+
+def _checked_levels(code: str, levels: tuple[Any, ...], contrast: Any) -> tuple[Any, ...]:
+    if len(levels) < 2:
+        found = f"the single level {levels[0]!r}" if levels else "no level"
+        raise DataError(
+            f"{code!r} has {found} in the rows used, so it can have no effect. Remove it from the formula."
+        )
+    if len(set(levels)) < len(levels):
+        raise DataError(f"{code!r} lists a level twice. List each once.")
     try:
-        with np.errstate(all="ignore"):
-            yield
-    except DataError:
-        raise
-    except (patsy.PatsyError, ValueError) as error:
-        if isinstance(error.__cause__, DataError):
-            raise error.__cause__ from None
-        raise DataError(f"The formula could not be computed: {error}") from error
+        n_coded = (
+            len(levels) if contrast is None else len(code_contrast_matrix(False, levels, contrast).matrix)
+        )
+    except (patsy.PatsyError, TypeError, ValueError):
+        n_coded = 0
+    if n_coded != len(levels):
+        raise DataError(
+            f"The contrast in {code!r} does not fit the levels {list_names(map(repr, levels))}. Name one of "
+            "them as the base, as in C(g, Treatment('a')), or give a matrix with a row for each."
+        )
+    return levels
 
 
 @saved("product", "term factors contrasts n_columns")
@@ -178,23 +238,30 @@ class Design:
     def learn(
         cls,
         terms: Sequence[Any],
-        chunks: Callable[[], Iterable[Columns]],
+        learnt: Mapping[str, Factor],
+        columns: Columns,
         namespace: Namespace,
         n_rows: int,
         beside: Sequence[Any] = (),
     ) -> "Design":
-        """Learn levels, transforms and contrasts of `terms`, coded to complement the terms `beside`."""
-        _refuse_wide_products(terms, next(iter(chunks())), namespace)
-        with _explained():
-            (info,) = patsy.design_matrix_builders(
-                [[*beside, *terms]], chunks, _environment(namespace), patsy.NAAction(NA_types=[])
-            )
-        used = list(dict.fromkeys(factor for term in terms for factor in term.factors))
+        """Learn levels and contrasts of `terms`, coded to complement the terms `beside`."""
+        codes = [[factor.code for factor in term.factors] for term in (*beside, *terms)]
+        samples = {
+            code: _Sample(learnt[code], columns, namespace) for code in dict.fromkeys(itertools.chain(*codes))
+        }
+        n_levels = {code: len(levels) for code, sample in samples.items() if (levels := sample.learnt.levels)}
+        sizes.check_terms(
+            codes, n_levels, {code: sample.n_columns for code, sample in samples.items()}, n_rows
+        )
+        sampled = [patsy.Term([samples[code] for code in term]) for term in codes]
+        (info,) = patsy.design_matrix_builders(
+            [sampled], lambda: [{}], _environment(namespace), patsy.NAAction(NA_types=[])
+        )
+        used = list(dict.fromkeys(factor for term in sampled[len(beside) :] for factor in term.factors))
         position = {factor: number for number, factor in enumerate(used)}
-        wanted = set(terms)
+        wanted = set(sampled[len(beside) :])
         own = [term for term in info.terms if term in wanted]
         names = [name for term in own for name in info.column_names[info.term_slices[term]]]
-        check_design_size(n_rows, len(names))
         products = [
             Product(
                 term.name(),
@@ -205,17 +272,7 @@ class Design:
             for term in own
             for part in info.term_codings[term]
         ]
-        factors = [
-            Factor(i.factor.code, i.state["eval_code"], i.state["transforms"], i.categories)
-            for i in (info.factor_infos[factor] for factor in used)
-        ]
-        for factor in factors:
-            if factor.levels is not None and len(factor.levels) < 2:
-                raise DataError(
-                    f"{factor.code!r} has the single level {factor.levels[0]!r} in the rows used, so it "
-                    "can have no effect. Remove it from the formula."
-                )
-        return cls(tuple(names), tuple(factors), tuple(products))
+        return cls(tuple(names), tuple(sample.learnt for sample in used), tuple(products))
 
     @property
     def column_terms(self) -> tuple[str, ...]:
@@ -224,6 +281,15 @@ class Design:
 
     def build(self, columns: Columns, namespace: Namespace, index: pd.Index) -> Array:
         """The design matrix, laid out (columns, rows)."""
+        try:
+            return self._build(columns, namespace, index)
+        except MemoryError:
+            raise DataError(
+                f"A design of {len(index):,} rows and {len(self.names):,} columns is past the limit of this "
+                "machine's memory. Drop interactions, merge levels, or use a Dask DataFrame."
+            ) from None
+
+    def _build(self, columns: Columns, namespace: Namespace, index: pd.Index) -> Array:
         matrix = np.empty((len(self.names), len(index)))
         if not len(index):
             return matrix
@@ -245,34 +311,3 @@ class Design:
 
 def _environment(namespace: Namespace) -> patsy.EvalEnvironment:
     return patsy.EvalEnvironment([dict(namespace), BUILTINS])
-
-
-def _refuse_wide_products(terms: Sequence[Any], columns: Columns, namespace: Namespace) -> None:
-    """Count levels before patsy makes a contrast matrix, and a name for every combination."""
-    for term in terms:
-        width = 1
-        for factor in term.factors:
-            # C() checks its own levels, so it is computed here only to multiply them with others.
-            crossed = factor.code.startswith("C(") and len(term.factors) > 1
-            if not (crossed or Usage.of([factor.code]).whole_terms):
-                continue
-            value = Factor.learn(factor.code, lambda: [columns], namespace).evaluate(columns, namespace)
-            column = unboxed(value)
-            if isinstance(getattr(column, "dtype", None), pd.CategoricalDtype):
-                check_level_count(factor.code, column.dtype.categories)
-                width *= max(len(column.dtype.categories) - 1, 1)
-            elif not crossed and isinstance(column, pd.Series) and column.dtype.kind in "mM":
-                raise DataError(
-                    f"Column {column.name!r} holds dates or durations, for example {column.iloc[0]}. "
-                    "Convert it to a number, such as days since the first date."
-                )
-        check_design_size(1, width, f"The term {term.name()!r}")
-
-
-def check_design_size(n_rows: int, n_columns: int, what: str = "The design") -> None:
-    """Refuse a design too large to be intended."""
-    if n_columns > MAX_DESIGN_COLUMNS or n_rows * n_columns > MAX_DESIGN_CELLS:
-        raise DataError(
-            f"{what} would have {n_columns:,} columns, past the limit of {MAX_DESIGN_COLUMNS:,} columns "
-            f"or {MAX_DESIGN_CELLS:,} cells. Drop interactions, merge levels, or use a Dask DataFrame."
-        )

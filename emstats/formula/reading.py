@@ -1,22 +1,23 @@
 """Read a table through formulas, under one mask for every formula and per-row option."""
 
 import builtins
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
 
 from emstats._typing import Array
-from emstats.errors import DataError, check_choice
-from emstats.formula import tables
-from emstats.formula.data import ModelData, NewRows, Recipe, Rows
-from emstats.formula.design import Columns, Design, Factor, with_learnt
+from emstats.errors import DataError, check_choice, list_names, warn
+from emstats.formula import frames, habits, review, syntax, tables, types
+from emstats.formula.data import ModelData, NewRows, Origin, Recipe, Rows
+from emstats.formula.design import Columns, Design, Factor
+from emstats.formula.options import clean_row_options, name_options, read_row_options, series_name
 from emstats.formula.response import Response
 from emstats.formula.smooth import ORDINARY_CALLS
-from emstats.formula.variables import BUILTINS, AbsentTable, Namespace, Usage, find_function
+from emstats.formula.subsets import repeated_rows, select_rows
+from emstats.formula.variables import BUILTINS, AbsentTable, Namespace, Usage, find_function, parse_expression
 
 # Options whose terms join the main design, so that they are coded beside it and get no intercept.
 _EXTENDS_MAIN = {"shared"}
@@ -30,22 +31,22 @@ class Formulas:
     response: tuple[str, ...]
     terms: Mapping[str, Sequence[Any]]
     response_may_be_missing: bool = False
+    doubts: tuple[syntax.Doubt, ...] = ()
 
     @classmethod
     def parse(cls, formula: Any, others: Mapping[str, Any], response_may_be_missing: bool) -> "Formulas":
-        main = _describe(formula, "formula", "y ~ x")
-        if not main.lhs_termlist or any(len(term.factors) != 1 for term in main.lhs_termlist):
+        main = syntax.parse(formula, "formula", "y ~ x")
+        if not main.response:
             raise DataError(f"The formula {formula!r} needs a response on the left of ~, as in 'y ~ x'.")
-        terms = {"exog": main.rhs_termlist}
+        terms, doubts = {"exog": main.terms}, main.doubts
         for option, text in others.items():
-            described = _describe(text, option, "~ z")
-            if described.lhs_termlist:
+            parsed = syntax.parse(text, option, "~ z")
+            if parsed.response:
                 raise DataError(f"{option}={text!r} must have nothing on the left of ~, as in '~ z'.")
-            terms[option] = described.rhs_termlist
-            if option in _EXTENDS_MAIN:
-                terms[option] = _terms_beside(option, described.rhs_termlist, main.rhs_termlist)
-        response = tuple(term.factors[0].code for term in main.lhs_termlist)
-        return cls(formula, response, terms, response_may_be_missing)
+            extends = option in _EXTENDS_MAIN
+            terms[option] = _terms_beside(option, parsed.terms, main.terms) if extends else parsed.terms
+            doubts += parsed.doubts
+        return cls(formula, main.response, terms, response_may_be_missing, doubts)
 
     def usage(self) -> Usage:
         codes = [factor.code for terms in self.terms.values() for term in terms for factor in term.factors]
@@ -66,33 +67,30 @@ class Formulas:
         learnt: Mapping[str, Factor] | None = None,
     ) -> Recipe:
         """Learn levels, and transforms unless they are `learnt`, from the cleaned columns in `chunks()`."""
-        terms = {name: with_learnt(own, learnt) if learnt else own for name, own in self.terms.items()}
+        (columns,), usage = chunks(), self.usage()
+        for code in self.codes:
+            habits.refuse_misread_operators(code, parse_expression(code), columns)
+        factors = learnt or {code: Factor.learn(code, chunks, namespace) for code in self.codes}
         designs = {
-            name: Design.learn(own, chunks, namespace, n_rows, terms["exog"] if name in _EXTENDS_MAIN else ())
-            for name, own in terms.items()
+            name: Design.learn(
+                own, factors, columns, namespace, n_rows, self.terms["exog"] if name in _EXTENDS_MAIN else ()
+            )
+            for name, own in self.terms.items()
         }
-        return Recipe(
+        recipe = Recipe(
             designs,
             {option: value if isinstance(value, str) else None for option, value in row_options.items()},
             self.text,
-            tuple(
-                learnt[code] if learnt else Factor.learn(code, chunks, namespace) for code in self.response
-            ),
+            tuple(factors[code] for code in self.response),
             " + ".join(self.response),
             response_may_be_missing=self.response_may_be_missing,
             namespace=namespace,
+            types={
+                name: types.prototype(column) for name, column in columns.items() if name in usage.computed
+            },
         )
-
-
-def _describe(text: Any, option: str, example: str) -> patsy.ModelDesc:
-    if not isinstance(text, str):
-        raise DataError(f"{option} must be a string such as {example!r}, not {type(text).__name__}.")
-    try:
-        return patsy.ModelDesc.from_formula(text)
-    except patsy.PatsyError as error:
-        raise DataError(f"{option} could not be read: {error}") from error
-    except RecursionError as error:
-        raise DataError(f"{option} has too many terms to parse. Use the array constructor.") from error
+        review.warn_of_terms(recipe, self.doubts, columns, usage)
+        return recipe
 
 
 def _terms_beside(option: str, terms: Sequence[Any], main: Sequence[Any]) -> list[Any]:
@@ -110,44 +108,32 @@ def _usage(codes: Sequence[str], response: Sequence[str], response_may_be_missin
 
 
 def resolve(
-    usage: Usage, frame: pd.DataFrame, visible: Mapping[str, Any]
+    usage: Usage, frame: pd.DataFrame, visible: Mapping[str, Any], is_new: bool = False
 ) -> tuple[dict[str, pd.Series], Namespace]:
-    """Find each name: a column of the table, one of the caller's arrays, or another of their objects."""
+    """Find each name: a column of the table, one of the caller's arrays, or another of their objects.
+
+    For new rows, an array that the fit kept, such as knots, is no column however long it is.
+    """
     functions = {name: find_function(name, visible) for name in usage.functions}
     namespace = Namespace({name: found for name, found in functions.items() if found is not None})
     columns = {}
+    for name in () if is_new else usage.dotted:
+        habits.refuse_dotted_name(name, frame.columns, visible)
     for name in usage.values:
         found: Any = visible.get(name)
         if name in frame.columns:
             columns[name] = tables.get_column(frame, name)
         elif isinstance(found, AbsentTable):
             found.refuse()
-        elif hasattr(found, "shape") and found is not np and np.shape(found) == (len(frame),):
+        elif not is_new and hasattr(found, "shape") and found is not np and np.shape(found) == (len(frame),):
             columns[name] = tables.row_values(frame, found, name)
         elif found is not None:
-            namespace[name] = found
+            namespace[name] = found if is_new else frames.snapshot(found)
         elif name in ORDINARY_CALLS or (name not in BUILTINS and not hasattr(builtins, name)):
             raise tables.missing_column(frame, name, "The formula")
         if name in usage.whole_terms and name not in columns and np.shape(found)[:1] != (len(frame),):
             raise tables.missing_column(frame, name, "The formula")
     return columns, namespace
-
-
-def select_rows(frame: pd.DataFrame, subset: Any) -> Array:
-    """The mask that `subset`, a boolean array or some index labels, stands for."""
-    if subset is None:
-        return np.ones(len(frame), dtype=bool)
-    if isinstance(subset, str) or pd.api.types.infer_dtype(subset) == "boolean":
-        flags = tables.row_values(frame, subset, "subset")
-        if pd.api.types.infer_dtype(flags) != "boolean":
-            raise DataError(f"subset={subset!r} must name a column of True and False.")
-        return flags.to_numpy(dtype=bool, na_value=False).copy()
-    unknown = [label for label in subset if label not in frame.index]
-    if unknown:
-        raise DataError(
-            f"subset has the label {unknown[0]!r}, which is not in the index. Pass a boolean mask."
-        )
-    return np.array(frame.index.isin(subset))
 
 
 def without_gaps(gaps: Mapping[str, Array], chosen: Array, index: pd.Index, missing: str) -> Array:
@@ -187,12 +173,10 @@ def clean_columns(columns: Columns, usage: Usage, kept: Array, index: pd.Index) 
     cleaned = {}
     for name, column in columns.items():
         try:
-            cleaned[name] = tables.clean_column(_kept(column, kept), name, name in usage.as_labels).rename(
-                name
-            )
+            cleaned[name] = _cleaned(tables.kept_rows(column, kept), name, usage).rename(name)
         except DataError:
             # The entry that made the column text may be in a dropped row, and it is the one to name.
-            tables.clean_column(column, name, name in usage.as_labels)
+            _cleaned(column, name, usage)
             raise
         if name in usage.inside_calls & usage.must_be_present and cleaned[name].dtype.kind == "f":
             # Before a transform spreads an infinity over every row.
@@ -200,33 +184,18 @@ def clean_columns(columns: Columns, usage: Usage, kept: Array, index: pd.Index) 
     return cleaned
 
 
-def _kept(column: pd.Series, kept: Array) -> pd.Series:
-    return column if kept.all() else column[kept].reset_index(drop=True)
-
-
-def read_row_options(frame: pd.DataFrame, given: Mapping[str, Any]) -> dict[str, pd.Series]:
-    """Each per-row option as a column named as messages should name it."""
-    return {
-        option: tables.row_values(frame, value, option).rename(value if isinstance(value, str) else option)
-        for option, value in given.items()
-    }
-
-
-def clean_row_options(per_row: Mapping[str, pd.Series], kept: Array, index: pd.Index) -> dict[str, Array]:
-    """Checked values of the per-row options on the kept rows."""
-    cleaned = {}
-    for option, column in per_row.items():
-        name = str(column.name)
-        if option == "groups":
-            cleaned[option] = np.array(_kept(column, kept))
-            continue
-        values = cleaned[option] = tables.as_numbers(_kept(column, kept), name)
-        tables.refuse_nonfinite(values, index, name)
-        if option == "exposure":
-            tables.refuse_rows(values <= 0, index, name, values, "exposure must be positive. Drop the row.")
-        if option == "freq_weights":
-            tables.refuse_rows(values < 0, index, name, values, "freq_weights cannot be negative. Mend it.")
-    return cleaned
+def _cleaned(column: pd.Series, name: str, usage: Usage) -> pd.Series:
+    if name not in usage.computed or (f"{name}.cat" in usage.dotted and column.dtype != "category"):
+        return tables.clean_column(column, name, name in usage.as_labels)
+    plain = tables.plain_column(column, name)
+    if plain.dtype == object and name not in usage.as_labels | (usage.may_be_text - usage.whole_terms):
+        tables.refuse_misread_text(list(plain.dropna().unique()), name, len(plain))
+    # Once its gaps are filled, it is whole again.
+    return (
+        column.astype("Int64")
+        if column.dtype.kind in "iu" and name in usage.as_labels and column.hasnans
+        else plain
+    )
 
 
 def build_response(recipe: Recipe, columns: Columns, index: pd.Index) -> Response:
@@ -241,6 +210,7 @@ def build_rows(
     recipe: Recipe, columns: Columns, per_row: Mapping[str, pd.Series], kept: Array, index: pd.Index
 ) -> Rows:
     """Apply a recipe to the cleaned columns of the kept rows."""
+    columns = types.conformed(columns, recipe.types)
     response = build_response(recipe, columns, index)
     matrices = {
         name: design.build(columns, recipe.namespace, index) for name, design in recipe.designs.items()
@@ -248,13 +218,13 @@ def build_rows(
     return Rows(matrices, clean_row_options(per_row, kept, index), index, kept, True, response)
 
 
-def model_data(recipe: Recipe, rows: Rows, n_dropped: int, source: pd.DataFrame | None = None) -> ModelData:
+def model_data(recipe: Recipe, rows: Rows, n_dropped: int) -> ModelData:
     """A model's data, with what the response turned out to be written into the recipe."""
     assert rows.response is not None
     if not rows.total_weight:
         raise DataError("There are no rows to fit: the freq_weights are all zero.")
     recipe = replace(recipe, response_label=rows.response.label, response_levels=rows.response.levels)
-    return ModelData(recipe, rows, n_dropped, source)
+    return ModelData(recipe, rows, n_dropped)
 
 
 def read_formula(
@@ -266,35 +236,69 @@ def read_formula(
     missing: str = "drop",
 ) -> ModelData:
     """Learn a recipe from the complete rows of `data`, and apply it to them."""
-    frame, usage = tables.as_frame(data), formulas.usage()
+    usage, data = formulas.usage(), frames.snapshot(data)
+    named = [value for value in (*row_options.values(), subset) if isinstance(value, str)]
+    frame = _as_frame(data, usage, visible, named, filter(None, map(series_name, row_options.values())))
     raw, namespace = resolve(usage, frame, visible)
     per_row = read_row_options(frame, row_options)
+    origin, own_columns = (
+        Origin(data, frame.index, repeated_rows(frame, subset)),
+        name_options(frame, row_options),
+    )
+    if (positions := origin.positions) is not None:
+        frame, subset = frame.iloc[positions], None
+        raw, per_row = (
+            {k: v.iloc[positions].reset_index(drop=True) for k, v in d.items()} for d in (raw, per_row)
+        )
     chosen = select_rows(frame, subset)
     gaps = find_gaps(raw, usage, {str(column.name): column for column in per_row.values()})
     kept = complete_rows(gaps, chosen, frame.index, missing)
     index = frame.index if kept.all() else frame.index[kept]
     columns = clean_columns(raw, usage, kept, index)
-    recipe = formulas.learn(lambda: [columns], namespace, len(index), row_options)
+    recipe = replace(formulas.learn(lambda: [columns], namespace, len(index), row_options), **own_columns)
     rows = build_rows(recipe, columns, per_row, kept, index)
-    return model_data(recipe, rows, int(chosen.sum() - kept.sum()), frame.copy(deep=False))
+    levels = {name for name in usage.as_labels if name not in usage.computed | usage.whole_terms}
+    review.warn_of_rows(raw, per_row, rows, frame.index, levels, " ".join(formulas.codes))
+    read = model_data(recipe, rows, int(chosen.sum() - kept.sum()))
+    return replace(read, source=frame, origin=origin)
+
+
+def _as_frame(
+    data: Any, usage: Usage, visible: Mapping[str, Any], named: Sequence[str], optional: Iterable[str] = ()
+) -> pd.DataFrame:
+    """The table with the columns that expressions use, and those that options have `named`."""
+    defined = [
+        name for name in usage.values if name in visible or name in BUILTINS or hasattr(builtins, name)
+    ]
+    required = [*(name for name in usage.values if name not in defined), *named]
+    return frames.as_frame(data, {*usage.values, *usage.dotted, *named, *optional}, required)
 
 
 def read_new_table(
     recipe: Recipe, data: Any, designs: Collection[str], row_options: Mapping[str, Any], with_response: bool
 ) -> NewRows:
     """Apply a recipe to new rows, reading only the columns that `designs` and `row_options` need."""
-    frame = tables.as_frame(data)
     codes = [factor.code for name in designs for factor in recipe.designs[name].factors]
     response_codes = [factor.code for factor in recipe.response] if with_response else []
     usage = _usage(codes, response_codes, recipe.response_may_be_missing)
     for name in designs:
         categorical = [factor.code for factor in recipe.designs[name].factors if factor.levels is not None]
         usage.as_labels.update(Usage.of(categorical).whole_terms)
-    raw, _ = resolve(usage, frame, recipe.namespace)
+    if recipe.types is None:
+        usage.computed.clear()
+    frame = _as_frame(data, usage, recipe.namespace, [v for v in row_options.values() if isinstance(v, str)])
+    raw, _ = resolve(usage, frame, recipe.namespace, is_new=True)
+    for code in [*response_codes, *codes]:
+        if not (names := Usage.of([code]).values).keys() & raw.keys():
+            warn(
+                "ValueWarning",
+                f"{code!r} takes its values from {list_names(map(repr, names))} as at the fit, and not from "
+                "the new rows. Name columns alone, without their table, and fit again.",
+            )
     per_row = read_row_options(frame, row_options)
     kept = ~np.any([np.zeros(len(frame), dtype=bool), *find_gaps(raw, usage, per_row).values()], axis=0)
     index = frame.index[kept]
-    columns = clean_columns(raw, usage, kept, index)
+    columns = types.conformed(clean_columns(raw, usage, kept, index), recipe.types)
     matrices = {name: recipe.designs[name].build(columns, recipe.namespace, index) for name in designs}
     response = build_response(recipe, columns, index) if with_response else None
     return NewRows(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from emstats._typing import Array
-from emstats.errors import DataError, list_names
+from emstats.errors import DataError, list_names, warn
 from emstats.formula.censored import Censored
 from emstats.formula.tables import clean_column, refuse_nonfinite, unboxed
 from emstats.records import saved
@@ -61,6 +61,27 @@ class Response:
             names.append(name)
             rows.append(values)
         return cls(label, tuple(names), np.stack(rows), levels=levels if len(rows) == 1 else None)
+
+    @property
+    def is_binary(self) -> bool:
+        """Whether it is one column of 0 and 1."""
+        return len(self.values) == 1 and all(
+            np.isin(v, (0, 1)).all() for v in (self.values[0, :50], self.values)
+        )
+
+    def warn_of_default_gaussian(self) -> None:
+        """Warn, where the caller named no family, of a response that is seldom Gaussian."""
+        if self.is_binary:
+            kind, remedy = "yes or no", "binomial"
+        elif self.form == "Surv" and (self.values[0] >= 0).all() and "log" not in self.label:
+            kind, remedy = "a survival time", "weibull"
+        else:
+            return
+        warn(
+            "SpecificationWarning",
+            f"The response {self.label!r} is {kind}, but the default family is Gaussian. Pass "
+            f"family={remedy!r}, or family='gaussian' if that is meant.",
+        )
 
     def check_levels(self, most: float) -> None:
         """Refuse a response with more levels than `most`. True and False always pass as 1 and 0."""

@@ -2,8 +2,6 @@
 
 import numbers
 import re
-import unicodedata
-from collections.abc import Mapping
 from decimal import Decimal
 from typing import Any
 
@@ -12,45 +10,9 @@ import pandas as pd
 
 from emstats._typing import Array
 from emstats.errors import DataError, suggest
-from emstats.limits import MAX_LEVELS
+from emstats.formula import doubts, frames, habits
 
 _NUMBER_AS_TEXT = re.compile(r"[\s$€£(+\-\u2212']*[.,]?\d[\d.,'\u2019\s]*([eE][+-]?\d+)?\s*[%$€£)\-]?\s*")
-
-
-def as_frame(data: Any) -> pd.DataFrame:
-    """View a pandas or polars frame, a mapping of columns or a record array as a pandas frame."""
-    if isinstance(data, pd.DataFrame):
-        return data
-    if hasattr(data, "__dask_graph__"):
-        raise DataError("This cannot run on a Dask DataFrame. Pass data.compute(), or a sample of it.")
-    if isinstance(data, pd.Series):
-        return data.to_frame().T.infer_objects()
-    if type(data).__module__.startswith("polars"):
-        table = data.collect() if hasattr(data, "collect") else data
-        return pd.DataFrame({column.name: _from_polars(column) for column in table.get_columns()})
-    if isinstance(data, Mapping):
-        columns = dict(data)
-        if all(np.ndim(column) == 0 for column in columns.values()):
-            columns = {name: [value] for name, value in columns.items()}
-        try:
-            return pd.DataFrame(columns)
-        except ValueError as error:
-            shapes = {name: np.shape(column) for name, column in columns.items()}
-            raise DataError(f"The columns of data must be flat and equally long, not {shapes}.") from error
-    if isinstance(data, np.ndarray) and data.dtype.names:
-        return pd.DataFrame(data)
-    raise DataError(
-        f"data must be a pandas or polars DataFrame or a dict of columns, not {type(data).__name__}."
-    )
-
-
-def _from_polars(column: Any) -> Any:
-    """Convert without pyarrow, keeping an Enum's order and the integers beside a null."""
-    if type(column.dtype).__name__ == "Enum":
-        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
-    if column.dtype.is_integer() and column.null_count():
-        return pd.array(column.to_list(), dtype="Int64")
-    return column.to_numpy()
 
 
 def get_column(frame: pd.DataFrame, name: str, role: str = "The formula") -> pd.Series:
@@ -73,6 +35,12 @@ def missing_column(frame: pd.DataFrame, name: str, role: str) -> DataError:
     first_rows = {_bare(str(cell)) for cell in frame.head(5).to_numpy().ravel()}
     if separator:
         remedy = f"The header was read as one column: read the file with sep={separator!r}."
+    elif name in habits.CONSTANTS:
+        remedy = f"For the constant, write {habits.CONSTANTS[name]}."
+    elif role == "The formula" and (
+        whole := [h for h in headers if name in re.split(r"\W+", h.strip())[:-1]]
+    ):
+        remedy = f"For the column {whole[0]!r}, write {habits.quoted(whole[0])}."
     elif name in frame.index.names:
         remedy = "It is in the index: call reset_index() first."
     elif name in first_rows or any(name in map(_bare, map(str, np.ravel(at))) for at in frame.index[:5]):
@@ -88,6 +56,7 @@ def row_values(frame: pd.DataFrame, values: Any, role: str) -> pd.Series:
     """One value per row of `frame`, given as a column name or as an array."""
     if isinstance(values, str):
         return get_column(frame, values, role)
+    values = frames.as_column(values, role)
     if np.ndim(values) == 2 and np.shape(values)[1] == 1:
         values = values.iloc[:, 0] if isinstance(values, pd.DataFrame) else np.asarray(values)[:, 0]
     if np.shape(values) != (len(frame),):
@@ -96,11 +65,17 @@ def row_values(frame: pd.DataFrame, values: Any, role: str) -> pd.Series:
             f"but has shape {np.shape(values)}."
         )
     if not isinstance(values, pd.Series):
-        return pd.Series(
-            values if hasattr(values, "dtype") and not hasattr(values, "to_list") else list(values)
-        )
+        return pd.Series(values if hasattr(values, "dtype") else list(values))
     check_same_order(frame.index, values.index, role)
     return pd.Series(values.array, copy=False)
+
+
+def same_values(first: pd.Series | pd.DataFrame, second: pd.Series) -> bool:
+    """Whether two columns are equal by position, whatever their types."""
+    if first.ndim != 1:
+        return False
+    first = first.reset_index(drop=True)
+    return first.equals(second) or first.astype(object).equals(second.astype(object))
 
 
 def check_same_order(index: pd.Index, other: pd.Index, role: str) -> None:
@@ -110,6 +85,10 @@ def check_same_order(index: pd.Index, other: pd.Index, role: str) -> None:
             f"{role} has the data's row labels in another order. Reindex it to match by label, "
             "or pass .to_numpy() to match by position."
         )
+
+
+def kept_rows(column: pd.Series, kept: Array) -> pd.Series:
+    return column if kept.all() else column[kept].reset_index(drop=True)
 
 
 def is_missing(column: pd.Series) -> Array:
@@ -124,15 +103,14 @@ def is_missing(column: pd.Series) -> Array:
     return np.array([*blank, True])[codes]
 
 
-def clean_column(column: pd.Series, name: str, as_labels: bool = False) -> pd.Series:
-    """Bring a column to float64, bool or a categorical with only the levels that occur.
-
-    With `as_labels` the user has asked for levels, so integers stay integers and text is not doubted.
-    """
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.remove_unused_categories()
+def plain_column(column: pd.Series, name: str) -> pd.Series:
+    """A column as an expression sees it: int64, float64, bool, text as objects, dates or a categorical."""
+    if isinstance(dtype := column.dtype, pd.ArrowDtype) and (
+        dtype.kind in "mM" or getattr(dtype.pyarrow_dtype, "ordered", False)
+    ):
+        column = pd.Series(frames.as_column(column.array.__arrow_array__(), name))
     kind = column.dtype.kind
-    if kind in "mM":
+    if kind in "mM" or isinstance(column.dtype, pd.CategoricalDtype | pd.PeriodDtype | pd.IntervalDtype):
         return column
     if kind == "c":
         raise DataError(f"Column {name!r} holds complex numbers. Use their real part or modulus.")
@@ -140,13 +118,31 @@ def clean_column(column: pd.Series, name: str, as_labels: bool = False) -> pd.Se
         column = column.astype(object).mask(is_missing(column))
         kind = _kind_of_objects(column.dropna().unique())
     if kind == "O":
-        return _as_levels(column, name, as_labels)
+        return column
     if kind == "b" and not column.hasnans:
         return column.astype(bool)
-    if kind in "iu" and as_labels and not column.hasnans:
+    if (
+        kind in "iu"
+        and not column.hasnans
+        and (column.dtype.kind == "i" or not (column.abs() >= 2**63).any())
+    ):
         return column.astype(np.int64)
-    # Integers become floats, because a power of epoch seconds overflows int64 without a word.
     return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), copy=False)
+
+
+def clean_column(column: pd.Series, name: str, as_labels: bool = False) -> pd.Series:
+    """Bring a column to float64, bool or a categorical with only the levels that occur.
+
+    With `as_labels` the user has asked for levels, so integers stay integers and text is not doubted.
+    """
+    column = plain_column(column, name)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories()
+    if column.dtype.kind == "O":
+        if not as_labels:
+            refuse_misread_text(list(column.dropna().unique()), name, len(column))
+        return as_levels(column)
+    return column.astype(float) if column.dtype.kind == "i" and not as_labels else column
 
 
 def _kind_of_objects(values: Array) -> str:
@@ -156,26 +152,22 @@ def _kind_of_objects(values: Array) -> str:
     return "O"
 
 
-def _as_levels(column: pd.Series, name: str, as_labels: bool) -> pd.Series:
+def as_levels(column: pd.Series) -> pd.Series:
+    """Objects as a categorical whose levels are sorted."""
+    column = column.astype(object)
     values = list(column.dropna().unique())
-    if not as_labels:
-        refuse_misread_text(values, name, len(column))
     try:
         levels = sorted(values)
     except TypeError:
         levels = sorted(values, key=str)
-    return pd.Series(pd.Categorical(column, categories=pd.Index(levels, dtype=object)))
-
-
-def _as_seen(text: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", text).split())
+    return pd.Series(pd.Categorical(column, categories=pd.Index(levels, dtype=object, tupleize_cols=False)))
 
 
 def refuse_misread_text(values: list[Any], name: str, n_rows: int) -> None:
     """Refuse the distinct `values` of a text column if they are unlikely to be meant as levels."""
-    as_levels = f"If the values are categories, write C({name if name.isidentifier() else f'Q({name!r})'})."
-    texts = [str(value) for value in values[:5000]]
-    numeric = [text for text in texts if _NUMBER_AS_TEXT.fullmatch(text)]
+    as_levels = f"If the values are categories, write C({habits.quoted(name)})."
+    texts, dated = [str(value) for value in values[:5000]], doubts.are_dates(values)
+    numeric = [] if dated else [text for text in texts if _NUMBER_AS_TEXT.fullmatch(text)]
     if 2 * len(numeric) > len(texts):
         odd = [text for text in texts if not _NUMBER_AS_TEXT.fullmatch(text)]
         marked = [text for text in numeric if not re.fullmatch(r"[+-]?[\d.]+([eE][+-]?\d+)?", text.strip())]
@@ -190,33 +182,21 @@ def refuse_misread_text(values: list[Any], name: str, n_rows: int) -> None:
         raise DataError(
             f"Column {name!r} holds numbers read as text, for example {example!r}. {remedy}. {as_levels}"
         )
-    spellings: dict[str, str] = {}
-    for text in texts:
-        if (twin := spellings.setdefault(_as_seen(text), text)) != text:
-            raise DataError(
-                f"Column {name!r} has levels that differ only in spaces or in the encoding of accents: "
-                f"{twin!a} and {text!a}. Clean it with .str.normalize('NFC').str.split().str.join(' '). "
-                f"{as_levels}"
-            )
     if len(values) > max(50, n_rows / 2):
+        remedy = (
+            "These are dates: convert them with pandas.to_datetime, and then to days"
+            if dated
+            else "Convert it to numbers, or leave it out if it is an identifier"
+        )
         raise DataError(
             f"Column {name!r} is text with {len(values):,} different values in {n_rows:,} rows, for example "
-            f"{texts[0]!r}. Convert it to numbers, or leave it out if it is an identifier. {as_levels}"
+            f"{texts[0]!r}. {remedy}. {as_levels}"
         )
 
 
 def unboxed(value: Any) -> Any:
     """The column inside what C() returns, and any other value as it is."""
     return value.data if hasattr(value, "contrast") and not hasattr(value, "__len__") else value
-
-
-def check_level_count(name: str, levels: Any) -> None:
-    """Refuse a factor whose contrast matrix alone would be huge."""
-    if len(levels) > MAX_LEVELS:
-        raise DataError(
-            f"{name!r} has {len(levels):,} levels (for example {levels[0]!r}), past the limit of "
-            f"{MAX_LEVELS:,}. Merge levels, or use it as groups instead of as a term."
-        )
 
 
 def as_numbers(column: pd.Series, name: str) -> Array:

@@ -6,79 +6,32 @@ import importlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from types import ModuleType
-from typing import Any, NoReturn, Self
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
 
-from emstats._typing import Array
-from emstats.errors import DataError, suggest
+from emstats.errors import DataError
+from emstats.formula import habits
 from emstats.formula.censored import Interval, Surv, Tobit
 from emstats.formula.smooth import ORDINARY_CALLS
-from emstats.formula.tables import check_level_count
+from emstats.formula.tables import as_levels
+from emstats.formula.transforms import PatsyTransform
 from emstats.records import saved
 
 # Calls that give a missing value a meaning, so that its row must not be dropped.
-_HANDLES_MISSING = {"Interval", "fillna", "isna", "isnan", "isnull", "nan_to_num", "notna", "notnull"}
-# What each of patsy's transforms learns: our identifier for it, and the attribute in which patsy keeps it.
-_MOMENTS = {"count": "current_n", "mean": "current_mean", "squares": "current_M2"}
-_CUBIC = {"knots": "_all_knots", "constraints": "_constraints"}
-_LEARNT = {
-    "center": {"sum": "_sum", "count": "_count"},
-    "standardize": _MOMENTS,
-    "scale": _MOMENTS,
-    "bs": {"degree": "_degree", "knots": "_all_knots"},
-    "cr": _CUBIC,
-    "cc": _CUBIC,
-    "te": {"constraints": "_constraints"},
-}
+_TESTS_MISSING = {"isna", "isnan", "isnull", "notna", "notnull"}
+_HANDLES_MISSING = {"Interval", "fillna", "nan_to_num", *_TESTS_MISSING}
 
 
 def C(data: Any, contrast: Any = None, levels: Any = None) -> Any:
     """patsy's C, handed a pandas categorical because patsy walks other columns row by row."""
     if levels is None and np.ndim(data) == 1:
-        name = getattr(data, "name", None) or "The argument of C()"
-        data = pd.Series(data).astype("category")
-        check_level_count(name, data.cat.categories)
+        data = pd.Series(data)
+        data = as_levels(data) if data.dtype == object else data.astype("category")
     return patsy.builtins.C(data, contrast, levels)
-
-
-@saved("patsy_transform", "name state")
-class PatsyTransform:
-    """One of patsy's stateful transforms, such as bs, in a form that pickles: its name and what it learnt."""
-
-    def __init__(self, name: str) -> None:
-        self.name, self.learnt = name, getattr(patsy.builtins, name).__patsy_stateful_transform__()
-
-    @property
-    def state(self) -> dict[str, Array | float | None]:
-        return {key: getattr(self.learnt, name) for key, name in _LEARNT[self.name].items()}
-
-    @classmethod
-    def from_saved(cls, name: str, state: dict[str, Array | float | None]) -> Self:
-        attributes, transform = _LEARNT[name], cls(name)
-        vars(transform.learnt).update({attribute: state[key] for key, attribute in attributes.items()})
-        return transform
-
-    def __patsy_stateful_transform__(self) -> "PatsyTransform":
-        return PatsyTransform(self.name)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return PatsyTransform, (self.name,), vars(self.learnt)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self.learnt).update(state)
-
-    def memorize_chunk(self, *args: Any, **options: Any) -> None:
-        self.learnt.memorize_chunk(*args, **options)
-
-    def memorize_finish(self) -> None:
-        self.learnt.memorize_finish()
-
-    def transform(self, *args: Any, **options: Any) -> Any:
-        return self.learnt.transform(*args, **options)
 
 
 _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
@@ -126,49 +79,95 @@ def capture(eval_env: Any, depth: int) -> Mapping[str, Any]:
 
 @dataclass
 class Usage:
-    """The names in some Python expressions, sorted by how they are used."""
+    """The names in some Python expressions, sorted by how they are used.
+
+    Those in `computed` are more than a whole term or the argument of C(), and are handed over in their own
+    type. Text is expected of those in `as_labels` and allowed in `may_be_text`.
+    """
 
     values: dict[str, None] = field(default_factory=dict)  # an ordered set
     functions: set[str] = field(default_factory=set)
     as_labels: set[str] = field(default_factory=set)
+    may_be_text: set[str] = field(default_factory=set)
+    compared: set[str] = field(default_factory=set)
     must_be_present: set[str] = field(default_factory=set)
     whole_terms: set[str] = field(default_factory=set)
     inside_calls: set[str] = field(default_factory=set)
+    computed: set[str] = field(default_factory=set)
+    # Chains such as a.b that are not called.
+    dotted: set[str] = field(default_factory=set)
 
     @classmethod
     def of(cls, expressions: Iterable[str], allow_missing: Iterable[str] = ()) -> "Usage":
         usage = cls()
         for codes, needed in ((expressions, True), (allow_missing, False)):
             for code in codes:
-                tree = _parse(code)
-                usage._visit(tree, needed)
+                tree = parse_expression(code)
+                usage._visit(tree, needed, set())
                 if (name := _variable(tree)) is not None:
                     usage.whole_terms.add(name)
-                elif not code.startswith("Tobit("):
-                    usage.inside_calls.update(filter(None, map(_variable, ast.walk(tree))))
+                    continue
+                names, nodes = _variables(tree), list(ast.walk(tree))
+                called = [node.func for node in nodes if isinstance(node, ast.Call)]
+                usage.dotted |= {
+                    ast.unparse(n) for n in nodes if isinstance(n, ast.Attribute) and n not in called
+                }
+                if not code.startswith("Tobit("):
+                    usage.inside_calls |= names
+                if not (
+                    isinstance(tree, ast.Call)
+                    and _called(tree) == "C"
+                    and tree.args
+                    and _variable(tree.args[0])
+                ):
+                    usage.computed |= names
         return usage
 
-    def _visit(self, node: ast.AST, needed: bool) -> None:
+    def _visit(self, node: ast.AST, needed: bool, tested: set[str]) -> None:
+        """`tested` are the names whose missing values an enclosing where() replaces."""
         name = _variable(node)
         if name is not None:
             self.values[name] = None
-            if needed:
+            if needed and name not in tested:
                 self.must_be_present.add(name)
             return
         children = list(ast.iter_child_nodes(node))
+        direct = set(filter(None, map(_variable, children)))
         if isinstance(node, ast.Call):
-            called = getattr(node.func, "id", None) or getattr(node.func, "attr", None)
+            called = _called(node)
             needed = needed and called not in _HANDLES_MISSING
             if isinstance(node.func, ast.Name):
                 self.functions.add(node.func.id)
                 children.remove(node.func)
-            if called == "C":
-                inside = (_variable(part) for argument in node.args[:1] for part in ast.walk(argument))
-                self.as_labels.update(filter(None, inside))
+            if called == "C" and node.args:
+                self.as_labels |= _variables(node.args[0])
+            if called in ("where", "mask") and node.args:
+                tests = (part for part in ast.walk(node.args[0]) if _called(part) in _TESTS_MISSING)
+                tested = tested.union(*map(_variables, tests))
+            if called not in BUILTINS and not isinstance(vars(np).get(called or ""), np.ufunc):
+                self.may_be_text |= direct
+            if called == "isin":
+                self.compared |= set(
+                    filter(None, map(_variable, [getattr(node.func, "value", node), *node.args]))
+                )
         elif isinstance(node, ast.Attribute) or _compares_with_text(node):
-            self.as_labels.update(filter(None, map(_variable, children)))
+            self.as_labels |= direct
+        if isinstance(node, ast.Compare):
+            self.compared |= direct
+            is_equality = all(isinstance(operator, ast.Eq | ast.NotEq) for operator in node.ops)
+            if is_equality and all(map(_variable, [node.left, *node.comparators])):
+                self.may_be_text |= direct
         for child in children:
-            self._visit(child, needed)
+            self._visit(child, needed, tested)
+
+
+def _called(node: ast.AST) -> str | None:
+    function = getattr(node, "func", None)
+    return getattr(function, "id", None) or getattr(function, "attr", None)
+
+
+def _variables(tree: ast.AST) -> set[str]:
+    return set(filter(None, map(_variable, ast.walk(tree))))
 
 
 def _compares_with_text(node: ast.AST) -> bool:
@@ -177,13 +176,13 @@ def _compares_with_text(node: ast.AST) -> bool:
     )
 
 
-def _parse(code: str) -> ast.AST:
+def parse_expression(code: str) -> ast.AST:
     try:
         return ast.parse(code.strip(), mode="eval").body
-    except SyntaxError as error:
-        raise DataError(
-            f"The term {code!r} is not a Python expression. If it is a column's name, write Q({code!r})."
-        ) from error
+    except SyntaxError:
+        # patsy has put spaces between the tokens.
+        advice = habits.for_syntax(code.replace(" ", "")) or f"If it is a column's name, write Q({code!r})."
+        raise DataError(f"The term {code!r} is not a Python expression. {advice}") from None
 
 
 def _variable(node: ast.AST) -> str | None:
@@ -203,4 +202,6 @@ def find_function(name: str, visible: Mapping[str, Any]) -> Any:
         return found
     if name in BUILTINS or hasattr(builtins, name):
         return None
-    raise DataError(f"The formula calls {name!r}, which is not defined. {suggest(name, BUILTINS)}")
+    raise DataError(
+        f"The formula calls {name!r}, which is not defined. {habits.for_function(name, BUILTINS)}"
+    )

@@ -10,9 +10,10 @@ import pandas as pd
 from emstats._typing import Array, Numbers
 from emstats.errors import DataError, check_choice, list_names
 from emstats.formula import tables
-from emstats.formula.data import ModelData, Rows
+from emstats.formula.data import ModelData, Recipe, Rows
 from emstats.formula.design import Design
 from emstats.formula.tables import shown
+from emstats.formula.types import conformed
 from emstats.formula.variables import Usage
 
 _GRID_POINTS = 200
@@ -157,7 +158,7 @@ class Covariates:
         matrices, per_row = dict(template.matrices), dict(template.per_row)
         for role, design in self.designs.items():
             if self.through_formula:
-                matrices[role] = design.build(columns, self.data.recipe.namespace, template.index)
+                matrices[role] = _built(design, self.data.recipe, columns, template.index)
             else:
                 pairs = zip(design.names, matrices[role], strict=True)
                 matrices[role] = np.array([columns.get(c, row) for c, row in pairs], float).reshape(
@@ -176,6 +177,10 @@ class Covariates:
         return grid, replace(template, matrices=matrices, per_row=per_row), note.strip()
 
 
+def _built(design: Design, recipe: Recipe, columns: Mapping[str, pd.Series], index: pd.Index) -> Array:
+    return design.build(conformed(columns, recipe.types), recipe.namespace, index)
+
+
 def _checked(name: str, value: Any, column: pd.Series) -> Any:
     if np.ndim(value) or pd.isna(value) or (column.dtype.kind == "f" and isinstance(value, str)):
         raise DataError(f"at[{name!r}] must be one value such as {shown(column.iloc[0])}, not {value!r}.")
@@ -184,13 +189,13 @@ def _checked(name: str, value: Any, column: pd.Series) -> Any:
 
 def _variables(data: ModelData, designs: Mapping[str, Design]) -> dict[str, pd.Series] | None:
     """The formula's variables on the rows in use, if the design can be built again from them."""
-    rows, namespace = data.rows, data.recipe.namespace
+    rows = data.rows
     usage = Usage.of(factor.code for design in designs.values() for factor in design.factors)
-    columns = {}
+    columns, text = {}, [name for name, own in (data.recipe.types or {}).items() if own.dtype.kind == "O"]
     for name in usage.values:
         if data.source is not None and name in data.source.columns:
             column = tables.get_column(data.source, name)[rows.kept].reset_index(drop=True)
-            columns[name] = tables.clean_column(column, name, name in usage.as_labels)
+            columns[name] = tables.clean_column(column, name, name in usage.as_labels or name in text)
         elif (found := _read_back(name, designs, rows)) is not None:
             columns[name] = found
     # A term such as I(x - x.mean()) means something else on other rows, and part of the rows shows it.
@@ -198,7 +203,7 @@ def _variables(data: ModelData, designs: Mapping[str, Design]) -> dict[str, pd.S
     some = {name: column.iloc[part] for name, column in columns.items()}
     for role, design in designs.items():
         try:
-            rebuilt = design.build(some, namespace, rows.index[part])
+            rebuilt = _built(design, data.recipe, some, rows.index[part])
         except DataError:
             return None
         expected = rows.matrices[role][:, part]

@@ -80,6 +80,6 @@ def fit(model, **options):
 
 
 CASES = [
-    Case(f"custom-{name}", simulate, model, change_units, fit)
+    Case(f"custom-{name}", simulate, model, change_units, fit, {"table": "it has no table"})
     for name, model in {"q": ByQ, "m-step": ByMStep, "louis": ByLouis}.items()
 ]

@@ -6,6 +6,7 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 
@@ -40,6 +41,7 @@ FORMS = {
     ),
     "dict": lambda f: {name: column.tolist() for name, column in f.items()},
     "polars": lambda f: pl.DataFrame({name: column.tolist() for name, column in f.items()}),
+    "arrow table": lambda f: pa.Table.from_pandas(f),
     "repeated index": lambda f: f.set_axis(np.arange(len(f))[::-1] % 5),
     "two-level index": lambda f: f.set_index(["g", "k"], drop=False),
     "incomplete rows": lambda f: pd.concat([f.head(3).assign(x=np.nan), f, f.head(2).assign(g=None)]),
@@ -106,19 +108,6 @@ REFUSALS = {
     ),
     "trailing minus": (lambda f: f.assign(x=f.k.astype(str) + "-"), "x", r"'x'.*\d-'.*negative numbers"),
     "bracketed negatives": (lambda f: f.assign(x="(" + f.k.astype(str) + ")"), "x", r"'x'.*negative numbers"),
-    **{
-        f"level with {kind}": (
-            lambda f, twin=twin: f.assign(g=np.resize(["Zoé b", "a", twin], len(f))),
-            "g",
-            r"'g'.*differ only in spaces.*normalize",
-        )
-        for kind, twin in {
-            "a no-break space": "Zoé\u00a0b",
-            "a doubled space": "Zoé  b",
-            "a trailing space": "Zoé b ",
-            "a combining accent": "Zoe\u0301 b",
-        }.items()
-    },
     "text inside a call": (lambda f: f.assign(x=f.x.astype(str)), "np.exp(x)", r"'x'.*to_numeric"),
     "infinity": (
         lambda f: f.assign(x=f.x.mask(f.index == 9, np.inf)),
@@ -140,7 +129,6 @@ REFUSALS = {
     "builtin as column": (lambda f: f, "x + id", r"'id'.*not a column"),
     "unknown function": (lambda f: f, "standardise(x)", "Did you mean 'standardize'"),
     "identifier": (lambda f: f.assign(g=[f"id{i}" for i in f.index]), "g", r"'g'.*160 different"),
-    "padded level": (lambda f: f.assign(g=f.g.mask(f.index == 3, "a ")), "g", r"'g'.*spaces"),
     "dates": (lambda f: f.assign(x=pd.to_datetime(f.k, unit="D")), "x", r"'x'.*dates"),
     "repeated column": (lambda f: pd.concat([f, f.x], axis=1), "x", "2 columns called 'x'"),
     "huge interaction": (

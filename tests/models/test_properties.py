@@ -114,3 +114,18 @@ def test_row_order_does_not_matter(name, seed):
     assert other.llf == pytest.approx(res.llf, abs=1e-6)
     assert (((other.params - res.params) / res.bse).abs().fillna(0) < 1e-3).all()
     np.testing.assert_allclose(other.bse, res.bse, rtol=1e-3)
+
+
+@cases_with("table")
+@given(seed=seeds)
+def test_a_method_given_the_fitted_table_equals_the_stored_attribute(name, seed):
+    frame, _, res = fitted(name, seed)
+    shuffled = frame.sample(frac=1, random_state=seed)
+    pairs = [(res.predict, res.fittedvalues)]
+    if res.fittedvalues.ndim == 1:
+        pairs.append((lambda rows: res.get_prediction(rows).summary_frame()["mean"], res.fittedvalues))
+    if hasattr(res, "posterior"):
+        pairs.append((res.predict_proba, res.posterior))
+        pairs.append((lambda rows: res.predict_proba(rows, prior=True), res.predict_proba(prior=True)))
+    for method, stored in pairs:
+        np.testing.assert_allclose(method(shuffled).loc[stored.index], stored, rtol=1e-9, atol=1e-12)

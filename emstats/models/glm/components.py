@@ -6,6 +6,7 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.families.links import LINKS
+from emstats.formula.censored import says_something
 from emstats.models.glm import starts
 from emstats.models.glm.evaluation import (
     FamilyStatistics,
@@ -190,6 +191,12 @@ class RegressionComponents(Components):
         design = np.zeros((len(self.typical.design), y.size))
         block = Block({"design": design, "lower": y.ravel(), "offset": np.repeat(eta, y.size)}, y.size)
         return block, weights.reshape(self.n_components, -1)
+
+    def observed_units(self, block: Block) -> Array | None:
+        if "upper" not in block.columns:
+            return None
+        least = self.layout.groups[0].family.support_set.lower
+        return block.to_units(1.0 * says_something(block.columns["lower"], block.columns["upper"], least)) > 0
 
     def relative_cost(self, block: Block) -> float:
         return max(family.cost for family in self.layout.families) * (

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from emstats._typing import Array, Labelled, TableLike
-from emstats.errors import DataError, check_choice, warn
+from emstats.errors import DataError, check_choice, checked_options, warn
 from emstats.formula.arrays import has_response, read_new
 from emstats.formula.data import Rows
 from emstats.models.mixture.block import Block, in_table_order
@@ -174,6 +174,7 @@ class MixtureResults(TabularResults):
         """What `degeneracy` leaves unsaid."""
         return self.mle_retvals["thin"] if self.degeneracy == "thin" else None
 
+    @checked_options
     @lazy_on_dask(by_group=True)
     def predict_proba(
         self, exog: TableLike | None = None, *, prior: bool | None = None, **given: ArrayLike
@@ -188,8 +189,8 @@ class MixtureResults(TabularResults):
             True for the probabilities before the response is seen, and False for the posterior.
             By default the posterior, unless the new rows have no response.
         **given
-            For new rows: `groups`, `offset` or `exposure` where the model had an array; and for a
-            model built from arrays, `endog`, `membership` and `shared`.
+            For new rows: `groups`, `offset`, `exposure` or `freq_weights` where the model had an array;
+            and for a model built from arrays, `endog`, `membership` and `shared`.
 
         Returns
         -------

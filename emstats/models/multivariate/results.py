@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from emstats._typing import Array, Labelled, Seed, TableLike
 from emstats.engine.record import FitOptions, generator
-from emstats.errors import DataError, check_choice, check_count
+from emstats.errors import DataError, check_choice, check_count, checked_options, warn
 from emstats.families.location_scale import Gaussian
-from emstats.formula import tables
+from emstats.formula import frames, tables
 from emstats.formula.arrays import has_response
 from emstats.formula.data import Rows
 from emstats.formula.response import Response
@@ -118,7 +118,7 @@ class GaussianMixtureResults(MixtureResults):
     @cached_property
     @lazy_on_dask()
     def fittedvalues(self) -> Labelled:
-        return self.predict()
+        return self._predict()
 
     @cached_property
     @lazy_on_dask()
@@ -174,17 +174,19 @@ class GaussianMixtureResults(MixtureResults):
     def _per_row(self, rows: Rows, function: Any, *args: Any) -> Array:
         return in_table_order(rows, self.model.blocks(rows), function, *args)
 
-    @lazy_on_dask()
-    def predict(self, exog: TableLike | None = None, *, which: str = "mean", **given: ArrayLike) -> Labelled:
+    @checked_options
+    def predict(
+        self, exog: TableLike | None = None, *, which: str | None = None, **given: ArrayLike
+    ) -> Labelled:
         """Predict for the rows of the fit, or for new ones.
 
         Parameters
         ----------
         exog : table or array_like, optional
             New rows. A row that lacks a covariate gives NaN.
-        which : {"mean", "labels", "logpdf", "pdf"}
-            The mixture's mean from the covariates alone; or, from the responses that a row has, its
-            likeliest component or their density.
+        which : {"mean", "labels", "logpdf", "pdf"}, optional
+            The mixture's mean from the covariates alone, which is the default; or, from the responses
+            that a row has, its likeliest component or their density.
         **given
             For a model built from arrays: `endog` and `membership` of the new rows.
 
@@ -192,6 +194,17 @@ class GaussianMixtureResults(MixtureResults):
         -------
         pandas.DataFrame, pandas.Series or numpy.ndarray
         """
+        designs = self.model.data.recipe.designs.values()
+        if which is None and self.n_components > 1 and all(d.names == ("Intercept",) for d in designs):
+            warn(
+                "ValueWarning",
+                "Without covariates, predict gives every row the same mean. For each row's component, pass "
+                'which="labels"; for the mean, pass which="mean".',
+            )
+        return self._predict(exog, which="mean" if which is None else which, **given)
+
+    @lazy_on_dask()
+    def _predict(self, exog: TableLike | None = None, *, which: str = "mean", **given: ArrayLike) -> Labelled:
         check_choice("which", which, ["mean", "labels", "logpdf", "pdf"])
         rows = self._rows(exog, given, with_response=which != "mean")
         if which == "mean":
@@ -223,6 +236,7 @@ class GaussianMixtureResults(MixtureResults):
         theta = parametrization.to_theta(self.estimate.params)
         return mixture.components.normals(mixture.split(theta[None])[0])
 
+    @checked_options
     @lazy_on_dask()
     def impute(
         self,
@@ -304,10 +318,9 @@ class GaussianMixtureResults(MixtureResults):
 
 def _in_order(endog: Any, names: list[str]) -> Any:
     """New responses by name if they have the model's names, and otherwise by position."""
-    if isinstance(endog, pd.Series) and len(names) > 1:
-        endog = endog.to_frame().T.infer_objects()
-    if isinstance(endog, Mapping) or hasattr(endog, "columns"):
-        table = tables.as_frame(endog).rename(columns=str)
+    if frames.is_table(endog) or (isinstance(endog, pd.Series) and len(names) > 1):
+        own = [name for name in frames.headers(endog) if str(name) in names]
+        table = frames.as_frame(endog, own if len(own) == len(names) else None).rename(columns=str)
         if set(names) <= set(table.columns):
             return table[names]
         if names != [f"y{j + 1}" for j in range(len(names))] and names != ["y"]:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from emstats._typing import Array, Params, Seed, TableLike
 from emstats.engine.record import MAXITER, TOL, FitOptions, FitRecord
 from emstats.engine.threads import single_threaded_blas
-from emstats.errors import DataError, checked_options
+from emstats.errors import DataError, checked_options, warn
 from emstats.formula.data import ModelData
 from emstats.formula.reading import Formulas, read_formula
 from emstats.inference.covariance import Covariance, explain_lost
@@ -131,6 +131,12 @@ class RandomEffects(FormulaModel[RandomEffectsResults]):
         response.check_levels(2)
         if np.ptp(response.values) == 0:
             raise DataError(f"The response {response.label!r} is constant. Check the data.")
+        if response.is_binary:
+            warn(
+                "SpecificationWarning",
+                f"The response {response.label!r} is yes or no, and RandomEffects takes it for Gaussian. "
+                "For probabilities, use MixtureRegression with family='binomial' and groups=.",
+            )
         if not 0 < q <= _MAX_RANDOM_TERMS:
             raise DataError(
                 f"re_formula has {q} columns, but needs from 1 to {_MAX_RANDOM_TERMS}. It lists the terms "

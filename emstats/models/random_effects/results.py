@@ -8,11 +8,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from emstats._typing import Array, Labelled, TableLike
-from emstats.errors import DataError, check_choice, warn
+from emstats.errors import DataError, check_choice, checked_options, warn
 from emstats.families.location_scale import Gaussian
 from emstats.formula.arrays import read_new
 from emstats.formula.data import Rows
-from emstats.formula.tables import as_frame
+from emstats.formula.doubts import spellings
+from emstats.formula.options import holds_option
 from emstats.inference.covariance import Covariance
 from emstats.models.random_effects.effects import GroupEffects
 from emstats.models.random_effects.matrices import unpack
@@ -116,11 +117,15 @@ class RandomEffectsResults(TabularResults):
             if any(value is not None for value in given.values()):
                 raise DataError("groups and re_formula belong to new rows: pass those as the first argument.")
             return self.model.data.rows if by_group else self.model.data.rows.without("groups")
-        column = recipe.row_options["groups"]
-        if by_group and given.get("groups") is None:
-            table = as_frame(exog) if column is not None else pd.DataFrame()
-            # A group in the index is meant to be used, and the reader says how.
-            by_group = column is not None and column in [*table.columns, *table.index.names]
+        if by_group and given.get("groups") is None and not holds_option(recipe, "groups", exog):
+            name = recipe.row_options["groups"] or recipe.series_names.get("groups")
+            warn(
+                "ValueWarning",
+                "The new rows have no groups, so they are taken to be of the population. Pass groups="
+                f"{f' or add the column {name!r}' if name else ''}; or, if that is meant, pass "
+                "which='population'.",
+            )
+            by_group = False
         designs = ["exog", "re_formula"] if by_group or needs_z else ["exog"]
         return read_new(recipe, exog, designs, ["groups"] if by_group else [], given)
 
@@ -128,12 +133,15 @@ class RandomEffectsResults(TabularResults):
         known = pd.Index(self._effects.labels)
         positions = known.get_indexer(labels)
         unseen = pd.Index(labels[positions < 0]).unique()
-        if len(unseen) and (alike := unseen[unseen.astype(str).isin(known.astype(str))].tolist()):
-            warn(
-                "ValueWarning",
-                f"The group {alike[0]!r} is treated as new, although the fit has one that differs only in "
-                "type. Convert groups to the type that they had in the fit.",
-            )
+        spelt = dict(zip(spellings(known), known, strict=True)) if len(unseen) else {}
+        for label, key in zip(unseen.tolist(), spellings(unseen), strict=False):
+            if key in spelt:
+                warn(
+                    "ValueWarning",
+                    f"The group {label!r} is treated as new, although the fit has {spelt[key]!r}, which "
+                    "differs only in type, case or spaces. Write groups as they were in the fit.",
+                )
+                break
         return positions
 
     def distribution(self, rows: Rows, column: int = 0, trials: ArrayLike | None = None) -> Predictive:
@@ -149,6 +157,7 @@ class RandomEffectsResults(TabularResults):
             fixed_covariance=self._covariance.matrix[:size, :size],
         )
 
+    @checked_options
     def predict(
         self,
         exog: TableLike | None = None,
@@ -165,8 +174,8 @@ class RandomEffectsResults(TabularResults):
             New rows. By default, those of the fit. A row with a missing value gives NaN.
         which : {"group", "population"}
             "group" adds the predicted effects of each row's group, which are 0 for a group that the
-            fit has not seen. "population" uses the fixed effects alone, as do new rows that come
-            without groups.
+            fit has not seen. "population" uses the fixed effects alone, as do, with a warning, new
+            rows that come without groups.
         groups : str or array_like, optional
             The groups of the new rows, if they are not in the column that the model names.
         re_formula : array_like, optional

@@ -9,6 +9,8 @@ from emstats._typing import TableLike
 from emstats.errors import DataError, checked_options
 from emstats.families import checks
 from emstats.families.registry import read_families
+from emstats.formula.censored import says_something
+from emstats.formula.data import Rows
 from emstats.models.mixture.model import check_components
 from emstats.models.regression.penalized.model import Regularizable
 from emstats.models.regression.results import MixtureRegressionResults
@@ -16,7 +18,15 @@ from emstats.models.tabular.model import Endog
 from emstats.records import saved
 
 
-@saved("mixture_regression")
+def _count_empty_groups(rows: Rows, least: float) -> int:
+    """The groups with some weight and no response."""
+    assert rows.response is not None and rows.grouping is not None
+    lower, upper = rows.response.values
+    codes, seen = rows.grouping.codes, rows.weights * says_something(lower, upper, least)
+    return rows.n_groups - int(np.count_nonzero(np.bincount(codes, seen)))
+
+
+@saved("mixture_regression", empty_rows="_empty_rows", empty_groups="_empty_groups")
 class MixtureRegression(Regularizable[MixtureRegressionResults]):
     """A finite mixture of regressions: each row, or group, follows one of K regressions.
 
@@ -75,6 +85,9 @@ class MixtureRegression(Regularizable[MixtureRegressionResults]):
     _formula_options = ("membership", "shared")
     _row_options = ("groups", "offset", "exposure", "freq_weights")
     _default_components = 2
+    # Units with no response are no observations. A fit that release 0.1.0 saved counted them.
+    _empty_rows: float = 0.0
+    _empty_groups: int = 0
 
     @checked_options
     def __init__(
@@ -107,13 +120,29 @@ class MixtureRegression(Regularizable[MixtureRegressionResults]):
         recipe = self.data.recipe
         checks.check_families(self.families, [*recipe.designs, *recipe.row_options], self.equal_scale)
         self._censoring = checks.check_response(self.data, self.families)
+        if self._censoring.get("Missing responses") and self.data.n_groups:
+            least = self._regression_family.support_set.lower
+            self._empty_groups = sum(self.data.gather(_count_empty_groups, least))
+        self._empty_rows = self._censoring.get("Missing responses", 0.0)
+        if family is None and self._default_family == "gaussian":
+            self.data.response.warn_of_default_gaussian()
+
+    @property
+    def nobs(self) -> float:
+        """The number of rows that have a response, each counted by its frequency weight."""
+        total = self.data.nobs - self._empty_rows
+        return int(total) if total == int(total) else total
+
+    @property
+    def n_units(self) -> float:
+        return (self.data.n_groups - self._empty_groups) or self.nobs
 
     @property
     def _default_family(self) -> str:
         return "gaussian"
 
 
-@saved("censored_regression")
+@saved("censored_regression", empty_rows="_empty_rows", empty_groups="_empty_groups")
 class CensoredRegression(MixtureRegression):
     """Regression for a censored response, with one component unless more are asked for.
 

@@ -5,7 +5,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from emstats._typing import Array, Labelled, TableLike
-from emstats.errors import DataError, check_choice
+from emstats.errors import DataError, check_choice, checked_options
 from emstats.formula.data import Rows
 from emstats.models.glm.layout import covariate_columns
 from emstats.models.mixture.predictive import MixturePredictive
@@ -55,6 +55,7 @@ class MixtureRegressionResults(MixtureResults):
             **self._mixing(rows),
         )
 
+    @checked_options
     @lazy_on_dask()
     def predict(
         self,

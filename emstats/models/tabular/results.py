@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from emstats._typing import Labelled, Numbers, Seed, TableLike
 from emstats.engine.record import generator
-from emstats.errors import DataError, check_choice, check_count
+from emstats.errors import DataError, check_choice, check_count, checked_options
 from emstats.families import Family
 from emstats.formula.arrays import read_new
 from emstats.formula.data import ModelData, Rows
@@ -88,6 +88,9 @@ class TabularResults(Results, ABC):
                 f"Options such as {passed[0]} belong to new rows: pass those as the first argument."
             )
         options = ["offset", "exposure", *(["groups"] if grouped else [])]
+        if grouped and with_response and "groups" in recipe.row_options:
+            # A row's weight repeats it within its group, and so moves the group's posterior.
+            options.append("freq_weights")
         return read_new(recipe, exog, list(recipe.designs), options, given, with_response)
 
     def _trials(self, family: Family, rows: Rows, trials: ArrayLike | None) -> Numbers | None:
@@ -124,6 +127,7 @@ class TabularResults(Results, ABC):
             residuals = lower / predictive.known_trials - predictive.mean()
         return predictive.rows.label(np.where(lower == upper, residuals, np.nan))
 
+    @checked_options
     def get_prediction(
         self,
         exog: TableLike | None = None,
@@ -171,6 +175,7 @@ class TabularResults(Results, ABC):
         check_choice("which", which, ["mean"])
         return ["exog"], {"": partial(self.distribution, column=column)}
 
+    @checked_options
     def get_margeff(
         self,
         at: str = "overall",
@@ -223,6 +228,7 @@ class TabularResults(Results, ABC):
         facts = {"Dep. Variable": name, "Effect on": which, "Method": method, "At": at}
         return MarginalEffects(pd.Series(values, list(effects)), covariance, facts, [self._effects_note])
 
+    @checked_options
     def simulate(
         self,
         exog: TableLike | None = None,
@@ -272,6 +278,7 @@ class TabularResults(Results, ABC):
         matrices = dict.fromkeys(data.recipe.designs, ones)
         return Rows(matrices, {}, pd.RangeIndex(size), ones[0] > 0, data.example.labelled)
 
+    @checked_options
     def quantile_residuals(self, rng: Seed = 0, *, response: str | None = None) -> Labelled:
         """Randomised quantile residuals, which are standard normal if the model is right.
 

@@ -1,0 +1,61 @@
+"""Look over what has been read for a model, and warn of whatever is doubtful."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import pandas as pd
+
+from emstats.errors import warn
+from emstats.formula import doubts, habits
+from emstats.formula.data import Recipe, Rows
+from emstats.formula.design import Columns
+from emstats.formula.syntax import Doubt
+from emstats.formula.transforms import PatsyTransform
+from emstats.formula.variables import Usage, parse_expression
+
+
+def warn_of_terms(recipe: Recipe, of_syntax: Sequence[Doubt], columns: Columns, usage: Usage) -> None:
+    """Warn of terms that do not mean what they seem to, and of doubtful levels."""
+    factors = {factor.code: factor for design in recipe.designs.values() for factor in design.factors}
+    for message, unless_levels in of_syntax:
+        if not any(code in factors and factors[code].levels for code in unless_levels):
+            warn("SpecificationWarning", message)
+    for code, factor in factors.items():
+        doubts.check_spellings(code, factor.levels or ())
+        if not code.startswith("C("):
+            doubts.check_dates(code, factor.levels or ())
+        is_tensor = any(
+            getattr(t, "name", "") == "te" and isinstance(t, PatsyTransform)
+            for t in factor.transforms.values()
+        )
+        if advice := habits.for_misread_call(
+            parse_expression(code), factor.levels == (False, True), is_tensor
+        ):
+            warn("SpecificationWarning", f"{code!r} {advice}")
+    for name in usage.compared - factors.keys():
+        if name in columns and columns[name].dtype.kind == "O":
+            doubts.check_spellings(name, list(columns[name].dropna().unique()))
+
+
+def warn_of_rows(
+    raw: Columns,
+    per_row: Columns,
+    rows: Rows,
+    index: pd.Index,
+    levels: Collection[str] = (),
+    formula: str = "",
+) -> None:
+    """Warn of doubtful values in the `raw` columns, of which those in `levels` are no quantities."""
+    options = {str(column.name): column for option, column in per_row.items() if option != "groups"}
+    numbers = {
+        name: column.to_numpy(dtype=float, na_value=np.nan)
+        for name, column in {**raw, **options}.items()
+        if column.dtype.kind in "fiu" and name not in levels
+    }
+    every = rows.kept.all()
+    doubts.check_codes({name: v if every else v[rows.kept] for name, v in numbers.items()}, formula)
+    labels = {name: column for name, column in raw.items() if column.dtype.kind == "O"}
+    if rows.grouping is not None:
+        labels[str(per_row["groups"].name)] = per_row["groups"]
+        doubts.check_groups(str(per_row["groups"].name), rows.grouping.labels)
+    doubts.check_totals(numbers, labels, rows.kept, index)

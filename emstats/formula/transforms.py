@@ -1,0 +1,95 @@
+"""patsy's stateful transforms, such as bs and center, with checks and in a form that can be saved."""
+
+import math
+from collections import defaultdict
+from typing import Any, Self
+
+import numpy as np
+import patsy.builtins
+
+from emstats._typing import Array
+from emstats.errors import DataError
+from emstats.formula.evaluation import as_floats
+from emstats.formula.sizes import check_spline_size
+from emstats.records import saved
+
+# What each of patsy's transforms learns: our identifier for it, and the attribute in which patsy keeps it.
+_MOMENTS = {"count": "current_n", "mean": "current_mean", "squares": "current_M2"}
+_CUBIC = {"knots": "_all_knots", "constraints": "_constraints"}
+_LEARNT = {
+    "center": {"sum": "_sum", "count": "_count"},
+    "standardize": _MOMENTS,
+    "scale": _MOMENTS,
+    "bs": {"degree": "_degree", "knots": "_all_knots"},
+    "cr": _CUBIC,
+    "cc": _CUBIC,
+    "te": {"constraints": "_constraints"},
+}
+_NEEDS = defaultdict(
+    lambda: "It needs a df of at least 3 or else knots, and distinct knots within the range of the values.",
+    bs="It needs a df of at least its degree (3 by default) or else knots, within the range of the values.",
+    te="It takes bases, as in te(cr(a, df=3), cr(b, df=3), constraints='center').",
+)
+
+
+def _spline_shape(
+    x: Any, df: Any = None, knots: Any = None, degree: Any = 0, *others: Any, **options: Any
+) -> tuple[int, float]:
+    """The rows, and about the columns, of a call of bs, cr or cc."""
+    order = degree if isinstance(degree, int) else 0
+    return len(x), max(df or 0, order + (len(knots) if hasattr(knots, "__len__") else 0))
+
+
+@saved("patsy_transform", "name state")
+class PatsyTransform:
+    """One of patsy's stateful transforms, such as bs, in a form that pickles: its name and what it learnt."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self.learnt = name, getattr(patsy.builtins, name).__patsy_stateful_transform__()
+
+    @property
+    def state(self) -> dict[str, Array | float | None]:
+        return {key: getattr(self.learnt, name) for key, name in _LEARNT[self.name].items()}
+
+    @classmethod
+    def from_saved(cls, name: str, state: dict[str, Array | float | None]) -> Self:
+        attributes, transform = _LEARNT[name], cls(name)
+        vars(transform.learnt).update({attribute: state[key] for key, attribute in attributes.items()})
+        return transform
+
+    def __patsy_stateful_transform__(self) -> "PatsyTransform":
+        return PatsyTransform(self.name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PatsyTransform, (self.name,), vars(self.learnt)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self.learnt).update(state)
+
+    def memorize_chunk(self, *args: Any, **options: Any) -> None:
+        if self.name in ("bs", "cr", "cc"):
+            check_spline_size(self.name, *_spline_shape(*args, **options))
+        if self.name == "te":
+            width = math.prod(math.prod(np.shape(basis)[1:]) for basis in args)
+            check_spline_size(self.name, len(args[0]), width)
+        self.learnt.memorize_chunk(*map(as_floats, args), **options)
+
+    def memorize_finish(self) -> None:
+        try:
+            self.learnt.memorize_finish()
+        except ValueError as error:
+            raise DataError(
+                f"{self.name}() cannot be built with these arguments. {_NEEDS[self.name]}"
+            ) from error
+
+    def transform(self, *args: Any, **options: Any) -> Any:
+        if self.name == "bs":
+            given = args[0] if args else options["x"]
+            x, knots = np.ravel(given), np.asarray(self.state["knots"])
+            if len(outside := x[(x < knots[0]) | (x > knots[-1])]):
+                raise DataError(
+                    f"bs() covers {knots[0]:g} to {knots[-1]:g}, and {getattr(given, 'name', None) or 'x'!r} "
+                    f"is {outside[0]:g}. Fit with a wider lower_bound= and upper_bound=, or use s() or cr(), "
+                    "which go on as straight lines."
+                )
+        return self.learnt.transform(*map(as_floats, args), **options)
