@@ -61,7 +61,7 @@ def _union(name: str, dtypes: Sequence[pd.CategoricalDtype]) -> pd.CategoricalDt
         lower not in below[upper] for lower, upper in itertools.pairwise(order)
     ):
         raise DataError(
-            f"Column {name!r} is ordered, but its partitions do not settle one order of its levels. State it: "
-            f"data[{name!r}] = data[{name!r}].cat.set_categories([...], ordered=True)."
+            f"Column {name!r} is ordered, but its partitions do not settle one order of its levels. "
+            f"State it: data[{name!r}] = data[{name!r}].cat.set_categories([...], ordered=True)."
         )
     return pd.CategoricalDtype(levels[order], ordered=True)

@@ -23,11 +23,12 @@ _MERGED_AT_ONCE = 16
 
 
 class Survey(NamedTuple):
-    """The counts of kept and dropped rows, and examples of those kept, in the table's order."""
+    """The counts of kept and dropped rows, examples of those kept in their order, and column sums."""
 
     n_rows: int
     n_dropped: int
     examples: pd.DataFrame
+    sums: pd.Series
 
 
 def survey(partitions: Sequence[Any], reader: Reader, factors: Sequence[Factor]) -> Survey:
@@ -75,13 +76,22 @@ def _of_partition(frame: pd.DataFrame, reader: Reader, factors: Sequence[Factor]
         options = [column[part.kept] for option, column in part.per_row.items() if option != "groups"]
         telling = telling_rows([*computed, *part.columns.values(), *options], n_rows, _ENDS, MAX_LEVELS + 1)
         positions = positions[np.union1d(telling, np.linspace(0, n_rows - 1, _SAMPLE).astype(int))]
-    return Survey(n_rows, part.n_dropped, with_categories(frame.iloc[positions], reader.categories))
+    examples = with_categories(frame.iloc[positions], reader.categories)
+    return Survey(n_rows, part.n_dropped, examples, _sums(frame))
+
+
+def _sums(frame: pd.DataFrame) -> pd.Series:
+    numbers = {name: column for name, column in frame.items() if column.dtype.kind in "fiu"}
+    with np.errstate(all="ignore"):
+        sums = [np.nansum(column.to_numpy(dtype=float, na_value=np.nan)) for column in numbers.values()]
+    return pd.Series(sums, list(numbers), dtype=float)
 
 
 def _merged(parts: Sequence[Survey], reader: Reader, factors: Sequence[Factor]) -> Survey:
     frames = [part.examples for part in parts if part.n_rows] or [parts[0].examples]
     examples = _of_partition(joined(frames), reader, factors).examples
-    return Survey(sum(part.n_rows for part in parts), sum(part.n_dropped for part in parts), examples)
+    sums = pd.concat([part.sums for part in parts], axis=1).sum(axis=1)
+    return Survey(sum(part.n_rows for part in parts), sum(part.n_dropped for part in parts), examples, sums)
 
 
 def joined(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:

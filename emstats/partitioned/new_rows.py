@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from dask.dataframe.utils import meta_nonempty
 
 from emstats._typing import Array
 from emstats.errors import DataError
+from emstats.formula import tables, types
 from emstats.formula.data import Recipe
 from emstats.formula.design import Factor
 from emstats.formula.variables import Usage
@@ -34,9 +36,23 @@ def _check_terms(recipe: Recipe, factors: Sequence[Factor], data: Any) -> None:
     names = [name for name in usage.values if name in data.columns]
     usage.as_labels |= {name for name in names if pd.api.types.is_string_dtype(data.dtypes[name])}
     partitions = data[names].to_delayed()
-    reader = Reader(usage, tuple(names), recipe.namespace, common_categories(data[names], partitions))
+    if recipe.types is None:
+        usage.computed.clear()
+    categories = common_categories(data[names], partitions)
+    reader = Reader(usage, tuple(names), recipe.namespace, categories, types=recipe.types)
     if (found := survey(partitions, reader, factors)).n_rows:
         refuse_dependence(partitions, reader, factors, found)
+
+
+def _warn_of_types(recipe: Recipe, factors: Sequence[Factor], data: Any) -> None:
+    """Partitions give no warnings, so made-up rows of the same types give this one."""
+    used = Usage.of(factor.code for factor in factors).values
+    for name, prototype in (recipe.types or {}).items():
+        # What objects and categories hold shows only in the real rows.
+        is_known = name in data.columns and data.dtypes[name].name not in ("object", "category")
+        if name in used and is_known and prototype.dtype.name != "category":
+            column = tables.plain_column(tables.get_column(meta_nonempty(data._meta), name).iloc[:1], name)
+            types.conformed({name: column}, recipe.types)
 
 
 def map_new_rows(
@@ -49,5 +65,6 @@ def map_new_rows(
     if groups is not False and groups not in list(data.columns):
         raise DataError("With a Dask DataFrame, groups must be the name of a column. Add it with assign().")
     factors = recipe.factors[0 if with_response else len(recipe.response) :]
+    _warn_of_types(recipe, factors, data)
     _check_terms(recipe, factors, data)
     return map_rows(data, partial(_answer, method, meta), meta, groups or None)

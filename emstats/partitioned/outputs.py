@@ -4,10 +4,11 @@ import functools
 from collections.abc import Callable
 from typing import Any, cast
 
-from emstats.errors import DataError, Function
+from emstats.errors import DataError, Function, silenced
 from emstats.formula.arrays import has_response
 from emstats.formula.data import ModelData, Rows
 from emstats.partitioned import is_dask
+from emstats.records import RECORDS
 
 # Options whose answer is random, or is not one table.
 _NOT_LAZY = ("draws", "return_std")
@@ -29,6 +30,15 @@ class _OnPartition:
 
     def new_rows(self, frame: Any) -> Any:
         return getattr(self.results, self.name)(frame, **self.options)
+
+
+def settle(results: Any) -> None:
+    """Work out what a fit to a Dask frame would leave until first use, when its cluster may have closed."""
+    if hasattr(getattr(results.model, "data", None), "map_rows"):
+        for record in (record for record in RECORDS.values() if isinstance(results, record.kind)):
+            # What a file keeps is all that a summary needs of the rows.
+            with silenced():
+                record.take_apart(results)
 
 
 def _on_new_rows(task: _OnPartition, data: Any, by_group: bool) -> Any:

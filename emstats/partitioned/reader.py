@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from emstats._typing import Array
-from emstats.formula import reading, tables
+from emstats.formula import reading, tables, types
 from emstats.formula.data import Recipe, Rows
 from emstats.formula.design import Columns, Memory
 from emstats.formula.variables import Namespace, Usage
@@ -28,7 +28,7 @@ class Complete(NamedTuple):
 
 @dataclass(frozen=True)
 class Reader:
-    """`names` are the columns that expressions use."""
+    """`names` are the columns that expressions use, and `types` what a recipe knows of them."""
 
     usage: Usage
     names: tuple[str, ...]
@@ -37,6 +37,7 @@ class Reader:
     row_options: Mapping[str, str] = field(default_factory=dict)
     subset: str | None = None
     missing: str = "drop"
+    types: Mapping[str, pd.Series] | None = None
 
     def complete(self, frame: pd.DataFrame) -> Complete:
         frame = with_categories(frame, self.categories)
@@ -46,7 +47,7 @@ class Reader:
         gaps = reading.find_gaps(raw, self.usage, {str(column.name): column for column in per_row.values()})
         kept = reading.without_gaps(gaps, chosen, frame.index, self.missing)
         index = frame.index if kept.all() else frame.index[kept]
-        columns = reading.clean_columns(raw, self.usage, kept, index)
+        columns = types.conformed(reading.clean_columns(raw, self.usage, kept, index), self.types)
         return Complete(kept, int(chosen.sum() - kept.sum()), index, columns, per_row)
 
     def rows(self, frame: pd.DataFrame, recipe: Recipe) -> Rows:

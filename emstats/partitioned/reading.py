@@ -4,22 +4,27 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from emstats._typing import Array
 from emstats.engine.blocks import total
 from emstats.errors import DataError, check_choice
-from emstats.formula import reading, tables
+from emstats.formula import reading, tables, types
 from emstats.formula.data import AbsentRows, ModelData, Rows
 from emstats.formula.design import Factor, Memory
+from emstats.formula.variables import Usage
 from emstats.partitioned import is_dask
 from emstats.partitioned.blocks import compute_each
 from emstats.partitioned.categories import common_categories
 from emstats.partitioned.data import PartitionedData
 from emstats.partitioned.dependence import refuse_dependence, refuse_forgetful
-from emstats.partitioned.examples import survey
+from emstats.partitioned.examples import Survey, survey
 from emstats.partitioned.reader import Reader
+from emstats.partitioned.review import warn_of_rows
 from emstats.partitioned.shuffling import KeptShuffle
 
+_MOST_LABELS = 200_000
 _REFUSAL = (
     "needs all rows in memory, and this model reads a Dask DataFrame. Fit to data.compute() or to a sample."
 )
@@ -50,8 +55,56 @@ def _learn_transforms(codes: Sequence[str], reader: Reader, partitions: Sequence
     return {code: memory.factor for code, memory in memories.items()}
 
 
-def _sizes(rows: Rows) -> tuple[float, int]:
-    return rows.total_weight, rows.n_groups
+def _sizes(rows: Rows, most: int) -> tuple[float, int, list[Array]]:
+    """The weight, the number of groups, and up to about `most` of their labels, from both ends."""
+    if rows.grouping is None:
+        return rows.total_weight, 0, []
+    places = np.arange(len(rows.grouping))
+    return (
+        rows.total_weight,
+        rows.n_groups,
+        [rows.grouping.labels[2 * np.minimum(places, places[::-1]) <= most]],
+    )
+
+
+def _doubted_text(raw: Mapping[str, pd.Series], usage: Usage) -> set[str]:
+    """The columns of text that could be misread numbers, as the formula does not treat them as text."""
+    trusted = usage.as_labels | (usage.may_be_text - usage.whole_terms)
+    return {name for name, column in raw.items() if pd.api.types.is_string_dtype(column.dtype)} - trusted
+
+
+def _learn_factors(
+    codes: Sequence[str], reader: Reader, partitions: Sequence[Any], text: set[str]
+) -> tuple[dict[str, Factor], Survey]:
+    """Learn and check each expression. The `text` is judged on the levels of all partitions together."""
+
+    def check_text(found: Survey) -> None:
+        columns = reader.complete(found.examples).columns
+        for name in (name for name in text if columns[name].dtype.kind == "O"):
+            tables.refuse_misread_text(list(columns[name].dropna().unique()), name, found.n_rows)
+
+    try:
+        factors = _learn_transforms(codes, reader, partitions)
+        found = survey(partitions, reader, list(factors.values()))
+    except DataError:
+        # A term that fails on text is better explained by the text.
+        if text:
+            check_text(survey(partitions, reader, []))
+        raise
+    if not found.n_rows:
+        raise DataError(
+            f"There are no rows to fit: {found.n_dropped:,} have missing values, and no others are chosen."
+        )
+    check_text(found)
+    # Whole numbers may be floats in one partition, for a gap. A recipe reads all alike.
+    columns = reader.complete(found.examples).columns
+    numbers = [
+        name for name in reader.names if name in reader.usage.computed and columns[name].dtype.kind in "fi"
+    ]
+    typed = replace(reader, types={name: types.prototype(columns[name]) for name in numbers})
+    refuse_dependence(partitions, typed, list(factors.values()), found)
+    refuse_forgetful(list(factors.values()), typed, found.examples)
+    return factors, found
 
 
 def read_partitioned(
@@ -71,33 +124,14 @@ def read_partitioned(
             f"The formula uses the Dask collection {name!r}. Name columns alone, without their table, and "
             "compute any summary of them first."
         )
-    # Whether text is misread numbers is judged on the levels of all partitions together.
-    text = {
-        name for name, column in raw.items() if pd.api.types.is_string_dtype(column.dtype)
-    } - usage.as_labels
+    text = _doubted_text(raw, usage)
     usage.as_labels |= text
     data = data[list(dict.fromkeys([*raw, *row_options.values(), *filter(None, [subset])]))]
     partitions = data.to_delayed()
     categories = common_categories(data, partitions)
     reader = Reader(usage, tuple(raw), namespace, categories, row_options, subset, missing)
-    try:
-        factors = _learn_transforms(formulas.codes, reader, partitions)
-        n_rows, n_dropped, examples = found = survey(partitions, reader, list(factors.values()))
-    except DataError:
-        # A term that fails on text is better explained by the text.
-        for name in text:
-            tables.clean_column(data[name].head(10_000, compute=True).reset_index(drop=True), name)
-        raise
-    if not n_rows:
-        raise DataError(
-            f"There are no rows to fit: {n_dropped:,} have missing values, and no others are chosen."
-        )
-    kept, _, index, columns, per_row = reader.complete(examples)
-    for name in text:
-        if isinstance(columns[name].dtype, pd.CategoricalDtype):
-            tables.refuse_misread_text(list(columns[name].cat.categories), name, n_rows)
-    refuse_dependence(partitions, reader, list(factors.values()), found)
-    refuse_forgetful(list(factors.values()), reader, examples)
+    factors, found = _learn_factors(formulas.codes, reader, partitions, text)
+    kept, _, index, columns, per_row = reader.complete(found.examples)
     recipe = formulas.learn(lambda: [columns], namespace, len(index), row_options, factors)
     prototype = reading.build_rows(recipe, columns, per_row, kept, index)
     assert prototype.response is not None
@@ -105,19 +139,20 @@ def read_partitioned(
     read = PartitionedData(
         recipe,
         AbsentRows(_REFUSAL),
-        n_dropped,
+        found.n_dropped,
         prototype=prototype,
-        total_weight=n_rows,
+        total_weight=found.n_rows,
         total_groups=0,
         frame=data,
         partitions=partitions,
         shuffle=KeptShuffle(data, row_options["groups"]) if "groups" in row_options else None,
         reader=reader,
-        examples=examples,
+        examples=found.examples,
     )
-    if not {"groups", "freq_weights"} & set(row_options):
-        return read
-    nobs, n_groups = total(read.gather(_sizes))
+    nobs, n_groups, labels = found.n_rows, 0, []
+    if {"groups", "freq_weights"} & set(row_options):
+        nobs, n_groups, labels = total(read.gather(_sizes, _MOST_LABELS // len(partitions)))
     if not nobs:
         raise DataError("There are no rows to fit: the freq_weights are all zero.")
+    warn_of_rows(formulas, reader, found, labels)
     return replace(read, total_weight=nobs, total_groups=n_groups)

@@ -71,7 +71,8 @@ class _Syntax(NamedTuple):
 
     def _operands(self, node: ast.AST) -> list[ast.AST] | None:
         """What a call or an attribute works on, if it is known to work row by row."""
-        arguments = [*getattr(node, "args", ()), *getattr(node, "keywords", ())]
+        keywords = getattr(node, "keywords", [])
+        arguments = [*getattr(node, "args", ()), *keywords]
         match node.func if isinstance(node, ast.Call) else node:
             case ast.Name(id=name) if name in _FUNCTIONS and name not in self.namespace:
                 return arguments
@@ -85,9 +86,7 @@ class _Syntax(NamedTuple):
                 return [column]
             case ast.Attribute(value=column, attr=method) if method in _METHODS and self.reads_rows(column):
                 # As in fillna(method="ffill"), or limit=1.
-                fills_from_others = method == "fillna" and (
-                    len(arguments) > 1 or getattr(node, "keywords", ())
-                )
+                fills_from_others = method == "fillna" and (len(arguments) > 1 or bool(keywords))
                 return None if fills_from_others else [column, *arguments]
         return None
 

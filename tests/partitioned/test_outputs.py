@@ -108,9 +108,12 @@ def test_an_order_that_the_partitions_do_not_settle_is_refused(last, tmp_path, l
     parts[3]["grade"] = pd.Categorical(["low"] * 60, last, ordered=True)
     with pytest.raises(em.DataError, match=r"'grade' is ordered.*set_categories"):
         em.CensoredRegression.from_formula("y ~ grade + unit", from_files(tmp_path, parts))
+
+
+def test_files_that_dask_cannot_join_are_explained(tmp_path, local_scheduler):
+    wide = [rows.assign(grade=part.grade) for rows, part in zip(quarters(TABLE), graded(SOME), strict=True)]
     with pytest.raises(em.DataError, match="same categories"):
-        wide = from_files(tmp_path, [part.assign(**dict.fromkeys("abcdefgh", 0)) for part in parts])
-        em.CensoredRegression.from_formula("y ~ grade", wide)
+        em.CensoredRegression.from_formula("y ~ grade + x", from_files(tmp_path, wide))
 
 
 def local_client():

@@ -1,5 +1,9 @@
 """A term on a Dask frame is what it is in memory, or is refused."""
 
+import warnings
+
+import dask
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import patsy
@@ -62,7 +66,13 @@ def model(formula, data, **options):
     [
         *("I(x / x.max())", "I(k - k.min())", "I(x > x.median())", "I(x / len(x))", "x.rank()", "x.cummax()"),
         *("x.shift().fillna(0)", "k.diff().fillna(0)", "z.cumsum()", "pd.cut(x, 3)", "pd.qcut(z, 2, False)"),
-        *("k.astype('category').cat.codes", "I(pd.factorize(g)[0])", "k.duplicated()", "np.sort(x)"),
+        *(
+            "k.astype('category').cat.codes",
+            "I(pd.factorize(g)[0])",
+            "k.duplicated()",
+            "center(g.cat.codes)",
+            "np.sort(x)",
+        ),
         *("gappy.fillna(gappy.mean())", "gappy.ffill().fillna(0)", "z.groupby(k).transform('mean')"),
         *("np.where(row == 1001, k.median(), x)", "I((t - t.min()).dt.days)", "np.arange(len(x))"),
         *("winsorized(z)", "at_one_row(z, row)", "top_at_one_row(k, row)", "if_common(x, g)", "by_size(g)"),
@@ -125,3 +135,55 @@ def test_a_dask_collection_in_the_formula_is_refused():
 def test_a_design_without_a_constant_is_seen_to_have_none():
     terms = "0 + bs(z, df=40)"
     assert model(f"y ~ {terms}", LAZY).k_constant == model(f"y ~ {terms}", TABLE).k_constant == 0
+
+
+def test_whole_numbers_that_are_floats_in_one_partition():
+    parts = [TABLE.iloc[:600], TABLE.iloc[600:].astype({"k": float})]
+    data = dd.from_delayed([dask.delayed(part) for part in parts], meta=TABLE.iloc[:0], verify_meta=False)
+    found, expected = (model("y ~ k.astype(str)", rows) for rows in (data, pd.concat(parts)))
+    assert found.exog_names == expected.exog_names
+    assert found.loglike([1, 2, 3, 4]) == pytest.approx(expected.loglike([1, 2, 3, 4]))
+
+
+def said(action):
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        action()
+    return [str(warning.message) for warning in seen]
+
+
+def changed(name, rows, values):
+    table = TABLE.assign(unit="s" + (TABLE.row % 900).astype(str))
+    table.loc[rows, name] = values
+    return table
+
+
+@pytest.mark.parametrize(
+    ("table", "terms", "word"),
+    [
+        (changed("z", [5], 2.0), "z + g", None),
+        (changed("g", [1001], "B-2"), "C(g)", "B-2"),
+        (changed("g", [1001], "B-2"), "I(g == 'b-2')", "B-2"),
+        (changed("unit", [1001], "s7 "), "z", "'s7 '"),
+        (changed("z", [7, 1001, 1003], [997, 999, 998]), "np.sqrt(z)", "999"),
+        (changed("z", [1001, 1003, 1005], -9), "z", "-9"),
+        (changed("z", [N - 1], TABLE.z[:-1].sum()), "z", "totals"),
+        (changed("g", [N - 1], "Total"), "g", "totals"),
+        (changed("g", [1001, N - 1], "All"), "g", None),
+        (changed("z", [5], 2.0), "z + z**2", "I("),
+    ],
+)
+def test_doubtful_input_is_warned_of_once_as_in_memory(table, terms, word):
+    found, expected = (
+        said(lambda rows=rows: model(f"y ~ {terms}", rows, groups="unit"))
+        for rows in (partitioned(table, [600, 1200]), table)
+    )
+    assert len(found) == len(expected) == (word is not None)
+    assert word is None or word in found[0]
+    assert word == "'s7 '" or found == expected
+
+
+def test_new_rows_of_another_type_are_warned_of_once():
+    res, new = model("y ~ t.dt.hour", TABLE).fit(), TABLE.assign(t=TABLE.t.dt.tz_localize("UTC"))
+    assert len(said(lambda: res.predict(partitioned(new, [600, 1200])).compute())) == 1
+    assert not said(lambda: res.predict(LAZY).compute())

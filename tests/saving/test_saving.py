@@ -245,6 +245,7 @@ def edited(res, change):
         "[open][0]('marker', 'w')",
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*not from the new rows")
 def test_a_stored_formula_cannot_run_code(expression, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     file = edited(simple("y ~ np.exp(x)"), lambda text: text.replace('"np.exp(x)"', json.dumps(expression)))
