@@ -30,13 +30,12 @@ def common_categories(data: Any, partitions: Sequence[Any]) -> Categories:
 
 def with_categories(frame: pd.DataFrame, categories: Categories) -> pd.DataFrame:
     """A partition with the categories of the whole."""
-    # astype would take unordered categories in another order for the same.
-    return frame.assign(
-        **{
-            name: frame[name].astype("category").array.set_categories(dtype.categories, dtype.ordered)
-            for name, dtype in categories.items()
-        }
-    )
+    columns = {}
+    for name, dtype in categories.items():
+        # Threads must not share an index. astype would take categories in another order for the same.
+        levels = dtype.categories.copy(deep=True)
+        columns[name] = frame[name].astype("category").array.set_categories(levels, dtype.ordered)
+    return frame.assign(**columns) if columns else frame
 
 
 def _own_types(frame: pd.DataFrame, names: Sequence[str]) -> Categories:

@@ -41,7 +41,8 @@ class _Task:
         with silenced():
             values, kept = self.answer(frame)
         if of_groups is not None and (known := _is_known(values)).any():
-            found = of_groups.index.get_indexer(self._labels(frame, kept)[known])
+            # A copy, since pandas builds an index's hash table on first use, and threads would race to.
+            found = of_groups.index.copy(deep=True).get_indexer(self._labels(frame, kept)[known])
             values = values.copy()
             values.iloc[known] = of_groups.to_numpy()[found]
         return placed(values, frame.index, kept)

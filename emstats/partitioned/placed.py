@@ -57,7 +57,7 @@ class PlacedFrame(_Placed, pd.DataFrame):
 
 def placed(values: Any, index: pd.Index, kept: Array) -> Any:
     """The `values` of the `kept` rows of a partition with this `index`, as plain as will line up with it."""
-    if kept.all() or index.is_unique:
+    if kept.all() or index.copy(deep=True).is_unique:
         return values
     values = PlacedSeries(values) if values.ndim == 1 else PlacedFrame(values)
     values.places = index, kept

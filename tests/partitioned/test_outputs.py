@@ -117,7 +117,10 @@ def test_files_that_dask_cannot_join_are_explained(tmp_path, local_scheduler):
 
 
 def local_client():
-    return Client(n_workers=1, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None)
+    local = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    return Client(
+        n_workers=1, processes=False, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}, **local
+    )
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
