@@ -1,13 +1,14 @@
 """Read a model's data from arrays, with the same checks and mask as from a formula."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from emstats._typing import Array
-from emstats.errors import DataError
+from emstats.errors import DataError, silenced
 from emstats.formula import frames, reading, review, tables
 from emstats.formula.censored import Censored
 from emstats.formula.data import ModelData, NewRows, Recipe, Rows
@@ -27,6 +28,10 @@ def _as_table(values: Any, role: str, prefix: str) -> pd.DataFrame:
     if frames.is_table(values):
         return frames.as_frame(values)
     array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
+    if role == "endog" and array.ndim == 0:
+        raise DataError(
+            f"The first argument is the data, not {values!r}. The number of components is n_components=."
+        )
     if array.ndim not in (1, 2):
         raise DataError(f"{role} must have one or two dimensions, not shape {array.shape}.")
     array = array[:, None] if array.ndim == 1 else array
@@ -218,9 +223,25 @@ def read_new(
     return read_new_arrays(recipe, matrices, options, given.get("endog"))
 
 
+def with_known_response(recipe: Recipe, data: Any, given: Mapping[str, Any], rows: NewRows) -> NewRows:
+    """New `rows` with their response, if `data` has a usable one for every row."""
+    if not has_response(recipe, data, given):
+        return rows
+    try:
+        with silenced():
+            own = read_new(recipe, data, (), (), given, with_response=True)
+    except DataError:
+        return rows
+    if own.response is None or not own.kept[rows.kept].all():
+        return rows
+    return replace(rows, response=own.response.take(np.flatnonzero(rows.kept[own.kept])))
+
+
 def has_response(recipe: Recipe, data: Any, given: Mapping[str, Any]) -> bool:
     """Whether new rows bring any of the columns that the response is made of."""
     if recipe.formula is None:
         return given.get("endog") is not None
-    names = Usage.of(factor.code for factor in recipe.response).values
+    names = set(Usage.of(factor.code for factor in recipe.response).values)
+    covariates = Usage.of(factor.code for factor in recipe.factors[len(recipe.response) :]).values
+    names = names - {*covariates, *recipe.row_options.values()} or names
     return any(name in names for name in frames.headers(data))

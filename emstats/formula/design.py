@@ -83,7 +83,8 @@ class Factor:
         position = {level: number for number, level in enumerate(self.levels or ())}
         numbers = np.array([*(position.get(level, -1) for level in observed.categories), -1])[observed.codes]
         if (numbers < 0).any():
-            complaint = f"that level is not one of the term's. Use one of {list_names(map(repr, position))}."
+            cause = "levels= omits it" if "levels=" in self.code else "the fit has not seen that level"
+            complaint = f"{cause}. Use one of {list_names(map(repr, position))}."
             refuse_rows(numbers < 0, index, self.code, np.asarray(observed), complaint)
         return numbers
 

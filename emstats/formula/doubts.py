@@ -119,6 +119,7 @@ def check_codes(columns: Mapping[str, Array], formula: str = "") -> None:
             _warn_of_code(name, code, "a number")
 
 
+@np.errstate(all="ignore")
 def _sums_the_others(values: Array, row: int) -> bool:
     """Whether a row is the total of the column, to within the rounding of a published table."""
     total = values.sum()

@@ -45,6 +45,7 @@ BAR = (
 DOT = (
     "A dot does not stand for the other columns. List them, as in 'y ~ ' + ' + '.join(df.columns.drop('y'))."
 )
+_BRACKETS = "Put each condition in brackets, as in (a > 0) & (b > 0)."
 _SYNTAX = {
     r"(?<![\w.)\]])\.(?![\w.])": DOT,
     r"\^": POWER,
@@ -92,11 +93,11 @@ def for_failure(code: str, cause: str) -> str:
     if code.startswith("Surv(") and "argument" in cause:
         return "Surv takes a time and an event flag. For a range of times, write Interval(lo, hi)."
     if "&" in code:
-        return "Put each condition in brackets, as in (a > 0) & (b > 0)."
+        return _BRACKETS
     return for_syntax(code) or ""
 
 
-def for_misread_call(tree: ast.AST, is_logical: bool, has_tensor: bool) -> str | None:
+def for_misread_term(code: str, tree: ast.AST, is_logical: bool, has_tensor: bool) -> str | None:
     """What to say of a term that can be computed, but is not what it is in R."""
     match tree:
         case ast.Call(func=ast.Name(id="I"), args=[ast.BinOp(op=ast.Add())]) if is_logical:
@@ -109,6 +110,12 @@ def for_misread_call(tree: ast.AST, is_logical: bool, has_tensor: bool) -> str |
                     "is only a product here. For a smooth surface, use a GAM, or give te() bases, as in "
                     "te(cr(a, df=4), cr(b, df=4), constraints='center')."
                 )
+    for node in ast.walk(tree):
+        for side in [node.left, *node.comparators] if isinstance(node, ast.Compare) else ():
+            if isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr):
+                is_mask = isinstance(side.right, ast.Constant)
+                if not is_mask and f"({ast.get_source_segment(code, side)})" not in code:
+                    return f"applies & or | before it compares. {_BRACKETS}"
     return None
 
 

@@ -28,8 +28,8 @@ def warn_of_terms(recipe: Recipe, of_syntax: Sequence[Doubt], columns: Columns, 
             getattr(t, "name", "") == "te" and isinstance(t, PatsyTransform)
             for t in factor.transforms.values()
         )
-        if advice := habits.for_misread_call(
-            parse_expression(code), factor.levels == (False, True), is_tensor
+        if advice := habits.for_misread_term(
+            code, parse_expression(code), factor.levels == (False, True), is_tensor
         ):
             warn("SpecificationWarning", f"{code!r} {advice}")
     for name in usage.compared - factors.keys():
@@ -46,6 +46,7 @@ def warn_of_rows(
     formula: str = "",
 ) -> None:
     """Warn of doubtful values in the `raw` columns, of which those in `levels` are no quantities."""
+    raw = {name: column.infer_objects() if column.dtype == object else column for name, column in raw.items()}
     options = {str(column.name): column for option, column in per_row.items() if option != "groups"}
     numbers = {
         name: column.to_numpy(dtype=float, na_value=np.nan)

@@ -2,6 +2,7 @@
 
 import math
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -66,6 +67,7 @@ def test_the_spelling_gives_the_right_value():
         ("x - z", "I(x - z)"),
         ("x / z", "I(x / z)"),
         ("I(flag + other)", "multiply"),
+        ("I(k > 1 & flag)", "brackets"),
     ],
 )
 def test_an_operator_that_does_not_compute_warns(build, terms, advice):
@@ -89,7 +91,16 @@ AS_PATSY = [
     *("g.map(SCORE)", "I(g == h)", "I(g + h)", "C(g + '_' + h)", "I(g < 'o')", "g.str[0]", "g.str.len()"),
     *("g.replace('east', 'north')", "np.where(g == 'east', h, g)", "g.isin(['east'])", "g + I(g == h):x"),
     *("C(gap.fillna('none'))", "gap.fillna(h)", "np.where(gap.isna(), 'none', gap)"),
-    *("I(k & 1)", "I(k | 4)", "I(k.to_numpy() >> 1)", "LOOKUP[k]", "C(k * 2 + 1)", "I((k // 3).astype(str))"),
+    *(
+        "I(k & 1)",
+        "I(k & 4 == 4)",
+        "I((k & id) > 0)",
+        "I(k | 4)",
+        "I(k.to_numpy() >> 1)",
+        "LOOKUP[k]",
+        "C(k * 2 + 1)",
+        "I((k // 3).astype(str))",
+    ),
     *("I(k.astype(str) == '3')", "I(code % 4)", "I(code == 2**60 + 3)", "digits(k * 25)", "initial(g)"),
     *("I(grade >= 'north')", "I(grade > 'unused')", "grade.cat.codes", "when.dt.hour", "C(when.dt.day > 9)"),
     *("C(g, levels=['south', 'east', 'north'])", "C(k, Poly)", "bs(k, df=4)", "center(k * 2)"),
@@ -126,6 +137,16 @@ def test_the_types_of_the_fit_are_saved():
     res = one("y ~ I(grade >= 'north') + I(k.astype(str) == '3') + when.dt.hour", DATA).fit()
     rows = DATA.astype({"k": float, "grade": object}).assign(when=DATA.when.dt.tz_convert("UTC"))
     assert_allclose(reloaded(res, remove_data=True).predict(rows), res.fittedvalues)
+
+
+def test_a_fit_saved_by_the_first_release_predicts_as_it_did():
+    """Its expressions saw 1.0 where they now see 1, and it counted ten rows with no response."""
+    old = em.load(Path(__file__).with_name("floats.emstats"))
+    for res in (old, reloaded(old)):
+        assert_allclose(
+            res.predict({"k": [1, 5, 8], "g": list("abc")}), [4.205315283, 8.385826113, 11.44211846]
+        )
+        assert_allclose([res.nobs, res.bic, res.entropy, res.icl], [60, 267.0576436, 0.652499423, 285.145378])
 
 
 def cube(values):

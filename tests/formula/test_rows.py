@@ -72,6 +72,22 @@ def test_weights_reach_the_posterior_of_a_group():
     assert not np.allclose(np.log(unweighted), np.log(expected))
 
 
+@pytest.mark.parametrize("model", ["mixture", "gam"])
+def test_new_rows_bring_their_trials(model):
+    data = DATA.assign(n=DATA.k + DATA.id)
+    res = MODELS[model]("x", data, "k + I(n - k)", family="binomial").fit()
+    pd.testing.assert_frame_equal(
+        res.get_prediction(data).summary_frame(), res.get_prediction().summary_frame()
+    )
+    assert res.simulate(data, rng=0).equals(res.simulate(rng=0))
+    assert_allclose(res.predict(data.assign(k=np.nan)), res.fittedvalues)
+
+
+def test_a_covariate_inside_the_response_is_no_response():
+    res = em.MixtureRegression.from_formula("I(y / z) ~ z", DATA).fit()
+    assert_allclose(res.predict_proba(NEW[["z"]]), np.tile(res.proportions, (12, 1)))
+
+
 RESAMPLE = np.random.default_rng(0).choice(120, 120)
 
 

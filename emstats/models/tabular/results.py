@@ -14,7 +14,7 @@ from emstats._typing import Labelled, Numbers, Seed, TableLike
 from emstats.engine.record import generator
 from emstats.errors import DataError, check_choice, check_count, checked_options
 from emstats.families import Family
-from emstats.formula.arrays import read_new
+from emstats.formula.arrays import read_new, with_known_response
 from emstats.formula.data import ModelData, Rows
 from emstats.formula.variation import Column, Covariates, summary_row
 from emstats.inference.covariance import delta_variance
@@ -91,7 +91,16 @@ class TabularResults(Results, ABC):
         if grouped and with_response and "groups" in recipe.row_options:
             # A row's weight repeats it within its group, and so moves the group's posterior.
             options.append("freq_weights")
-        return read_new(recipe, exog, list(recipe.designs), options, given, with_response)
+        rows = read_new(recipe, exog, list(recipe.designs), options, given, with_response)
+        return (
+            rows if with_response or not self._has_trials else with_known_response(recipe, exog, given, rows)
+        )
+
+    @property
+    def _has_trials(self) -> bool:
+        """Whether the response is successes and failures, which new rows may bring too."""
+        response = self.model.data.response
+        return response.form is None and len(response.names) > len(self.response_names)
 
     def _trials(self, family: Family, rows: Rows, trials: ArrayLike | None) -> Numbers | None:
         """The caller's trials on the rows in use, or else the rows' own."""
