@@ -31,16 +31,20 @@ class LazyTable(dd.DataFrame):
 @dataclass(frozen=True)
 class _Task:
     answer: Answer
+    names: list[Any]
     groups: str | None
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def __dask_tokenize__(self) -> str:
         return self.token
 
-    def __call__(self, frame: pd.DataFrame, of_groups: Any = None) -> Any:
+    def __call__(self, *parts: Any) -> Any:
+        """From a partition's columns, followed by the answers of the groups if there are any."""
+        columns = {name: column.array for name, column in zip(self.names, parts, strict=False)}
+        frame, of_groups = pd.DataFrame(columns, index=parts[0].index), parts[-1]
         with silenced():
             values, kept = self.answer(frame)
-        if of_groups is not None and (known := _is_known(values)).any():
+        if self.groups is not None and (known := _is_known(values)).any():
             # A copy, since pandas builds an index's hash table on first use, and threads would race to.
             found = of_groups.index.copy(deep=True).get_indexer(self._labels(frame, kept)[known])
             values = values.copy()
@@ -70,12 +74,15 @@ def map_rows(frame: Any, answer: Answer, meta: Any, groups: str | None = None) -
     It descends from `frame` partition by partition, so Dask pairs the two without looking at their labels,
     which may repeat.
     """
-    task, extra = _Task(answer, groups), []
+    task, extra = _Task(answer, list(frame.columns), groups), []
     if groups is not None:
         # Not the fit's own shuffle, which lives only as long as its cluster.
         whole = with_whole_groups(frame, groups).to_delayed()
         extra = [dask.delayed(_joined)(delay_each(whole, task.per_group))]
     meta = meta.iloc[:0].set_axis(frame._meta.index)
-    lazy = frame.map_partitions(task, *extra, meta=meta, enforce_metadata=False, token="emstats-rows")
+    # Given a frame, Dask's optimiser would not see which columns are used. It would read the files again for
+    # the caller's other columns, and join them into other partitions.
+    columns = [frame[name] for name in task.names]
+    lazy = dd.map_partitions(task, *columns, *extra, meta=meta, enforce_metadata=False, token="emstats-rows")
     is_numbered = meta.ndim == 2 and not all(isinstance(name, str) for name in meta.columns)
     return LazyTable(lazy.expr) if is_numbered else lazy

@@ -1,6 +1,6 @@
 """A Dask frame of new rows, for a model that was fitted to any table."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -55,16 +55,32 @@ def _warn_of_types(recipe: Recipe, factors: Sequence[Factor], data: Any) -> None
             types.conformed({name: column}, recipe.types)
 
 
+def _columns_in_use(recipe: Recipe, data: Any, options: Mapping[str, Any]) -> list[Any]:
+    if recipe.formula is None:
+        return list(data.columns)
+    named = {*recipe.row_options.values(), *recipe.series_names.values(), *map(str, options.values())}
+    named |= Usage.of(factor.code for factor in recipe.factors).values.keys()
+    # Any one column gives the rows.
+    return [name for name in data.columns if name in named] or list(data.columns[:1])
+
+
 def map_new_rows(
-    recipe: Recipe, method: Callable[[pd.DataFrame], Any], data: Any, with_response: bool, groups: Any
+    recipe: Recipe,
+    method: Callable[[pd.DataFrame], Any],
+    data: Any,
+    options: Mapping[str, Any],
+    with_response: bool,
+    by_group: bool,
 ) -> Any:
-    """`method` for each partition of `data`. With `groups`, a row's answer depends on all of its group."""
+    """`method`, with its `options`, for each partition of `data`. If `by_group`, it needs whole groups."""
     if not hasattr(data, "columns"):
         raise DataError(f"New rows must be a Dask DataFrame, not a Dask {type(data).__name__}.")
     meta = method(data._meta)
-    if groups is not False and groups not in list(data.columns):
+    groups = options.get("groups") or recipe.row_options.get("groups") or recipe.series_names.get("groups")
+    if by_group and groups not in list(data.columns):
         raise DataError("With a Dask DataFrame, groups must be the name of a column. Add it with assign().")
     factors = recipe.factors[0 if with_response else len(recipe.response) :]
     _warn_of_types(recipe, factors, data)
     _check_terms(recipe, factors, data)
-    return map_rows(data, partial(_answer, method, meta), meta, groups or None)
+    used = data[_columns_in_use(recipe, data, options)]
+    return map_rows(used, partial(_answer, method, meta), meta, groups if by_group else None)

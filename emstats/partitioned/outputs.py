@@ -49,8 +49,7 @@ def _on_new_rows(task: _OnPartition, data: Any, by_group: bool) -> Any:
     if task.name == "predict_proba" and hasattr(data, "columns"):
         with_response = not options.get("prior") and has_response(recipe, data._meta, {})
     grouped = by_group and with_response and "groups" in recipe.row_options
-    groups = grouped and (options.get("groups") or recipe.row_options["groups"])
-    return map_new_rows(recipe, task.new_rows, data, with_response, groups)
+    return map_new_rows(recipe, task.new_rows, data, options, with_response, grouped)
 
 
 def lazy_on_dask(by_group: bool = False) -> Callable[[Function], Function]:

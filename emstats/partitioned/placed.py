@@ -14,10 +14,10 @@ from emstats._typing import Array
 
 
 class _Placed:
-    """`places` are the partition's labels and the mask of the rows kept."""
+    """`places` are the partition's labels and the mask of those kept, and where their values start here."""
 
     _metadata: ClassVar[list[str]] = ["_name", "places"]
-    places: tuple[pd.Index, Array] | None = None
+    places: tuple[pd.Index, Array, int] | None = None
 
     def __finalize__(self: Any, other: Any, method: str | None = None, **options: Any) -> Any:
         if method == "concat":
@@ -26,11 +26,27 @@ class _Placed:
 
     def reindex(self: Any, *args: Any, **options: Any) -> Any:
         if self.places is not None and len(args) == 1 and not options:
-            index, kept = self.places
-            if index.equals(args[0]) and self.index.equals(index[kept]):
-                bare = pd.Series(self) if self.ndim == 1 else pd.DataFrame(self)
+            index, kept, start = self.places
+            bare = (pd.Series(self) if self.ndim == 1 else pd.DataFrame(self)).iloc[
+                start : start + kept.sum()
+            ]
+            if index.equals(args[0]) and bare.index.equals(index[kept]):
                 return bare.set_axis(np.flatnonzero(kept)).reindex(range(len(kept))).set_axis(index)
         return super().reindex(*args, **options)  # type: ignore[misc]
+
+    # Dask takes the head or tail of the frame and of the answer apart, before it assigns one to the other.
+    def head(self: Any, n: int = 5) -> Any:
+        part = self.iloc[:n]
+        if self.places is not None:
+            part.places = self.places[0][:n], self.places[1][:n], self.places[2]
+        return part
+
+    def tail(self: Any, n: int = 5) -> Any:
+        part = super().tail(n)  # type: ignore[misc]
+        if self.places is not None and n > 0:
+            index, kept = self.places[0][-n:], self.places[1][-n:]
+            part.places = index, kept, len(part) - kept.sum()
+        return part
 
 
 class PlacedSeries(_Placed, pd.Series):
@@ -60,5 +76,5 @@ def placed(values: Any, index: pd.Index, kept: Array) -> Any:
     if kept.all() or index.copy(deep=True).is_unique:
         return values
     values = PlacedSeries(values) if values.ndim == 1 else PlacedFrame(values)
-    values.places = index, kept
+    values.places = index, kept, 0
     return values

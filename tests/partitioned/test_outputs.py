@@ -37,7 +37,7 @@ def filtered(data):
 FRAMES = {
     "files": lambda folder: from_files(folder, quarters(TABLE)),
     "fused and filtered": lambda folder: filtered(from_files(folder, quarters(TABLE))[list(TABLE)[:6]]),
-    "repeated labels": lambda folder: partitioned(TABLE.set_axis(TABLE.row.to_numpy() // 2), [0, 99, 99]),
+    "repeated labels": lambda folder: partitioned(TABLE.set_axis(TABLE.row.to_numpy() // 2), [99, 99]),
 }
 
 
@@ -64,8 +64,11 @@ def test_answers_land_on_their_rows(kind, options, tmp_path, local_scheduler):
     }
     lazy = data.assign(**{name: answer(found, data) for name, answer in answers.items()})
     wanted = table.assign(**{name: answer(expected, table) for name, answer in answers.items()})
-    for columns in (list(wanted), ["row", "fitted"]):
+    for columns in (list(wanted), ["row", "fitted"], ["x", "fitted"], ["row", "new"]):
         assert_allclose(lazy[columns].compute().astype(float), wanted[columns].astype(float), atol=1e-8)
+    for end in ("head", "tail"):
+        shown = getattr(data.assign(second=found.posterior[1]), end)(20)
+        assert_allclose(shown.second, wanted.second[shown.row], atol=1e-8)
     assert_allclose(found.posterior.compute(), expected.posterior, atol=1e-8)
     assert found.labels.compute().dtype == expected.labels.dtype
 
