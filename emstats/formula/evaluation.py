@@ -1,6 +1,7 @@
 """Compute an expression on columns as patsy would, except that whole numbers never overflow in silence."""
 
 import ast
+import contextlib
 import functools
 import operator
 from collections.abc import Callable
@@ -21,10 +22,28 @@ _EXACT = 2.0**53
 
 
 def compute(expression: str, scope: dict[str, Any]) -> Any:
-    """The value of `expression`, whose names are in `scope`."""
+    """The value of `expression`, whose names are in `scope`.
+
+    If it fails, it may be written for floats and categoricals, as k.fillna(2.5) is, and it gets those.
+    """
     guards = {"__Pow": _widening(operator.pow), "__Mult": _widening(operator.mul), "__guarded": _guarded}
     with np.errstate(all="ignore"):
-        return eval(_compiled(expression), scope | guards)
+        try:
+            return eval(_compiled(expression), scope | guards)
+        except Exception:
+            others = {
+                name: _other_type(value) for name, value in scope.items() if isinstance(value, pd.Series)
+            }
+            if any(scope[name] is not value for name, value in others.items()):
+                with contextlib.suppress(Exception):
+                    return eval(_compiled(expression), scope | others | guards)
+            raise
+
+
+def _other_type(column: pd.Series) -> pd.Series:
+    if column.dtype == object:
+        return column.astype("category")
+    return column.astype(float) if column.dtype == "boolean" else as_floats(column)
 
 
 class _Guarding(ast.NodeTransformer):
@@ -94,38 +113,20 @@ def _guarded(function: Any) -> Any:
     return lambda *args, **options: function(*map(as_floats, args), **options)
 
 
-def _is_text(value: Any) -> bool:
-    return isinstance(value, pd.Series) and value.dtype == object
-
-
 def _call_users(function: Callable[..., Any], /, *args: Any, **options: Any) -> Any:
-    """The caller's function, on floats and categoricals if it fails or overflows on the columns as given."""
-
-    def call(change: Callable[[Any], Any]) -> Any:
-        return function(*map(change, args), **{name: change(value) for name, value in options.items()})
+    """The caller's function, on floats if it overflows on the whole numbers that it is given."""
 
     def small(value: Any) -> Any:
         return value % 3 + 1 if _is_whole(value) else value
 
     def attempt(change: Callable[[Any], Any]) -> Any:
         try:
-            return call(change)
+            return function(*map(change, args), **{name: change(value) for name, value in options.items()})
         except Exception:
             return None
 
-    given = [*args, *options.values()]
-    try:
-        exact = function(*args, **options)
-    except Exception:
-        if any(_is_whole(value) or _is_text(value) for value in given):
-            retried = attempt(lambda value: value.astype("category") if _is_text(value) else as_floats(value))
-            if retried is not None:
-                return retried
-        raise
-    if (
-        not (whole := list(filter(_is_whole, given)))
-        or _agree(exact, rounded := attempt(as_floats)) is not False
-    ):
+    exact, whole = function(*args, **options), list(filter(_is_whole, [*args, *options.values()]))
+    if not whole or _agree(exact, rounded := attempt(as_floats)) is not False:
         return exact
     # They differ by overflow, unless the function tells 1 from 1.0, or the floats have lost digits.
     is_arithmetic = _agree(attempt(small), attempt(lambda value: as_floats(small(value))))

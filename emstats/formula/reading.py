@@ -190,12 +190,11 @@ def _cleaned(column: pd.Series, name: str, usage: Usage) -> pd.Series:
     plain = tables.plain_column(column, name)
     if plain.dtype == object and name not in usage.as_labels | (usage.may_be_text - usage.whole_terms):
         tables.refuse_misread_text(list(plain.dropna().unique()), name, len(plain))
-    # Once its gaps are filled, it is whole again.
-    return (
-        column.astype("Int64")
-        if column.dtype.kind in "iu" and name in usage.as_labels and column.hasnans
-        else plain
-    )
+    if plain.dtype.kind == "f" != column.dtype.kind and name in usage.as_labels:
+        # Once its gaps are filled, it is whole or logical again.
+        nullable = column.astype(object).convert_dtypes()
+        return nullable if nullable.dtype.kind in "ib" else plain
+    return plain
 
 
 def build_response(recipe: Recipe, columns: Columns, index: pd.Index) -> Response:
@@ -289,7 +288,8 @@ def read_new_table(
     frame = _as_frame(data, usage, recipe.namespace, [v for v in row_options.values() if isinstance(v, str)])
     raw, _ = resolve(usage, frame, recipe.namespace, is_new=True)
     for code in [*response_codes, *codes]:
-        if not (names := Usage.of([code]).values).keys() & raw.keys():
+        if not (used := Usage.of([code]).values).keys() & raw.keys():
+            names = [name for name in used if hasattr(recipe.namespace.get(name), "__len__")]
             warn(
                 "ValueWarning",
                 f"{code!r} takes its values from {list_names(map(repr, names))} as at the fit, and not from "

@@ -10,8 +10,10 @@ from emstats.errors import DataError, list_names, warn
 
 def prototype(column: pd.Series) -> pd.Series:
     """A column's type, as a column with no rows."""
-    is_plain = column.dtype.kind in "fibM" or isinstance(column.dtype, pd.CategoricalDtype)
-    return pd.Series([], dtype=np.int64 if column.dtype.kind == "i" else column.dtype if is_plain else object)
+    kind = column.dtype.kind
+    if kind in "mM" or isinstance(column.dtype, pd.CategoricalDtype):
+        return pd.Series([], dtype=column.dtype)
+    return pd.Series([], dtype={"f": float, "i": np.int64, "b": bool}.get(kind, object))
 
 
 def conformed(
@@ -38,6 +40,8 @@ def _as_type(column: pd.Series, dtype: np.dtype | pd.api.extensions.ExtensionDty
         return column.astype("Int64" if column.hasnans else dtype)
     if kinds == "MM" and (zone := getattr(dtype, "tz", None)) and column.dt.tz:
         return column.dt.tz_convert(zone)
+    if isinstance(column.dtype, pd.PeriodDtype | pd.IntervalDtype):
+        return column
     if kinds[0] == "O" and (pd.api.types.is_string_dtype(column.dtype) or column.isna().all()):
         return column.astype(object)
     if kinds.count("O") == 1 or (kinds == "MM" and (zone is None) != (column.dt.tz is None)):

@@ -23,6 +23,7 @@ DATA = table().assign(
     other=lambda f: f.z > 3,
     code=lambda f: 2**60 + f.k,
     when=lambda f: pd.date_range("2020", periods=len(f), freq="5h", tz="America/New_York"),
+    wait=lambda f: f.when - f.when.min(),
     **{"body.mass": lambda f: f.z, "net-pay": lambda f: f.z},
 )
 SCORE, LOOKUP = {"east": 1, "north": 2, "south": 5}, np.array([0, 3, 1, 4, 1, 5, 9, 2, 6])
@@ -102,7 +103,14 @@ AS_PATSY = [
         "I((k // 3).astype(str))",
     ),
     *("I(k.astype(str) == '3')", "I(code % 4)", "I(code == 2**60 + 3)", "digits(k * 25)", "initial(g)"),
-    *("I(grade >= 'north')", "I(grade > 'unused')", "grade.cat.codes", "when.dt.hour", "C(when.dt.day > 9)"),
+    *(
+        "I(grade >= 'north')",
+        "I(grade > 'unused')",
+        "grade.cat.codes",
+        "when.dt.hour",
+        "wait.dt.days",
+        "C(when.dt.day > 9)",
+    ),
     *("C(g, levels=['south', 'east', 'north'])", "C(k, Poly)", "bs(k, df=4)", "center(k * 2)"),
     "te(cr(x, df=3), cr(z, df=3), constraints='center')",
 ]
@@ -184,6 +192,17 @@ def test_text_still_has_codes():
 
     for term in ("g.cat.codes", "codes(g)"):
         assert_allclose(one(f"y ~ {term}", DATA).exog[:, 1], DATA.g.astype("category").cat.codes)
+
+
+@pytest.mark.parametrize("kind", ["Int64", object])
+def test_gaps_in_whole_numbers_and_flags_can_be_filled(kind):
+    gaps = DATA.index % 7 == 0
+    data = DATA.assign(k=DATA.k.astype(kind).mask(gaps), flag=DATA.flag.astype("boolean").mask(gaps))
+    res = one("y ~ k.fillna(2.5) + I(k.fillna(0) & 1) + flag.fillna(False)", data).fit()
+    expected = [DATA.flag & ~gaps, np.where(gaps, 2.5, DATA.k), DATA.k % 2 * ~gaps]
+    assert_allclose(res.model.exog[:, 1:].T, expected)
+    assert res.model.exog_names[1] == "flag.fillna(False)[T.True]"
+    assert_allclose(res.predict(data[1:3]), res.fittedvalues[1:3])
 
 
 def test_an_array_of_the_callers_is_no_column_of_as_many_new_rows():
