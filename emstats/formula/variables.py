@@ -85,8 +85,9 @@ class Usage:
     type. Text is expected of those in `as_labels` and allowed in `may_be_text`.
     """
 
-    values: dict[str, None] = field(default_factory=dict)  # an ordered set
-    functions: set[str] = field(default_factory=set)
+    # Two ordered sets, so that a message names the first fault.
+    values: dict[str, None] = field(default_factory=dict)
+    functions: dict[str, None] = field(default_factory=dict)
     as_labels: set[str] = field(default_factory=set)
     may_be_text: set[str] = field(default_factory=set)
     compared: set[str] = field(default_factory=set)
@@ -137,7 +138,7 @@ class Usage:
             called = _called(node)
             needed = needed and called not in _HANDLES_MISSING
             if isinstance(node.func, ast.Name):
-                self.functions.add(node.func.id)
+                self.functions[node.func.id] = None
                 children.remove(node.func)
             if called == "C" and node.args:
                 self.as_labels |= _variables(node.args[0])
