@@ -14,39 +14,36 @@ from emstats._typing import Array
 
 
 class _Placed:
-    """`places` are the partition's labels and the mask of those kept, and where their values start here."""
+    """`places` are the partition's labels and the mask of those kept."""
 
     _metadata: ClassVar[list[str]] = ["_name", "places"]
-    places: tuple[pd.Index, Array, int] | None = None
+    places: tuple[pd.Index, Array] | None = None
 
     def __finalize__(self: Any, other: Any, method: str | None = None, **options: Any) -> Any:
         if method == "concat":
-            return pd.Series(self) if self.ndim == 1 else pd.DataFrame(self)
+            return self._bare()
         return super().__finalize__(other, method, **options)  # type: ignore[misc]
 
+    def _bare(self: Any) -> Any:
+        return pd.Series(self) if self.ndim == 1 else pd.DataFrame(self)
+
+    def _in_place(self: Any) -> Any:
+        """With NaN for the rows left out, unless its own rows have changed since."""
+        if self.places is None or not self.index.equals(self.places[0][self.places[1]]):
+            return self._bare()
+        index, kept = self.places
+        return self._bare().set_axis(np.flatnonzero(kept)).reindex(range(len(kept))).set_axis(index)
+
     def reindex(self: Any, *args: Any, **options: Any) -> Any:
-        if self.places is not None and len(args) == 1 and not options:
-            index, kept, start = self.places
-            bare = (pd.Series(self) if self.ndim == 1 else pd.DataFrame(self)).iloc[
-                start : start + kept.sum()
-            ]
-            if index.equals(args[0]) and bare.index.equals(index[kept]):
-                return bare.set_axis(np.flatnonzero(kept)).reindex(range(len(kept))).set_axis(index)
-        return super().reindex(*args, **options)  # type: ignore[misc]
+        is_whole = self.places is not None and len(args) == 1 and self.places[0].equals(args[0])
+        return (self._in_place() if is_whole else self._bare()).reindex(*args, **options)
 
     # Dask takes the head or tail of the frame and of the answer apart, before it assigns one to the other.
     def head(self: Any, n: int = 5) -> Any:
-        part = self.iloc[:n]
-        if self.places is not None:
-            part.places = self.places[0][:n], self.places[1][:n], self.places[2]
-        return part
+        return self._in_place().head(n)
 
     def tail(self: Any, n: int = 5) -> Any:
-        part = super().tail(n)  # type: ignore[misc]
-        if self.places is not None and n > 0:
-            index, kept = self.places[0][-n:], self.places[1][-n:]
-            part.places = index, kept, len(part) - kept.sum()
-        return part
+        return self._in_place().tail(n)
 
 
 class PlacedSeries(_Placed, pd.Series):
@@ -76,5 +73,5 @@ def placed(values: Any, index: pd.Index, kept: Array) -> Any:
     if kept.all() or index.copy(deep=True).is_unique:
         return values
     values = PlacedSeries(values) if values.ndim == 1 else PlacedFrame(values)
-    values.places = index, kept, 0
+    values.places = index, kept
     return values

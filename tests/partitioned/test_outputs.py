@@ -37,7 +37,7 @@ def filtered(data):
 FRAMES = {
     "files": lambda folder: from_files(folder, quarters(TABLE)),
     "fused and filtered": lambda folder: filtered(from_files(folder, quarters(TABLE))[list(TABLE)[:6]]),
-    "repeated labels": lambda folder: partitioned(TABLE.set_axis(TABLE.row.to_numpy() // 2), [99, 99]),
+    "repeated labels": lambda folder: partitioned(TABLE.set_axis(TABLE.row.to_numpy() // 40), [99, 99]),
 }
 
 

@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import emstats as em
+from emstats.errors import warn
 from tests.partitioned.test_dask import partitioned
 
 pytestmark = pytest.mark.usefixtures("local_scheduler")
@@ -187,3 +188,13 @@ def test_new_rows_of_another_type_are_warned_of_once():
     res, new = model("y ~ t.dt.hour", TABLE).fit(), TABLE.assign(t=TABLE.t.dt.tz_localize("UTC"))
     assert len(said(lambda: res.predict(partitioned(new, [600, 1200])).compute())) == 1
     assert not said(lambda: res.predict(LAZY).compute())
+
+
+def test_a_warning_inside_a_partition_is_left_to_the_caller():
+    def doubting(values):
+        if len(values) == 600:
+            warn("ValueWarning", "Seen in a partition.")
+        return values
+
+    build = em.CensoredRegression.from_formula
+    assert not said(lambda: build("y ~ doubting(x)", LAZY, eval_env={"doubting": doubting}))
