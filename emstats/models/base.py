@@ -16,6 +16,7 @@ from emstats.errors import DataError, checked_options
 from emstats.inference.covariance import Covariance
 from emstats.inference.estimators import CovarianceRequest
 from emstats.inference.parameters import Parametrization
+from emstats.partitioned.outputs import settle
 from emstats.results.base import Estimate, Facts, LikelihoodKey, Results
 
 Fit = TypeVar("Fit", bound=Results, covariant=True)
@@ -196,6 +197,7 @@ class Model(ABC, Generic[Fit]):
                 f"start_params means one start, so n_starts={options.n_starts} cannot hold. Drop one of them."
             )
         results = self._fit(options, request, start_params)
+        settle(results)
         results.warn()
         return results
 

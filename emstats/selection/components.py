@@ -18,6 +18,7 @@ from emstats.inference.estimators import CovarianceRequest
 from emstats.models.mixture.model import MixtureModel
 from emstats.models.mixture.prior import imaginary_rows
 from emstats.models.mixture.results import CRITERIA, MixtureResults
+from emstats.partitioned.outputs import settle
 from emstats.selection.lrt import bootstrap_lrt
 from emstats.selection.table import Cell, Outcome, TableSearch, side_by_side
 
@@ -209,6 +210,8 @@ def select_components(
         )
     else:
         chosen = min(valid, key=lambda key: table.loc[key, criterion])
+    for fit in fits.values():
+        settle(fit)
     fits[chosen].warn()
     return Selection(table, fits, fits[chosen], criterion, errors, reasons)
 
