@@ -23,7 +23,7 @@ from emstats.records import saved
 @saved(
     "recipe",
     "designs row_options formula response response_label response_levels response_may_be_missing namespace "
-    "types series_names",
+    "types series_names dependent",
 )
 @dataclass(frozen=True)
 class Recipe:
@@ -32,6 +32,7 @@ class Recipe:
     `designs` has "exog" for the main right-hand side and one entry per formula-valued option.
     `row_options` maps each per-row option in use to its column, or to None if it was an array.
     `series_names` has the names of those that were Series from outside the table.
+    `dependent` has the terms that depend on other rows, each with a hash of those of the fit.
     `types` has a prototype of each column that expressions compute with. It is None in a fit that release
     0.1.0 saved, whose expressions saw integers as floats and text as categoricals, and still do.
     """
@@ -46,6 +47,7 @@ class Recipe:
     namespace: Namespace = field(default_factory=Namespace)
     types: Mapping[str, pd.Series] | None = None
     series_names: Mapping[str, str] = field(default_factory=dict)
+    dependent: Mapping[str, int] = field(default_factory=dict)
 
     @property
     def factors(self) -> list[Factor]:

@@ -123,7 +123,13 @@ class Memory:
     def __init__(self, code: str, namespace: Namespace) -> None:
         self.code, self.namespace, self.passes_done = code, namespace, 0
         self.state: dict[str, Any] = {}
-        self.passes = patsy.EvalFactor(code).memorize_passes_needed(self.state, _environment(namespace))
+        try:
+            self.passes = patsy.EvalFactor(code).memorize_passes_needed(self.state, _environment(namespace))
+        except patsy.PatsyError:
+            raise DataError(
+                f"The term {code!r} cannot hold a lambda or a comprehension. Define a named function and "
+                "call it, or compute the column first."
+            ) from None
         # It does not pickle, and the state may have to travel.
         del self.state["eval_env"]
 

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from emstats._typing import Array
-from emstats.errors import DataError, check_choice, list_names, warn
+from emstats.errors import DataError, check_choice
 from emstats.formula import frames, habits, review, syntax, tables, types
 from emstats.formula.data import ModelData, NewRows, Origin, Recipe, Rows
 from emstats.formula.design import Columns, Design, Factor
 from emstats.formula.options import clean_row_options, name_options, read_row_options, series_name
 from emstats.formula.response import Response
+from emstats.formula.rowwise import dependent_terms
 from emstats.formula.smooth import ORDINARY_CALLS
 from emstats.formula.subsets import repeated_rows, select_rows
 from emstats.formula.variables import BUILTINS, AbsentTable, Namespace, Usage, find_function, parse_expression
@@ -256,8 +257,11 @@ def read_formula(
     columns = clean_columns(raw, usage, kept, index)
     recipe = replace(formulas.learn(lambda: [columns], namespace, len(index), row_options), **own_columns)
     rows = build_rows(recipe, columns, per_row, kept, index)
-    levels = {name for name in usage.as_labels if name not in usage.computed | usage.whole_terms}
-    review.warn_of_rows(raw, per_row, rows, frame.index, levels, " ".join(formulas.codes))
+    review.warn_of_rows(raw, per_row, rows, frame.index, usage.only_levels, " ".join(formulas.codes))
+    factors = list({factor.code: factor for factor in recipe.factors}.values())
+    recipe = replace(
+        recipe, dependent=dependent_terms(factors, types.conformed(columns, recipe.types), namespace)
+    )
     read = model_data(recipe, rows, int(chosen.sum() - kept.sum()))
     return replace(read, source=frame, origin=origin)
 
@@ -287,18 +291,11 @@ def read_new_table(
         usage.computed.clear()
     frame = _as_frame(data, usage, recipe.namespace, [v for v in row_options.values() if isinstance(v, str)])
     raw, _ = resolve(usage, frame, recipe.namespace, is_new=True)
-    for code in [*response_codes, *codes]:
-        if not (used := Usage.of([code]).values).keys() & raw.keys():
-            names = [name for name in used if hasattr(recipe.namespace.get(name), "__len__")]
-            warn(
-                "ValueWarning",
-                f"{code!r} takes its values from {list_names(map(repr, names))} as at the fit, and not from "
-                "the new rows. Name columns alone, without their table, and fit again.",
-            )
     per_row = read_row_options(frame, row_options)
     kept = ~np.any([np.zeros(len(frame), dtype=bool), *find_gaps(raw, usage, per_row).values()], axis=0)
     index = frame.index[kept]
     columns = types.conformed(clean_columns(raw, usage, kept, index), recipe.types)
+    review.warn_of_new_rows(recipe, [*response_codes, *codes], columns)
     matrices = {name: recipe.designs[name].build(columns, recipe.namespace, index) for name in designs}
     response = build_response(recipe, columns, index) if with_response else None
     return NewRows(

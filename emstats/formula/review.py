@@ -5,10 +5,11 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import pandas as pd
 
-from emstats.errors import warn
+from emstats.errors import list_names, warn
 from emstats.formula import doubts, habits
 from emstats.formula.data import Recipe, Rows
 from emstats.formula.design import Columns
+from emstats.formula.rowwise import hash_of_inputs
 from emstats.formula.syntax import Doubt
 from emstats.formula.transforms import PatsyTransform
 from emstats.formula.variables import Usage, parse_expression
@@ -60,3 +61,21 @@ def warn_of_rows(
         labels[str(per_row["groups"].name)] = per_row["groups"]
         doubts.check_groups(str(per_row["groups"].name), rows.grouping.labels)
     doubts.check_totals(numbers, labels, rows.kept, index)
+
+
+def warn_of_new_rows(recipe: Recipe, codes: Sequence[str], columns: Columns) -> None:
+    """Warn of terms that mean something else in new rows than they did in the fit."""
+    for code in dict.fromkeys(codes):
+        if not (used := Usage.of([code]).values).keys() & columns.keys():
+            names = [name for name in used if hasattr(recipe.namespace.get(name), "__len__")]
+            warn(
+                "ValueWarning",
+                f"{code!r} takes its values from {list_names(map(repr, names))} as at the fit, and not from "
+                "the new rows. Name columns alone, without their table, and fit again.",
+            )
+        elif code in recipe.dependent and hash_of_inputs(code, columns) != recipe.dependent[code]:
+            warn(
+                "ValueWarning",
+                f"{code!r} depends on the other rows, and is computed afresh from the new ones, so it "
+                "differs from the fit's. Use center() or standardize(), or compute it as a column first.",
+            )

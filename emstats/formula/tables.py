@@ -135,7 +135,10 @@ def clean_column(column: pd.Series, name: str, as_labels: bool = False) -> pd.Se
 
     With `as_labels` the user has asked for levels, so integers stay integers and text is not doubted.
     """
-    column = plain_column(column, name)
+    given, column = column, plain_column(column, name)
+    if as_labels and column.dtype.kind == "f" != given.dtype.kind and column.abs().max() > 2**53:
+        # As floats, long identifiers would merge.
+        return as_levels(given)
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
     if column.dtype.kind == "O":

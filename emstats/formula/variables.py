@@ -124,6 +124,11 @@ class Usage:
                     usage.computed |= names
         return usage
 
+    @property
+    def only_levels(self) -> set[str]:
+        """The names that stand in C() alone, and so are no quantities."""
+        return self.as_labels - self.computed - self.whole_terms
+
     def _visit(self, node: ast.AST, needed: bool, tested: set[str]) -> None:
         """`tested` are the names whose missing values an enclosing where() replaces."""
         name = _variable(node)

@@ -14,11 +14,12 @@ import pandas as pd
 from emstats._typing import Array
 from emstats.errors import DataError, silenced
 from emstats.formula.design import Factor
+from emstats.formula.rowwise import by_row, plain_values, same_values, spread_of
+from emstats.formula.suspects import Suspect, is_ours, suspects
 from emstats.partitioned.blocks import compute_each
 from emstats.partitioned.categories import with_categories
-from emstats.partitioned.examples import Survey, by_row, joined, telling_rows
+from emstats.partitioned.examples import Survey, joined, telling_rows
 from emstats.partitioned.reader import Reader
-from emstats.partitioned.suspects import Suspect, is_ours, suspects
 
 _MOST_ALONE = 40
 _MOST_COPIES = 100_000
@@ -69,11 +70,11 @@ class _Comparison:
                 continue
             if new is None or _order_differs(old, new):
                 _refuse(factor)
-            old, new = _plain(old), _plain(new)
+            old, new = plain_values(old), plain_values(new)
             if old.shape[:1] == (n_rows,) and new.shape[:1] == (len(table),):
-                agree = _same(old[positions], new[len(table) - len(positions) :], _spread(old))
+                agree = same_values(old[positions], new[len(table) - len(positions) :], spread_of(old))
             else:
-                agree = _same(old, new, 0.0)
+                agree = same_values(old, new, 0.0)
             if not agree:
                 _refuse(factor)
 
@@ -109,7 +110,7 @@ def refuse_forgetful(factors: Sequence[Factor], reader: Reader, examples: pd.Dat
     """Refuse a transform of the caller's that learns something else from pieces than from the whole."""
     for factor in (factor for factor in factors if not all(map(is_ours, factor.transforms.values()))):
         whole, *others = (_learnt_from(pieces, factor, reader, examples) for pieces in _cuts(len(examples)))
-        if not all(_same(whole, other, _spread(whole)) for other in others):
+        if not all(same_values(whole, other, spread_of(whole)) for other in others):
             raise DataError(
                 f"The term {factor.code!r} depends on how the rows are divided into partitions. Its "
                 "memorize_chunk must add to what it has learnt from the other rows, and not replace it."
@@ -126,7 +127,7 @@ def _cuts(n_rows: int) -> Iterator[list[Array]]:
 def _learnt_from(pieces: list[Array], factor: Factor, reader: Reader, examples: pd.DataFrame) -> Array:
     chunks: Callable[[], Any] = [reader.complete(examples.iloc[rows]).columns for rows in pieces].copy
     learnt = Factor.learn(factor.code, chunks, reader.namespace)
-    return _plain(by_row(learnt.evaluate(reader.complete(examples).columns, reader.namespace)))
+    return plain_values(by_row(learnt.evaluate(reader.complete(examples).columns, reader.namespace)))
 
 
 def _order_differs(old: Any, new: Any) -> bool:
@@ -136,32 +137,3 @@ def _order_differs(old: Any, new: Any) -> bool:
     position = {level: place for place, level in enumerate(old.dtype.categories)}
     places = [position[level] for level in new.dtype.categories if level in position]
     return places != sorted(places)
-
-
-def _plain(value: Any) -> Array:
-    """An array of floats or of objects."""
-    dtype: Any = getattr(value, "dtype", None)
-    if isinstance(dtype, pd.api.extensions.ExtensionDtype) and dtype.kind in "fiub":
-        return value.to_numpy(dtype=float, na_value=np.nan)
-    array = np.asarray(value, dtype=object if isinstance(value, list | tuple) else None)
-    return array.astype(float) if array.dtype.kind in "iub" else array
-
-
-def _spread(values: Array) -> Any:
-    """By column, the distance of most finite values from their middle, which outliers do not inflate."""
-    if values.dtype.kind != "f":
-        return 0.0
-    low, high = np.quantile(np.nan_to_num(values, posinf=0, neginf=0), [0.05, 0.95], axis=0)
-    return high - low
-
-
-def _same(old: Array, new: Array, spread: Any) -> bool:
-    if old.shape != new.shape:
-        return False
-    if old.dtype.kind == new.dtype.kind == "f":
-        # Sums and matrix products round differently as the number of rows changes.
-        rounding = 100 * max(np.finfo(old.dtype).eps, np.finfo(float).eps)
-        return bool(np.isclose(old, new, rounding, max(rounding, 1e-10) * spread, equal_nan=True).all())
-    old, new = old.astype(object).ravel(), new.astype(object).ravel()
-    known = ~pd.isna(old)
-    return bool((known != pd.isna(new)).all() and (old[known] == new[known]).all())

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from emstats._typing import Array
-from emstats.formula import tables
-from emstats.formula.censored import Censored
 from emstats.formula.design import Factor
+from emstats.formula.rowwise import by_row
 from emstats.limits import MAX_LEVELS
 from emstats.partitioned.blocks import Call, delay_each
 from emstats.partitioned.categories import with_categories
@@ -38,11 +37,6 @@ def survey(partitions: Sequence[Any], reader: Reader, factors: Sequence[Factor])
     while len(parts) > 1:
         parts = [merge(parts[at : at + _MERGED_AT_ONCE]) for at in range(0, len(parts), _MERGED_AT_ONCE)]
     return parts[0].compute()
-
-
-def by_row(value: Any) -> Any:
-    """The value of an expression with its rows first."""
-    return value.columns.T if isinstance(value, Censored) else tables.unboxed(value)
 
 
 def telling_rows(values: Sequence[Any], n_rows: int, n_ends: int, n_levels: int) -> Array:

@@ -13,13 +13,13 @@ from emstats.errors import DataError
 from emstats.formula import tables, types
 from emstats.formula.data import Recipe
 from emstats.formula.design import Factor
+from emstats.formula.suspects import suspects
 from emstats.formula.variables import Usage
 from emstats.partitioned.categories import common_categories
 from emstats.partitioned.dependence import refuse_dependence
 from emstats.partitioned.examples import survey
 from emstats.partitioned.lazy import map_rows
 from emstats.partitioned.reader import Reader
-from emstats.partitioned.suspects import suspects
 
 
 def _answer(method: Callable[[pd.DataFrame], Any], meta: Any, frame: pd.DataFrame) -> tuple[Any, Array]:

@@ -20,9 +20,8 @@ def warn_of_rows(formulas: Formulas, reader: Reader, survey: Survey, groups: Seq
     frame, kept = _with_the_rest(survey)
     usage, raw = formulas.usage(), {name: tables.get_column(frame, name) for name in reader.names}
     rows = Rows({}, {"groups": np.concatenate(groups)} if groups else {}, frame.index[kept], kept, True)
-    levels = usage.as_labels - usage.computed - usage.whole_terms
     per_row = reading.read_row_options(frame, reader.row_options)
-    review.warn_of_rows(raw, per_row, rows, frame.index, levels, " ".join(formulas.codes))
+    review.warn_of_rows(raw, per_row, rows, frame.index, usage.only_levels, " ".join(formulas.codes))
 
 
 def _with_the_rest(survey: Survey) -> tuple[pd.DataFrame, Array]:

@@ -186,6 +186,12 @@ def test_whole_numbers_neither_overflow_nor_truncate(term, kind):
     assert_allclose(one(f"y ~ {term}", whole).exog, patsy.dmatrix(term, floats), rtol=1e-12)
 
 
+@pytest.mark.parametrize("kind", ["uint64", object])
+def test_long_identifiers_stay_apart(kind):
+    data = DATA.assign(long=pd.Series([2**63 + int(k) for k in DATA.k], dtype=kind))
+    assert_allclose(one("y ~ C(long)", data).exog, one("y ~ C(k)", data).exog)
+
+
 def test_text_still_has_codes():
     def codes(values):
         return values.cat.codes
@@ -283,6 +289,8 @@ def test_cbind_gets_its_translation():
         ("I(x.mean())", "value for each row"),
         ("I(x[:5])", "5 values for 120 rows"),
         ("I(x + g)", "could not be computed"),
+        ("x.map(lambda v: v)", "named function"),
+        ("I([2 * x for x in z])", "named function"),
     ],
 )
 def test_a_formula_that_fails_is_explained_in_our_words(terms, cause):

@@ -220,3 +220,26 @@ def test_a_term_that_names_its_table_ignores_new_rows():
     res = one("y ~ DATA['z']", DATA).fit()
     with pytest.warns(ValueWarning, match="not from the new rows"):
         res.predict(table(seed=1))
+
+
+def centred(values):
+    return values - values.mean()
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(x - x.mean())",
+        "I(z / z.max())",
+        "I(k > k.median())",
+        "x.rank()",
+        "centred(x)",
+        "bs(x / x.std(), df=4)",
+    ],
+)
+def test_a_term_of_other_rows_warns_in_new_rows(term):
+    res = one(f"y ~ {term}", DATA).fit()
+    for fit in (res, reloaded(res, remove_data=True, functions={"centred": centred})):
+        assert_allclose(fit.predict(DATA[::-1])[::-1], res.fittedvalues)
+        with pytest.warns(ValueWarning, match="depends on the other rows"):
+            fit.predict(DATA[DATA.x.abs() > 0.1])
