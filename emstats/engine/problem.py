@@ -83,6 +83,8 @@ class Problem(Ascent):
     # Whether one `curvature` costs no more than some tens of EM steps.
     newton_is_affordable: bool = True
     in_memory: bool = True
+    # Whether the covariates of one row can set the units of theta.
+    can_have_far_rows: bool = False
     # What a user might do when no start succeeds.
     advice: str = "Try other start_params."
 

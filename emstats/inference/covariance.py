@@ -1,12 +1,12 @@
 """Covariances of the natural parameters that survive a singular information matrix."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from emstats._typing import Array
-from emstats.engine.problem import Curvature
+from emstats.engine.problem import Curvature, Problem
 from emstats.errors import list_names
 from emstats.inference.parameters import Parameter
 from emstats.records import saved
@@ -16,6 +16,8 @@ from emstats.records import saved
 _FLAT = 1e-6
 # A parameter is lost if more than this share of its gradient's squared length lies in flat directions.
 _LEANS = 1e-4
+# The steps, in standard errors, at which the objective is tried on either side of an estimate in doubt.
+_PROBES = (1e-1, 1e-2, 1e-3, 1e-4)
 
 
 @saved(
@@ -37,18 +39,47 @@ class Covariance:
 
 
 class Information:
-    """The observed information, split into the directions that it determines and the flat ones."""
+    """The observed information, split into the directions that it determines and the flat ones.
 
-    def __init__(self, curvature: Curvature, jacobian: Array) -> None:
+    A row far from the rest sets the units of theta, and what the others determine can then look flat.
+    `nearby`, the objective at the estimate plus each of some steps, tells that from separation.
+    """
+
+    def __init__(
+        self, curvature: Curvature, jacobian: Array, nearby: Callable[[Array], Array] | None = None
+    ) -> None:
         self.jacobian = jacobian
         observed, complete = curvature.observed, curvature.complete
         if not (np.isfinite(observed).all() and np.isfinite(complete).all()):
             observed = complete = np.zeros_like(observed)
-        self.whitening = _whitening(complete + np.eye(len(complete)))
-        self.gradients = jacobian @ self.whitening
-        self.inverse, self.lost = self.invert(observed)
-        self.complete_inverse, self.uninformed = self.invert(complete)
-        self.observed = observed
+        self.observed, self.complete = observed, complete
+        self._split(np.eye(len(complete)))
+        if nearby is None or not (doubtful := np.flatnonzero(self.lost & self.uninformed)).size:
+            return
+        steps = self._profile_steps(doubtful)
+        if (peaked := _is_peaked(steps, nearby)).any():
+            # Along these steps a standard error, and not 1, is a large change.
+            _, lengths, axes = np.linalg.svd(steps[peaked], full_matrices=False)
+            self._split(np.eye(len(complete)) - (axes.T * (lengths**2 / (1 + lengths**2))) @ axes)
+            self.lost[doubtful[~peaked]] = self.uninformed[doubtful[~peaked]] = True
+
+    def _split(self, least: Array) -> None:
+        self.whitening = _whitening(self.complete + least)
+        self.gradients = self.jacobian @ self.whitening
+        self.inverse, self.lost = self.invert(self.observed)
+        self.complete_inverse, self.uninformed = self.invert(self.complete)
+
+    def _profile_steps(self, parameters: Array) -> Array:
+        """The step in theta that moves each parameter by its standard error, with the others adjusting."""
+        values, vectors = np.linalg.eigh(self.whitening.T @ self.observed @ self.whitening)
+        root = vectors / np.sqrt(np.maximum(values, 1e-17))
+        along = self.gradients[parameters] @ root
+        return (along / np.linalg.norm(along, axis=1, keepdims=True)) @ (self.whitening @ root).T
+
+    def flat_directions(self) -> Array:
+        """Those of theta in which the observed information says nothing, one per column."""
+        values, vectors = np.linalg.eigh(self.whitening.T @ self.observed @ self.whitening)
+        return self.whitening @ vectors[:, values < _FLAT]
 
     def invert(self, information: Array) -> tuple[Array, Array]:
         """A factor F with F F' the inverse where it exists, and which parameters lean on the rest."""
@@ -95,6 +126,25 @@ class Information:
             elif lost[j]:
                 reasons[parameter.name] = "singular"
         return reasons
+
+
+def _is_peaked(steps: Array, nearby: Callable[[Array], Array]) -> Array:
+    """Whether the objective falls on both sides as the information says. Under separation it cannot."""
+    peaked = np.zeros(len(steps), dtype=bool)
+    with np.errstate(all="ignore"):
+        for size in _PROBES:
+            values = nearby(np.concatenate([0 * steps[:1], size * steps, -size * steps]))
+            falls = (values[0] - values[1:]).reshape(2, -1) / (size**2 / 2)
+            peaked |= ((falls > 0.7) & (falls < 1.4)).all(axis=0)
+    return peaked
+
+
+def information_at(
+    problem: Problem, theta: Array, curvature: Curvature | None, jacobian: Array
+) -> Information:
+    """That of a problem at its maximum `theta`, whose curvature may be known."""
+    nearby = (lambda steps: problem.objective(theta + steps)) if problem.can_have_far_rows else None
+    return Information(curvature or problem.curvature(theta), jacobian, nearby)
 
 
 def _whitening(matrix: Array) -> Array:

@@ -18,7 +18,7 @@ from emstats.engine.record import FitOptions, FitRecord
 from emstats.engine.threads import single_threaded_blas
 from emstats.errors import DataError, check_choice, check_count, check_option_names
 from emstats.inference.bootstrap import bootstrap_covariance
-from emstats.inference.covariance import Covariance, Information
+from emstats.inference.covariance import Covariance, information_at
 from emstats.inference.parameters import Parametrization
 from emstats.records import saved
 
@@ -72,9 +72,7 @@ class CovarianceRequest:
         with single_threaded_blas():
             if self.cov_type == "bootstrap" and not problem.newton_is_affordable:
                 return self._bootstrap(problem, parametrization, theta, options)
-            information = Information(
-                record.curvature or problem.curvature(theta), parametrization.jacobian(theta)
-            )
+            information = information_at(problem, theta, record.curvature, parametrization.jacobian(theta))
             matrices = {}
             if self.cov_type in ("opg", "HC0"):
                 matrices["opg" if self.cov_type == "opg" else "meat"] = problem.score_products(theta)

@@ -44,6 +44,7 @@ class MixtureProblem(Problem):
     """The log-likelihood of `mixture` on `blocks`, plus that of any imaginary rows."""
 
     prior: Prior | None = None
+    can_have_far_rows = True
 
     def __init__(self, mixture: Mixture, blocks: Blocks, newton_is_affordable: bool = True) -> None:
         self.mixture, self.blocks, self.newton_is_affordable = mixture, blocks, newton_is_affordable

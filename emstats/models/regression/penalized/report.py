@@ -38,7 +38,13 @@ def _covariance(objective: Objective, scaling: Scaling, theta: Array, sandwich: 
     curvature = Curvature(
         value, score[left], (observed + penalty_hessian)[square], (complete + penalty_hessian)[square]
     )
-    information = Information(curvature, parametrization.jacobian(theta)[:, where[left]])
+
+    def nearby(steps: Array) -> Array:
+        points = np.tile(small, (len(steps), 1))
+        points[:, left] += steps
+        return np.array([part.score(point)[0] for point in points])
+
+    information = Information(curvature, parametrization.jacobian(theta)[:, where[left]], nearby)
     return information.covariance(parametrization.parameters, parametrization.to_params(theta), meat)
 
 
