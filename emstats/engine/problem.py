@@ -150,6 +150,11 @@ class Problem(Ascent):
         """The problem on units drawn with replacement, in the same coordinates."""
         raise DataError("This model cannot be bootstrapped. Use another cov_type.")
 
+    def idle_directions(self, theta: Array) -> Array:
+        """Directions, one per column, on which no unit bears, as far as they show without `curvature`."""
+        axes = np.eye(len(theta))
+        return axes[:, self.objective(theta + axes) == self.objective(theta[None])]
+
     def variational_step(self, theta: Array) -> tuple[Array, float]:
         """The parameters that maximise the bound under the posterior at `theta`, and that bound."""
         raise DataError("method='variational' is for mixtures. Use method='em'.")

@@ -5,18 +5,38 @@ References
 Efron (1979), Bootstrap methods: another look at the jackknife, Ann. Stat. 7.
 """
 
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from emstats._typing import Array, Seed
 from emstats.engine.parallel import parallel_map
 from emstats.engine.problem import Problem
-from emstats.engine.record import FitOptions, generator
+from emstats.engine.record import FitOptions, FitRecord, generator
 from emstats.engine.search import maximize
-from emstats.errors import FitError
-from emstats.inference.covariance import Covariance
+from emstats.errors import FitError, list_names
+from emstats.inference.covariance import Covariance, information_at
 from emstats.inference.parameters import Parametrization
+
+# A parameter that more than this share of the replicates do not identify rests on one or two units.
+_OFTEN = 0.1
+# A parameter moves with the idle directions if more than this share of its gradient lies in them.
+_LEANS = 1e-5
+
+
+class _Replicate(NamedTuple):
+    """`idle` has orthonormal columns: the directions on which its units do not bear, and in which `theta`
+    is the original estimate. The masks are of the natural parameters.
+    """
+
+    theta: Array
+    params: Array
+    idle: Array
+    unidentified: Array
+    infinite: Array
 
 
 def replicate_seeds(rng: Seed, reps: int) -> list[int]:
@@ -24,27 +44,126 @@ def replicate_seeds(rng: Seed, reps: int) -> list[int]:
     return generator(rng).integers(2**63, size=reps).tolist()
 
 
+def _examine(
+    resample: Problem, parametrization: Parametrization, start: Array, record: FitRecord
+) -> _Replicate:
+    """Find what a resample leaves open, as it does the coefficient of a level that it lacks."""
+    theta = resample.align(record.theta, start)
+    params, idle = parametrization.to_params(theta), np.empty((len(theta), 0))
+    infinite = np.zeros(len(params), dtype=bool)
+    if not resample.newton_is_affordable:
+        idle = resample.idle_directions(start)
+    else:
+        curvature = record.curvature if np.array_equal(theta, record.theta) else None
+        information = information_at(resample, theta, curvature, parametrization.jacobian(theta))
+        infinite = information.lost & information.uninformed
+        # Judged at the start: an estimate that ran off was not flat there, and a component that lacked a
+        # level was, though it has since taken the rows of another.
+        if information.lost.any() or resample.default_starts > 1:
+            idle = information.flat_directions(resample.curvature(start).observed)
+    if not idle.size:
+        return _Replicate(theta, params, idle, np.zeros_like(infinite), infinite)
+    idle, jacobian = np.linalg.qr(idle)[0], parametrization.jacobian(start)
+    lost = np.linalg.norm(jacobian @ idle, axis=1) > _LEANS * np.linalg.norm(jacobian, axis=1)
+    theta = theta - idle @ (idle.T @ (theta - start))
+    params = np.where(lost, parametrization.to_params(theta), params)
+    return _Replicate(theta, params, idle, lost, infinite & ~lost)
+
+
+def _unseen_covariance(replicates: Sequence[_Replicate]) -> Array:
+    """What theta's covariance lacks because replicates stood still in their idle directions.
+
+    Each is given there the spread that all show. Leaving out single estimates instead would give each
+    covariance its own replicates, and a prediction, in which they nearly cancel, any variance at all.
+    """
+    seen = np.atleast_2d(np.cov([replicate.theta for replicate in replicates], rowvar=False))
+    bases, unseen = [replicate.idle for replicate in replicates if replicate.idle.size], 0 * seen
+    for _ in range(50):
+        whole, before = seen + unseen, np.diag(unseen)
+        unseen = sum(idle @ (idle.T @ whole @ idle) @ idle.T for idle in bases) / len(replicates)
+        if (np.diag(unseen) - before <= 1e-4 * np.diag(whole)).all():
+            break
+    return unseen
+
+
+def replicates_used(names: Sequence[str], estimates: Array, among: Array) -> str:
+    """A sentence on how many of the `estimates`, with NaN where not identified, some errors rest on."""
+    counts = np.isfinite(estimates).sum(axis=0)
+    listed = list_names(f"{names[j]} ({counts[j]})" for j in np.flatnonzero(among))
+    return (
+        "A bootstrap replicate that lacks a level, or any variation in a column, says nothing of the "
+        f"coefficients concerned. Of {len(estimates)} replicates, fewer were used for {listed}."
+    )
+
+
 def bootstrap_covariance(
-    problem: Problem, parametrization: Parametrization, theta: Array, reps: int, options: FitOptions
+    problem: Problem,
+    parametrization: Parametrization,
+    theta: Array,
+    reps: int,
+    options: FitOptions,
+    has_error: Array | bool = True,
 ) -> Covariance:
-    """The covariance of the estimates of `reps` resamples, each relabelled to match `theta`."""
+    """The covariance of the estimates of `reps` resamples, each relabelled to match `theta`.
+
+    The notes speak only of the parameters marked in `has_error`.
+    """
     quiet = replace(options, method="em", progress=False)
 
-    def replicate(seed: int) -> Array | None:
+    def replicate(seed: int) -> _Replicate | str:
         try:
-            record = maximize(problem.resample(np.random.default_rng(seed)), quiet, theta)
+            resample = problem.resample(np.random.default_rng(seed))
+        except FitError as error:
+            return str(error)
+        try:
+            record = maximize(resample, quiet, theta)
         except FitError:
-            return None
-        return parametrization.to_params(problem.align(record.theta, theta)) if record.converged else None
+            return "The likelihood of the resample has no maximum near the estimate."
+        if not record.converged:
+            return "The refit did not converge." + " Raise maxiter." * (record.details["status"] == "maxiter")
+        return _examine(resample, parametrization, theta, record)
 
     seeds = replicate_seeds(options.rng, reps)
     outcomes = parallel_map(
         replicate, seeds, options.n_jobs if problem.in_memory else 1, options.progress, "Bootstrap"
     )
-    estimates = np.array([outcome for outcome in outcomes if outcome is not None])
-    failed = reps - len(estimates)
-    if len(estimates) < 2:
-        raise FitError(f"{failed} of {reps} bootstrap replicates failed. Use cov_type='louis'.")
-    notes = (f"{failed} of {reps} bootstrap replicates failed and were left out.",) if failed else ()
-    matrix = np.atleast_2d(np.cov(estimates, rowvar=False))
-    return Covariance(matrix, notes, replicates=estimates, failed_replicates=failed)
+    replicates = [outcome for outcome in outcomes if not isinstance(outcome, str)]
+    failed, notes = reps - len(replicates), []
+    if failed:
+        cause, count = Counter(outcome for outcome in outcomes if isinstance(outcome, str)).most_common(1)[0]
+        cause = f"In {count} of them: {cause}"
+        if len(replicates) < 2:
+            raise FitError(
+                f"{failed} of {reps} bootstrap replicates failed. {cause} Or use cov_type='louis'."
+            )
+        notes.append(f"{failed} of {reps} bootstrap replicates failed and were left out. {cause}")
+    filled = np.array([replicate.params for replicate in replicates])
+    estimates = np.where([replicate.unidentified for replicate in replicates], np.nan, filled)
+    matrix, used = np.atleast_2d(np.cov(filled, rowvar=False)), np.isfinite(estimates).sum(axis=0)
+    if (partly := used < len(replicates)).any():
+        jacobian = parametrization.jacobian(theta) * partly[:, None]
+        matrix = matrix + jacobian @ _unseen_covariance(replicates) @ jacobian.T
+        matrix[used < 2] = matrix[:, used < 2] = np.nan
+    notes += _cautions(parametrization, replicates, estimates, has_error)
+    return Covariance(matrix, tuple(notes), replicates=estimates, failed_replicates=failed)
+
+
+def _cautions(
+    parametrization: Parametrization, replicates: Sequence[_Replicate], estimates: Array, among: Array | bool
+) -> list[str]:
+    """Warnings of errors that the bootstrap gets wrong."""
+    names, notes = np.array(parametrization.names), []
+    if (rare := among & (np.isnan(estimates).mean(axis=0) > _OFTEN)).any():
+        notes.append(
+            f"So few rows or groups bear on {list_names(names[rare])} that over {_OFTEN:.0%} of the bootstrap "
+            "replicates lack them all, and the others understate the error. Merge rare levels, or use "
+            "cov_type='louis'."
+        )
+    is_real = np.array([parameter.kind == "real" for parameter in parametrization.parameters])
+    if (infinite := np.array([replicate.infinite for replicate in replicates]) & is_real & among).any():
+        notes.append(
+            f"In {infinite.any(axis=1).sum()} of {len(replicates)} bootstrap replicates there is no finite "
+            f"estimate of {list_names(names[infinite.any(axis=0)])} (separation, or an empty component), so "
+            "those standard errors depend on where the refits stopped. Use cov_type='louis'."
+        )
+    return notes

@@ -76,10 +76,10 @@ class Information:
         along = self.gradients[parameters] @ root
         return (along / np.linalg.norm(along, axis=1, keepdims=True)) @ (self.whitening @ root).T
 
-    def flat_directions(self) -> Array:
-        """Those of theta in which the observed information says nothing, one per column."""
-        values, vectors = np.linalg.eigh(self.whitening.T @ self.observed @ self.whitening)
-        return self.whitening @ vectors[:, values < _FLAT]
+    def flat_directions(self, other: Array) -> Array:
+        """The directions of theta, one per column, in which another information matrix has none."""
+        values, vectors = np.linalg.eigh(self.whitening.T @ np.nan_to_num(other) @ self.whitening)
+        return self.whitening @ vectors[:, np.abs(values) < _FLAT]
 
     def invert(self, information: Array) -> tuple[Array, Array]:
         """A factor F with F F' the inverse where it exists, and which parameters lean on the rest."""

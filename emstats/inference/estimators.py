@@ -83,7 +83,7 @@ class CovarianceRequest:
             )
             if self.cov_type != "bootstrap":
                 return wald
-            drawn = self._bootstrap(problem, parametrization, theta, options)
+            drawn = self._bootstrap(problem, parametrization, theta, options, ~np.isnan(np.diag(wald.matrix)))
         # Replicates start at the estimate and stay there in a flat direction, which looks like precision.
         return replace(
             wald,
@@ -94,10 +94,15 @@ class CovarianceRequest:
         )
 
     def _bootstrap(
-        self, problem: Problem, parametrization: Parametrization, theta: Array, options: FitOptions
+        self,
+        problem: Problem,
+        parametrization: Parametrization,
+        theta: Array,
+        options: FitOptions,
+        has_error: Array | bool = True,
     ) -> Covariance:
         options = options if self.rng is None else replace(options, rng=self.rng)
-        return bootstrap_covariance(problem, parametrization, theta, self.reps, options)
+        return bootstrap_covariance(problem, parametrization, theta, self.reps, options, has_error)
 
     def _cluster_products(self, problem: Problem, theta: Array, nobs: float) -> Array:
         assert self.clusters is not None

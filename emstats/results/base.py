@@ -13,6 +13,7 @@ import scipy
 from emstats._typing import Array, Figure, Panels
 from emstats.engine.record import FitOptions, FitRecord
 from emstats.errors import DataError, check_level, warn
+from emstats.inference.bootstrap import replicates_used
 from emstats.inference.covariance import Covariance
 from emstats.inference.estimators import CovarianceRequest
 from emstats.inference.parameters import Parameter
@@ -218,7 +219,10 @@ class Results:
 
     @property
     def bootstrap_params(self) -> pd.DataFrame | None:
-        """The estimates of the successful replicates under cov_type="bootstrap", one per row."""
+        """The estimates of the successful replicates under cov_type="bootstrap", one per row.
+
+        A replicate has NaN for what it does not identify, such as the coefficient of a level that it lacks.
+        """
         replicates = self._covariance.replicates
         return None if replicates is None else pd.DataFrame(replicates, columns=self._names)
 
@@ -363,7 +367,12 @@ class Results:
         return facts
 
     def _notes(self) -> list[str]:
-        notes = [*self.estimate.notes, *self._covariance.notes]
+        covariance = self._covariance
+        notes = [*self.estimate.notes, *covariance.notes]
+        if covariance.replicates is not None:
+            has_error = np.array([name not in covariance.lost for name in self._names])
+            if (partly := np.isnan(covariance.replicates).any(axis=0) & has_error).any():
+                notes.append(replicates_used(self._names, covariance.replicates, partly))
         if "information" in self.mle_retvals:
             notes.append(f"Scoring used the {self.mle_retvals['information']} information.")
         return notes

@@ -131,6 +131,13 @@ class Components(ABC):
         """Which units have any response, or None if all do."""
         return None
 
+    def covariates(self, block: Block) -> Array | None:
+        """The design whose coefficients lead each component's parameters, once for each response.
+
+        Only components with too many parameters for Newton's method need give it.
+        """
+        return None
+
     def relative_cost(self, block: Block) -> float:
         """The work of a step on these rows, as a multiple of that on complete Gaussian ones."""
         return 1.0

@@ -17,7 +17,7 @@ from emstats.models.mixture.components import Components
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.moves import Parent, adaptations, rearrangements
 from emstats.models.mixture.prior import Prior
-from emstats.models.mixture.sampling import bootstrap_sample, screening_sample
+from emstats.models.mixture.sampling import bootstrap_sample, idle_directions, screening_sample
 from emstats.models.mixture.thinness import thinness
 
 # Starts are evaluated together for as long as their arrays stay near this many entries.
@@ -162,6 +162,9 @@ class MixtureProblem(Problem):
 
     def resample(self, rng: np.random.Generator) -> "MixtureProblem":
         return self.on_blocks(bootstrap_sample(self.blocks, rng))
+
+    def idle_directions(self, theta: Array) -> Array:
+        return idle_directions(self.mixture, self.blocks, theta)
 
     def shares(self, thetas: Array) -> Array:
         """The mixing proportions of one start or of each, averaged over the units."""

@@ -68,3 +68,32 @@ def bootstrap_sample(blocks: Blocks, rng: np.random.Generator) -> Blocks:
     keys, weights = zip(*blocks.gather(_weight), strict=True)
     counts = rng.multinomial(round(sum(weights)), np.array(weights) / sum(weights))
     return blocks.map(_redraw, dict(zip(keys, counts.tolist(), strict=True)), int(rng.integers(2**63)))
+
+
+def _grams(block: Block, mixture: Mixture, theta: Array) -> tuple[Array | None, Array | None]:
+    """Of each component's design under its responsibilities, and of the membership's."""
+    design, own, mixing = mixture.components.covariates(block), None, None
+    if design is not None and len(design) > 1:
+        weights = block.to_rows(block.weighted(mixture.expect(block, theta[None]).posterior[0]))
+        own = (weights[:, None] * design) @ design.T
+    if mixture.membership.names is not None:
+        design = mixture.membership.design(block)
+        mixing = block.weighted(design) @ design.T
+    return own, mixing
+
+
+def idle_directions(mixture: Mixture, blocks: Blocks, theta: Array) -> Array:
+    """The directions of theta, one per column, that the designs lack in these units."""
+    components, (own, mixing) = mixture.components, blocks.reduce(_grams, mixture, theta)
+    parts = []
+    if own is not None:
+        parts += [(gram, components.size, at) for gram, at in zip(own, components.indices, strict=True)]
+    if mixing is not None:
+        parts.append((mixing, components.n_components - 1, np.arange(components.n_params, len(theta))))
+    directions = [np.empty((len(theta), 0))]
+    for gram, copies, positions in parts:
+        values, vectors = np.linalg.eigh(gram)
+        lacking = np.kron(np.eye(copies), vectors[:, values <= 1e-12 * values[-1]])
+        directions.append(np.zeros((len(theta), lacking.shape[1])))
+        directions[-1][positions[: len(lacking)]] = lacking
+    return np.hstack(directions)
