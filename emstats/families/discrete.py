@@ -15,6 +15,15 @@ from emstats.formula.response import Response
 from emstats.formula.tables import refuse_rows
 
 
+def _draw_counts(means: Array, rng: np.random.Generator) -> Array:
+    if not (means < 9e18).all():
+        raise DataError(
+            f"A row's mean is {means.max():.3g}, which is too large for a count to be drawn. "
+            "Check its covariates and offset."
+        )
+    return rng.poisson(means)
+
+
 class _Count(Family):
     support = "count"
 
@@ -46,7 +55,7 @@ class Poisson(_Count):
         return log_gamma_tails(y + 1, np.exp(m))[::-1]
 
     def draw(self, m: Array, extras: Extras, trials: Numbers, rng: np.random.Generator) -> Array:
-        return rng.poisson(np.exp(m))
+        return _draw_counts(np.exp(m), rng)
 
 
 class NegativeBinomial(_Count):
@@ -87,7 +96,7 @@ class NegativeBinomial(_Count):
         return log_beta_tails(np.exp(-extras[0]), y + 1, expit(-odds), expit(odds))
 
     def draw(self, m: Array, extras: Extras, trials: Numbers, rng: np.random.Generator) -> Array:
-        return rng.poisson(rng.gamma(np.exp(-extras[0]), np.exp(m + extras[0])))
+        return _draw_counts(rng.gamma(np.exp(-extras[0]), np.exp(m + extras[0])), rng)
 
 
 class Binomial(Family):

@@ -155,9 +155,9 @@ def _cautions(
     names, notes = np.array(parametrization.names), []
     if (rare := among & (np.isnan(estimates).mean(axis=0) > _OFTEN)).any():
         notes.append(
-            f"So few rows or groups bear on {list_names(names[rare])} that over {_OFTEN:.0%} of the bootstrap "
-            "replicates lack them all, and the others understate the error. Merge rare levels, or use "
-            "cov_type='louis'."
+            f"So few rows or groups bear on {list_names(names[rare])} that over {_OFTEN:.0%} of the "
+            "bootstrap replicates lack them all, and the others understate the error. Merge rare levels, or "
+            "use cov_type='louis'."
         )
     is_real = np.array([parameter.kind == "real" for parameter in parametrization.parameters])
     if (infinite := np.array([replicate.infinite for replicate in replicates]) & is_real & among).any():

@@ -19,6 +19,7 @@ from emstats.inference.estimators import CovarianceRequest
 from emstats.inference.parameters import Parameter
 from emstats.records import saved
 from emstats.results import hypotheses
+from emstats.results.limits import holding
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults
@@ -252,7 +253,7 @@ class Results:
             positive = value * np.exp(margin / value)
         kinds = self._kinds[:, None]
         limits = np.select([kinds == "proportion", kinds == "positive"], [share, positive], value + margin)
-        return pd.DataFrame(limits, index=self._names)
+        return pd.DataFrame(holding(limits, self.estimate.params), index=self._names)
 
     def t_test(self, r_matrix: Any) -> "ContrastResults":
         """Test linear hypotheses one at a time.

@@ -6,6 +6,7 @@ import pandas as pd
 from emstats._typing import Array
 from emstats.errors import DataError, check_level
 from emstats.results.hypotheses import normal_quantile
+from emstats.results.limits import mean_limits
 from emstats.results.predictive import Predictive
 
 
@@ -29,7 +30,8 @@ class PredictionResults:
         Parameters
         ----------
         obs : bool
-            False for the mean: a Wald interval on the link's scale, so that it stays in range.
+            False for the mean: a Wald interval on the link's scale, which holds the mean and stays in
+            range. Under an identity or inverse link it is on the family's own scale, such as the log.
             True for a new observation: quantiles of the fitted distribution, at the estimates.
         alpha : float
             One minus the coverage.
@@ -44,12 +46,7 @@ class PredictionResults:
                 raise DataError("These predictions have no interval for a new observation. Use obs=False.")
             limits = np.stack([predictive.prediction_limit(q) for q in (alpha / 2, 1 - alpha / 2)], axis=1)
         else:
-            with np.errstate(all="ignore"):
-                link = predictive.link
-                centre = link(self._mean)
-                margin = normal_quantile(alpha) * self._errors / link.mean(centre)[1]
-                limits = np.stack([link.mean(centre + sign * margin)[0] for sign in (-1, 1)], axis=1)
-            limits = np.where(self._errors[:, None] == 0, self._mean[:, None], np.sort(limits, axis=1))
+            limits = mean_limits(predictive, self._mean, self._errors, normal_quantile(alpha))
         return np.asarray(predictive.rows.label(limits))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -3,13 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 import scipy
 
 from emstats._typing import Array, Numbers
-from emstats.errors import DataError
+from emstats.errors import DataError, warn
 from emstats.families import Family
 from emstats.families.links import LINKS, Link
 from emstats.families.outcome import at_rows
@@ -26,6 +27,7 @@ class Component(NamedTuple):
     eta: Array
     extras: list[Array]
 
+    @np.errstate(all="ignore")
     def mean(self) -> tuple[Array, list[Numbers]]:
         """The mean, and its derivatives in `eta` and the `extras`."""
         m, slope, _ = self.family.predictor(self.eta)
@@ -68,9 +70,18 @@ class Predictive(ABC):
 
     @property
     def link(self) -> Link:
-        """The scale on which an interval for the mean stays in range."""
+        """The scale of an interval for the mean. It has no pole, and keeps to the range where it can."""
         links = {LINKS[f.scale] if f.link.name in ("identity", "inverse") else f.link for f in self.families}
+        links = links if len(links) == 1 else {LINKS[family.scale] for family in self.families}
         return links.pop() if len(links) == 1 else LINKS["identity"]
+
+    @property
+    def mean_range(self) -> tuple[float, float]:
+        """The least and the greatest that the mean can be."""
+        ends = [0.0] * (len(self.families) < len(self.components))
+        for family in self.families:
+            ends += [0.0, 1.0] if family.has_trials else [family.support_set.lower, family.support_set.upper]
+        return min(ends), max(ends)
 
     @property
     def known_trials(self) -> Numbers:
@@ -82,13 +93,29 @@ class Predictive(ABC):
         """The distribution given that the rows belong to one component."""
         return replace(self, prior=np.eye(len(self.components))[component, :, None])
 
+    @cached_property
+    def _means(self) -> Array:
+        """NaN where a link gives an impossible mean, of which the caller is warned once."""
+        means = np.array([component.mean()[0] for component in self.components])
+        for (family, eta, _), own, share in zip(self.components, means, self.prior, strict=True):
+            if (impossible := np.isnan(own) & np.isfinite(eta) & (share > 0)).any():
+                warn(
+                    "ValueWarning",
+                    f"In {impossible.sum()} of {len(own)} rows the {family.link.name} link gives a mean that "
+                    f"the {family.name} family cannot have, so their predictions are NaN. They lie beyond the "
+                    f"data: link={family.links[0]!r} has a mean for any row.",
+                )
+                break
+        return means
+
     def component_means(self) -> Array:
-        return np.array([component.mean()[0] for component in self.components])
+        return self._means.copy()
 
     def mean(self) -> Array:
         """For a count out of trials, the probability."""
-        return (self.prior * self.component_means()).sum(axis=0)
+        return (self.prior * np.where(self.prior == 0, 0.0, self._means)).sum(axis=0)
 
+    @np.errstate(all="ignore")
     def errors(self) -> Array:
         """The standard errors of `mean`, by the delta method."""
         return delta_errors(self.gradient(), self.covariance())
@@ -112,10 +139,10 @@ class Predictive(ABC):
 
     def joint_tails(self, y: Numbers) -> Iterator[Array]:
         """P(component, Y <= y) stacked on P(component, Y > y). The last axis of y is that of the rows."""
-        for share, (family, eta, extras) in zip(self.prior, self.components, strict=True):
+        for share, mean, (family, eta, extras) in zip(self.prior, self._means, self.components, strict=True):
             with np.errstate(all="ignore"):
                 tails = np.array(family.tails(y, eta, extras, self.known_trials))
-            yield share * tails
+            yield share * np.where(share == 0, 0.0, np.where(np.isnan(mean), np.nan, tails))
 
     def tails(self, y: Numbers) -> Array:
         """P(Y <= y) stacked on P(Y > y), each accurate when small."""
@@ -128,7 +155,7 @@ class Predictive(ABC):
             below, above = self.tails(y)
             return below >= q * (1 - 1e-14) if q <= 0.5 else above <= (1 - q) * (1 + 1e-14)
 
-        means = np.clip(self.component_means() * self.known_trials, -1e100, 1e100)
+        means = np.clip(np.where(self.prior == 0, 0.0, self._means) * self.known_trials, -1e100, 1e100)
         low, high = means.min(axis=0), means.max(axis=0)
         width = np.maximum(np.abs(means).max(axis=0) / 16, 1e-30)
         for _ in range(300):
@@ -155,6 +182,7 @@ class Predictive(ABC):
     def has_prediction_limits(self) -> bool:
         return self.trials is not None
 
+    @np.errstate(invalid="ignore")
     def prediction_limit(self, q: float) -> Array:
         """A limit of the interval for a new observation, on the scale of `mean`."""
         return self.quantile(q) / self.known_trials
@@ -176,11 +204,12 @@ class Predictive(ABC):
         )
         return (uniform > np.cumsum(self.prior, axis=0)[:-1]).sum(axis=0)
 
+    @np.errstate(all="ignore")
     def draw(self, labels: Array, rng: np.random.Generator) -> Array:
         """A response for each row from its labelled component. Several responses are drawn together."""
-        values, trials = np.empty(len(labels)), np.broadcast_to(self.known_trials, labels.shape)
+        values, trials = np.full(len(labels), np.nan), np.broadcast_to(self.known_trials, labels.shape)
         for k, (family, eta, extras) in enumerate(self.components):
-            own = np.flatnonzero(labels == k)
+            own = np.flatnonzero((labels == k) & ~np.isnan(self._means[k]))
             values[own] = family.draw(*at_rows(family.predictor(eta)[0], extras, own), trials[own], rng)
         return values
 

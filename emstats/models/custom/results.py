@@ -9,6 +9,7 @@ from emstats.models.custom.space import Space
 from emstats.records import saved
 from emstats.results.base import Estimate, FittedModel, Results
 from emstats.results.hypotheses import normal_quantile
+from emstats.results.limits import holding
 
 
 @saved("custom_results", space="_space", derivatives="_derivatives")
@@ -52,7 +53,7 @@ class EMResults(Results):
         theta = self._space.to_theta(self.estimate.params)
         margin = normal_quantile(check_level(alpha)) * self.bse.to_numpy() / self._space.slope(theta)
         limits = [self._space.to_params(theta + sign * margin) for sign in (-1, 1)]
-        return pd.DataFrame(np.transpose(limits), index=self._names)
+        return pd.DataFrame(holding(np.transpose(limits), self.estimate.params), index=self._names)
 
     def _notes(self) -> list[str]:
         notes = super()._notes()
