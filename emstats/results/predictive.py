@@ -102,8 +102,8 @@ class Predictive(ABC):
                 warn(
                     "ValueWarning",
                     f"In {impossible.sum()} of {len(own)} rows the {family.link.name} link gives a mean that "
-                    f"the {family.name} family cannot have, so their predictions are NaN. They lie beyond the "
-                    f"data: link={family.links[0]!r} has a mean for any row.",
+                    f"the {family.name} family cannot have, so their predictions are NaN. They lie beyond "
+                    f"the data: link={family.links[0]!r} has a mean for any row.",
                 )
                 break
         return means

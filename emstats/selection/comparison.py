@@ -11,8 +11,15 @@ from emstats.results.base import Results
 
 # What it means that two fits differ in an entry of their `likelihood_key`. Saved fits hold these keys.
 _DIFFERENCES = {
-    "responses": "they were fitted to different rows or responses. Use the same data.",
-    "probability_of": "one likelihood is a probability of counts and the other a density.",
+    "responses": (
+        "they were fitted to different rows or responses. Use the same data, with the same censoring and "
+        "weights. A transformed response is another response: for a log, use family='lognormal'."
+    ),
+    "probability_of": (
+        "one likelihood has a probability, of counts or of a point mass at zero, where the other has a "
+        "density, so which is higher would depend on the response's units. Use families of one kind, with "
+        "'zero' in both or in neither."
+    ),
     "reml": "one is a REML fit and the other is not. Refit with reml=False.",
     "fixed_effects": "they are REML fits with different fixed effects. Refit both with reml=False.",
     "custom": "one is an EMModel, whose data and constants cannot be checked against the other's.",
@@ -75,6 +82,12 @@ def compare(results: Mapping[Any, Results] | Sequence[Results]) -> pd.DataFrame:
         warn("ValueWarning", "The fits differ in their groups, so BIC here counts rows for all of them.")
     if not table["converged"].all():
         warn("ConvergenceWarning", f"These fits did not converge: {list(table.index[~table['converged']])}.")
+    if floored := [name for name, fit in fits.items() if fit.mle_retvals.get("at_floor")]:
+        warn(
+            "ValueWarning",
+            f"These fits are at the variance floor: {floored}. A component there is all but a point mass, so "
+            "their likelihoods and criteria cannot be ranked against densities. Leave them out.",
+        )
     for criterion in ("aic", "bic"):
         table[f"delta_{criterion}"] = table[criterion] - table[criterion].min()
         evidence = np.exp(-table[f"delta_{criterion}"] / 2)

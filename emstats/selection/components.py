@@ -3,7 +3,7 @@
 import inspect
 import itertools
 import textwrap
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
@@ -55,7 +55,8 @@ class Selection(Generic[MixtureFit]):
     errors : dict
         The message for each candidate that could not be fitted.
     reasons : dict
-        For each that is thin or at the floor, the component, and the evidence or the column.
+        For each that is thin or at the floor, the component, and the evidence or the column. For one
+        that is not comparable, why.
     """
 
     table: pd.DataFrame
@@ -68,7 +69,8 @@ class Selection(Generic[MixtureFit]):
     def __repr__(self) -> str:
         chosen = next(key for key, fit in self.results.items() if fit is self.best)
         lines = [self.table.to_string(float_format="{:.3f}".format)]
-        lines += _reason_lines(dict(sorted(self.reasons.items(), key=lambda item: self.results[item[0]].bic)))
+        by_bic = self.table.sort_values("bic", kind="stable").index
+        lines += _reason_lines({key: self.reasons[key] for key in by_bic if key in self.reasons})
         if (self.table["status"] == "unfinished").any():
             lines.append(
                 "An unfinished row was too far behind to be chosen. Its llf could rise a little more."
@@ -173,17 +175,21 @@ def select_components(
         for count in counts
         for label, variant in variants.items()
     }
+    unlike = _unlike(models)
+
+    def score(fit: MixtureResults) -> float:
+        return np.inf if any(cell.k == fit.n_components for cell in unlike) else _criteria(fit)[criterion]
+
     # A test compares each K with the next, so all need a full search.
-    score = None if lrt_reps else lambda fit: _criteria(fit)[criterion]
-    outcomes = _fit_all(models, method, options, score, n_jobs, progress)
+    outcomes = _fit_all(models, method, options, None if lrt_reps else score, n_jobs, progress)
     keys = {cell: cell.k if cell.variant is None else tuple(cell) for cell in models}
     fits: dict[Any, Any] = {
         keys[cell]: fit for cell, fit in outcomes.items() if isinstance(fit, MixtureResults)
     }
     errors = {keys[cell]: str(error) for cell, error in outcomes.items() if keys[cell] not in fits}
-    statuses = _statuses(outcomes)
+    statuses = _statuses(outcomes, unlike)
     rows = [
-        {**(_criteria(fits[key]) if key in fits else {}), "status": statuses[cell]}
+        {**(_criteria(fits[key]) if key in fits and cell not in unlike else {}), "status": statuses[cell]}
         for cell, key in keys.items()
     ]
     table = pd.DataFrame(rows, columns=[*_criteria(next(iter(fits.values()))), "status"])
@@ -192,6 +198,7 @@ def select_components(
     )
     valid = [key for cell, key in keys.items() if statuses[cell] == "ok"]
     reasons = {key: fit.why_degenerate for key, fit in fits.items() if fit.why_degenerate}
+    reasons |= {keys[cell]: reason for cell, reason in unlike.items() if keys[cell] in fits}
     if not valid:
         why = "".join(f"\n{line}" for line in _reason_lines(reasons))
         raise FitError(f"Every candidate is degenerate or failed:\n{table['status'].to_string()}{why}")
@@ -211,6 +218,12 @@ def select_components(
         chosen = min(valid, key=lambda key: table.loc[key, criterion])
     fits[chosen].warn()
     return Selection(table, fits, fits[chosen], criterion, errors, reasons)
+
+
+def _unlike(models: dict[Cell, MixtureModel]) -> dict[Cell, str]:
+    """Why each cell whose likelihood is not of the same kind as the largest model's cannot be ranked."""
+    *others, (_, largest) = models.items()
+    return {cell: why for cell, model in others if cell.k == 1 and (why := largest.why_not_comparable(model))}
 
 
 def _fit_all(
@@ -248,7 +261,7 @@ def _pairs_to_test(statuses: pd.Series) -> list[tuple[Any, Any]]:
     return [(max(smaller for smaller in valid if smaller < count), count) for count in tested]
 
 
-def _statuses(outcomes: dict[Cell, Outcome]) -> dict[Cell, str]:
+def _statuses(outcomes: dict[Cell, Outcome], unlike: Container[Cell]) -> dict[Cell, str]:
     """Cells come in order of K. A maximum below that of a smaller model cannot be the highest."""
     statuses: dict[Cell, str] = {}
     highest: dict[Any, float] = {}
@@ -256,7 +269,7 @@ def _statuses(outcomes: dict[Cell, Outcome]) -> dict[Cell, str]:
         if not isinstance(fit, MixtureResults):
             statuses[cell] = "failed"
             continue
-        statuses[cell] = fit.degeneracy or "ok"
+        statuses[cell] = "not comparable" if cell in unlike else fit.degeneracy or "ok"
         if statuses[cell] == "ok" and fit.is_maximum_likelihood and "prior" not in fit.mle_retvals:
             if fit.llf < highest.get(cell.variant, -np.inf) - 1e-6:
                 statuses[cell] = "below a smaller K"

@@ -139,6 +139,10 @@ class MixtureModel(FormulaModel[Fit]):
         model.n_components = check_components(n_components)
         return model
 
+    def why_not_comparable(self, other: Self) -> str | None:
+        """Why the likelihood of `other`, this model with another K, is of another kind, if it is."""
+        return None
+
     def with_rows(self, rows: Rows) -> Self:
         """The same model of other rows."""
         return self.with_data(ModelData(self.data.recipe, rows))

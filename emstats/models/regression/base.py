@@ -27,6 +27,11 @@ def _most_trials(block: Block) -> float:
     return float(block.to_units(block.columns.get("trials", np.ones(block.n_rows))).max(initial=0))
 
 
+def _has_exact_zero(rows: Rows) -> bool:
+    assert rows.response is not None
+    return bool(((rows.response.values == 0).all(axis=0) & (rows.weights > 0)).any())
+
+
 @saved(None, "families equal_scale", censoring="_censoring")
 class RegressionModel(MixtureModel[Fit]):
     """`_censoring` is the weight of the rows of each kind of censoring."""
@@ -47,7 +52,16 @@ class RegressionModel(MixtureModel[Fit]):
     def _probability_of(self) -> str:
         if self._regression_family.is_discrete or self._censoring.get("Uncensored") == 0:
             return "all"
-        return "none" if all(family.has_predictor for family in self.families) else "zeros"
+        has_mass = not all(family.has_predictor for family in self.families)
+        return "zeros" if has_mass and any(self.data.gather(_has_exact_zero)) else "none"
+
+    def why_not_comparable(self, other: Self) -> str | None:
+        if other.families == self.families or other._probability_of == self._probability_of:  # noqa: SLF001
+            return None
+        return (
+            "One component leaves no room for the point mass, so its likelihood has a density for the zeros "
+            "where the others have a probability. Which is higher would depend on the response's units."
+        )
 
     def with_components(self, n_components: int) -> Self:
         model = super().with_components(n_components)
