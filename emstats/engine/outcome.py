@@ -27,7 +27,8 @@ def record_of(
 ) -> FitRecord:
     """The best of the `finalists`. It is also `in_doubt` if only one start reached it."""
     if not ranked(finalists):
-        raise FitError(_explain_failure(runs, finalists) + " " + problem.advice)
+        advice = problem.start_advice if all(run.status == "invalid" for run in runs) else problem.advice
+        raise FitError(f"{_explain_failure(runs, finalists)} {advice}")
     best = ranked(finalists)[0]
     tied = [run for run in ranked(finalists) if abs(run.value - best.value) < SAME]
     winner = next((run for run in tied if run.status == "converged"), best)

@@ -85,8 +85,9 @@ class Problem(Ascent):
     in_memory: bool = True
     # Whether the covariates of one row can set the units of theta.
     can_have_far_rows: bool = False
-    # What a user might do when no start succeeds.
+    # What a user might do when no start succeeds, and when the objective is finite at none.
     advice: str = "Try other start_params."
+    start_advice: str = "Try other start_params."
 
     @property
     def cost(self) -> float:

@@ -45,7 +45,7 @@ class FitOptions:
         check_count("maxiter", self.maxiter, least=0)
         if self.n_starts is not None:
             check_count("n_starts", self.n_starts, most=100_000)
-        if self.n_jobs not in (None, -1):
+        if self.n_jobs is not None and not (np.ndim(self.n_jobs) == 0 and self.n_jobs == -1):
             check_count("n_jobs", self.n_jobs)
         if not isinstance(self.tol, numbers.Real) or not self.tol >= 0:
             raise DataError(f"tol must be a number of at least 0, not {self.tol!r}.")

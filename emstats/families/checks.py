@@ -106,6 +106,8 @@ def check_response(data: ModelData, families: Sequence[Family]) -> dict[str, flo
         constant = most_lower == 0 or failures == 0
     if constant:
         value = "all successes" if failures == 0 else f"{most_lower:g} in every row"
+        if censoring and most_lower != most_upper:
+            value = f"between {most_lower:g} and {most_upper:g} in every row"
         raise DataError(f"The response {name!r} is constant: it is {value}. Check the data.")
     return censoring
 

@@ -1,8 +1,10 @@
 """From what a user writes as `family` and `link` to a Family."""
 
+import re
+from collections.abc import Iterable
 from typing import Any
 
-from emstats.errors import DataError, check_choice
+from emstats.errors import DataError, check_choice, list_names
 from emstats.families.base import Family
 from emstats.families.beta import Beta
 from emstats.families.discrete import Binomial, NegativeBinomial, Poisson, Zero
@@ -25,6 +27,25 @@ _STATSMODELS_NAMES = {
 }
 
 
+# Families and links of other packages, to which the nearest spelling here would be no substitute.
+_ABSENT = {
+    "inversegaussian",
+    "tweedie",
+    "inversesquared",
+    "sqrt",
+    "power",
+    "loglog",
+    "logc",
+    "cauchy",
+    "cauchit",
+}
+
+
+def _refuse_absent(option: str, name: Any, known: Iterable[str]) -> None:
+    if isinstance(name, str) and re.sub("[^a-z]", "", name.lower()) in _ABSENT:
+        raise DataError(f"{option}={name!r} is not available. Choose from {list_names(map(repr, known))}.")
+
+
 def _name_of(specification: Any) -> Any:
     """The name of a statsmodels family or link, given as an object or a class."""
     kind = specification if isinstance(specification, type) else type(specification)
@@ -42,9 +63,12 @@ def resolve_family(family: Any, link: Any = None) -> Family:
         if link not in (None, family.link.name) and family.has_predictor:
             raise DataError(f"link={link!r} contradicts the family {family!r}. Give the link once.")
         return family
+    _refuse_absent("family", _name_of(family), FAMILIES)
     name = check_choice("family", _name_of(family), FAMILIES)
     if link is None and not isinstance(family, str):
         link = _name_of((family() if isinstance(family, type) else family).link)
+    if FAMILIES[name].has_predictor:
+        _refuse_absent("link", link, FAMILIES[name].links)
     return FAMILIES[name](link if FAMILIES[name].has_predictor else None)
 
 

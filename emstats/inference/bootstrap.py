@@ -163,7 +163,7 @@ def _cautions(
     if (infinite := np.array([replicate.infinite for replicate in replicates]) & is_real & among).any():
         notes.append(
             f"In {infinite.any(axis=1).sum()} of {len(replicates)} bootstrap replicates there is no finite "
-            f"estimate of {list_names(names[infinite.any(axis=0)])} (separation, or an empty component), so "
-            "those standard errors depend on where the refits stopped. Use cov_type='louis'."
+            f"estimate of {list_names(names[infinite.any(axis=0)])} (separation), so those standard errors "
+            "depend on where the refits stopped. Use cov_type='louis'."
         )
     return notes

@@ -156,7 +156,10 @@ def _whitening(matrix: Array) -> Array:
 
 _REASONS = {
     "boundary": "the estimate is on the boundary of its range, so a simpler model fits as well",
-    "infinite": "the estimate is infinite, or no rows bear on it (separation, or an empty component)",
+    "infinite": (
+        "the estimate is infinite, or no rows bear on it. The usual cause is separation, as by a level whose "
+        "rows are all 0, all censored or all in one class; drop or merge the term"
+    ),
     "singular": "the information matrix is singular, so the data do not identify it; try a smaller model",
 }
 

@@ -47,7 +47,10 @@ class CovarianceRequest:
         cls, cov_type: str, cov_kwds: Mapping[str, Any] | None, unit_clusters: Any
     ) -> "CovarianceRequest":
         """Check the options. `unit_clusters` turns the user's groups into a number per unit."""
-        keywords = dict(cov_kwds or {})
+        try:
+            keywords = dict(cov_kwds or {})
+        except (TypeError, ValueError):
+            raise DataError(f"cov_kwds must be a dict, such as {{'reps': 200}}, not {cov_kwds!r}.") from None
         check_choice("cov_type", cov_type, _KEYWORDS)
         check_option_names(f"cov_kwds for cov_type={cov_type!r}", keywords, _KEYWORDS[cov_type])
         if cov_type == "cluster":
@@ -109,5 +112,12 @@ class CovarianceRequest:
         scores, weights = problem.unit_scores(theta)
         sums = np.array([np.bincount(self.clusters, row * weights) for row in scores])
         count = np.count_nonzero(np.bincount(self.clusters, weights))
+        if count < 2:
+            raise DataError("cov_kwds['groups'] has a single cluster with any weight. It needs at least two.")
+        if self.use_correction and nobs <= len(theta):
+            raise DataError(
+                "The correction for clusters needs more rows than parameters. Put 'use_correction': False "
+                "in cov_kwds."
+            )
         correction = count / (count - 1) * (nobs - 1) / (nobs - len(theta)) if self.use_correction else 1.0
         return correction * sums @ sums.T

@@ -82,10 +82,11 @@ class Parametrization(ABC):
             values = [values[name] for name in names]
         try:
             params = np.array(values, dtype=float, ndmin=1)
-        except (TypeError, ValueError) as error:
-            raise DataError(f"{role} must hold numbers: {error}") from error
+        except (TypeError, ValueError):
+            raise DataError(f"{role} must hold one number for each of {list_names(names, 40)}.") from None
         if params.shape != (len(names),):
-            raise DataError(f"{role} needs {len(names)} values, not {params.size}: {list_names(names, 40)}.")
+            found = params.size if params.ndim == 1 else f"an array of shape {params.shape}"
+            raise DataError(f"{role} needs {len(names)} values, not {found}: {list_names(names, 40)}.")
         return params
 
     def read_start(self, values: Any) -> Array:

@@ -93,6 +93,7 @@ class Model(ABC, Generic[Fit]):
         problem, parametrization = self._likelihood()
         return float(problem.objective(parametrization.to_theta(parametrization.read(params))[None])[0])
 
+    @np.errstate(all="ignore")
     def score(self, params: Params) -> Array:
         """The gradient of `loglike`.
 
@@ -109,6 +110,7 @@ class Model(ABC, Generic[Fit]):
         params = parametrization.read(params)
         return parametrization.natural_score(params, problem.score(parametrization.to_theta(params))[1])
 
+    @np.errstate(all="ignore")
     def hessian(self, params: Params) -> Array:
         """The Hessian of `loglike`: minus the observed information, by Louis' identity.
 
@@ -229,7 +231,7 @@ class Model(ABC, Generic[Fit]):
     def estimate_from(
         self, setup: Setup, record: FitRecord, options: FitOptions, request: CovarianceRequest
     ) -> Estimate:
-        warnings = [] if record.converged else [("ConvergenceWarning", _not_converged(record))]
+        warnings = [] if record.converged else [("ConvergenceWarning", self._not_converged(record))]
         parameters, params = setup.parametrization.parameters, setup.parametrization.to_params(record.theta)
         estimate = Estimate(parameters, params, record.value, len(record.theta), record, options, request)
         return estimate.warning_of(*warnings, *self._cautions())
@@ -241,14 +243,17 @@ class Model(ABC, Generic[Fit]):
             problem, parametrization, estimate.record, estimate.options, self.nobs
         )
 
+    @property
+    def _stall_advice(self) -> str:
+        return "It is at a saddle or an edge. Try other start_params"
 
-def _not_converged(record: FitRecord) -> str:
-    if record.details.get("status") == "maxiter":
-        cause = f"in {record.details['iterations']} iterations. Raise maxiter"
-    elif record.details.get("status") == "unfinished":
-        cause = "because the selection, which could not have chosen it, left it early. Call its model's fit()"
-    else:
-        cause = (
-            "although no step raises the likelihood: it is at a saddle or an edge. Try other starts or links"
-        )
-    return f"The fit did not converge {cause}. Until then its estimates and errors are not reliable."
+    def _not_converged(self, record: FitRecord) -> str:
+        if record.details.get("status") == "maxiter":
+            cause = f"in {record.details['iterations']} iterations. Raise maxiter"
+        elif record.details.get("status") == "unfinished":
+            cause = (
+                "because the selection, which could not have chosen it, left it early. Call its model's fit()"
+            )
+        else:
+            cause = f"although no step raises the likelihood. {self._stall_advice}"
+        return f"The fit did not converge {cause}. Until then its estimates and errors are not reliable."

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 def _contrast(hypotheses: Any, names: Sequence[str], params: Array, covariance: Array) -> tuple[Array, ...]:
     matrix, constants = parse_constraints(hypotheses, names)
+    if not (np.isfinite(matrix).all() and np.isfinite(constants).all()):
+        raise DataError("The hypothesis holds a missing or infinite number. Give finite ones.")
     variance = delta_variance(matrix, covariance)
     if np.isnan(variance).any():
         warn("ValueWarning", "The hypothesis uses a parameter that has no standard error: see summary().")

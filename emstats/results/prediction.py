@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from emstats._typing import Array
-from emstats.errors import DataError, check_level
+from emstats.errors import DataError, check_level, warn
 from emstats.results.hypotheses import normal_quantile
 from emstats.results.limits import mean_limits
 from emstats.results.predictive import Predictive
@@ -41,6 +41,8 @@ class PredictionResults:
         numpy.ndarray
         """
         alpha, predictive = check_level(alpha), self._predictive
+        if isinstance(obs, float) and 0 < obs < 1:
+            warn("ValueWarning", f"The first argument is obs, so {obs} is read as True. Write alpha={obs}.")
         if obs:
             if not predictive.has_prediction_limits:
                 raise DataError("These predictions have no interval for a new observation. Use obs=False.")

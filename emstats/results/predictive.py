@@ -169,14 +169,16 @@ class Predictive(ABC):
                 middle = np.floor((low + high) / 2)
                 reached = reaches(middle)
                 low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-            return high
+            return np.where(too_low, np.inf, high)
         # Halving the floats between the ends, not the distance, is exact at any scale and at an atom.
         low, high = _ordinal(low.view(np.int64)), _ordinal(high.view(np.int64))
         for _ in range(65):
             middle = (low >> 1) + (high >> 1) + (low & high & 1)
             reached = reaches(_ordinal(middle).view(float))
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-        return np.where(np.isnan(means).any(axis=0), np.nan, _ordinal(high).view(float))
+        return np.where(
+            np.isnan(means).any(axis=0), np.nan, np.where(too_low, np.inf, _ordinal(high).view(float))
+        )
 
     @property
     def has_prediction_limits(self) -> bool:

@@ -1,6 +1,6 @@
 """Fits of the same rows, side by side."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -68,7 +68,7 @@ def compare(results: Mapping[Any, Results] | Sequence[Results]) -> pd.DataFrame:
     ----------
     Burnham and Anderson (2002), Model Selection and Multimodel Inference, 2nd edition.
     """
-    if isinstance(results, Results) or not len(results):
+    if not isinstance(results, Collection) or not len(results):
         raise DataError("compare takes a dict or a list of fitted results, as in {'one': res1, 'two': res2}.")
     fits = dict(results) if isinstance(results, Mapping) else dict(enumerate(results))
     check_comparable(fits)

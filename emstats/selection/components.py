@@ -162,8 +162,12 @@ def select_components(
     variants = model.variants(options)
     method = "fit_regularized" if "penalty" in options and hasattr(model, "fit_regularized") else "fit"
     known = [*inspect.signature(getattr(model, method)).parameters, "criterion", "lrt_reps"]
+    if "start_params" in options:
+        raise DataError("start_params fit one K only, so select_components cannot take them. Leave them out.")
     check_option_names("select_components", options, [name for name in known if name != "start_params"])
     lrt_reps = 199 if criterion == "lrt" and lrt_reps is None else lrt_reps
+    if lrt_reps is not None:
+        check_count("lrt_reps", lrt_reps)
     if lrt_reps is not None and (len(variants) > 1 or method != "fit"):
         raise DataError(
             "The bootstrap test compares unpenalised fits of one structure. Drop it or those options."
@@ -200,7 +204,7 @@ def select_components(
     reasons = {key: fit.why_degenerate for key, fit in fits.items() if fit.why_degenerate}
     reasons |= {keys[cell]: reason for cell, reason in unlike.items() if keys[cell] in fits}
     if not valid:
-        why = "".join(f"\n{line}" for line in _reason_lines(reasons))
+        why = "".join(f"\n{line}" for line in _reason_lines(reasons | errors))
         raise FitError(f"Every candidate is degenerate or failed:\n{table['status'].to_string()}{why}")
     if lrt_reps is not None:
         tests = {

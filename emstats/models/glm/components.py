@@ -6,7 +6,7 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.families.links import LINKS
-from emstats.models.glm import starts
+from emstats.models.glm import advice, starts
 from emstats.models.glm.evaluation import (
     FamilyStatistics,
     RegressionEvaluation,
@@ -42,11 +42,6 @@ class RegressionComponents(Components):
     constant column, its value. The search also reads the column "unusualness".
     """
 
-    advice = (
-        "A component collapses when it can fit its rows exactly, which ties in the response or too few rows "
-        "allow. Try fewer components, equal_scale=True, or Interval() for a rounded response."
-    )
-
     def __init__(
         self,
         layout: Layout,
@@ -68,6 +63,7 @@ class RegressionComponents(Components):
                 for f in layout.families
             ]
         )
+        self.advice, self.start_advice = advice.on_collapse(layout), advice.on_invalid_start(layout)
         self.has_own_spread = self.has_scale & (not layout.equal_scale)
         self.pooled_free_rows = layout.n_coefficients * bool(layout.equal_scale and self.has_scale.any())
 

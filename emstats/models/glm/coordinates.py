@@ -11,6 +11,7 @@ from emstats.errors import DataError
 from emstats.inference.basis import invert_triangular, refuse_collinear, triangular_factor
 from emstats.models.base import Setup
 from emstats.models.glm.components import RegressionComponents, TypicalRow
+from emstats.models.glm.evaluation import outcome_of
 from emstats.models.glm.layout import Layout
 from emstats.models.glm.starts import linked_response
 from emstats.models.mixture.block import Block
@@ -65,6 +66,32 @@ def _rotated(
     return replace(rotated, membership=membership)
 
 
+def _stand_ins(block: Block, layout: Layout) -> Array:
+    """How many rows are beyond the link's range, censored, and zeros that a point mass takes."""
+    family = layout.groups[0].family
+    outcome = outcome_of(block, family, layout)
+    counts = [0 if rows is None else len(rows) for rows in (outcome.censored, outcome.impossible)]
+    return np.array([np.count_nonzero(family.start_mean(outcome) != outcome.y), *counts])
+
+
+def _why_no_spread(layout: Layout, blocks: Blocks, name: str) -> str:
+    beyond, censored, zeros = blocks.reduce(_stand_ins, layout)
+    if beyond:
+        link = layout.groups[0].family.link.name
+        return f"The response {name!r} lies beyond the means that the {link} link gives. Use link='identity'."
+    part = (
+        ", apart from its zeros," if zeros else ", taken at its limits or their midpoints," * bool(censored)
+    )
+    if len(layout.names) == 1 and part:
+        return (
+            f"The response {name!r}{part} has one value, which leaves no scale to estimate. Check the data."
+        )
+    return (
+        f"The response {name!r}{part} is an exact function of the covariates, which leaves no scale to "
+        "estimate. Remove the term that contains it."
+    )
+
+
 def fitting_setup(layout: Layout, membership: Membership, blocks: Blocks, response_name: str) -> Setup:
     """The problem on the rotated blocks, and the way back to the data's own units."""
     names, family = [*layout.own, *layout.shared], layout.groups[0].family
@@ -73,13 +100,16 @@ def fitting_setup(layout: Layout, membership: Membership, blocks: Blocks, respon
     )
     factor = triangular_factor(blocks, partial(_augmented, layout=layout)) / np.sqrt(n_rows)
     refuse_collinear(factor[:-1, :-1], names)
-    spread, size = factor[-1, -1], np.linalg.norm(factor[:, -1])
+    spread, size = factor[-1, -1], np.hypot.reduce(factor[:, -1])
+    has_spread = bool(family.extras) and not family.is_discrete
+    if has_spread and family.link.name == "identity" and not (size == 0 or 1e-154 < size < 1e154):
+        raise DataError(
+            f"The values of {response_name!r} are about {size:.0e}, whose square cannot be computed. "
+            "Give them in other units."
+        )
     if spread <= 3e-15 * size:
-        if family.extras and not family.is_discrete:
-            raise DataError(
-                f"The response {response_name!r} is an exact function of the covariates, which leaves no "
-                "scale to estimate. Remove the term that contains it."
-            )
+        if has_spread:
+            raise DataError(_why_no_spread(layout, blocks, response_name))
         spread = size or 1.0
     unit = (
         spread

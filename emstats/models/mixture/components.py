@@ -75,6 +75,7 @@ class Components(ABC):
     has_own_spread: Array
     pooled_free_rows: int
     advice: str
+    start_advice: str = "Try other start_params."
     size: int = 1
 
     @cached_property

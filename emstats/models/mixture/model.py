@@ -14,6 +14,7 @@ from emstats.formula.data import ModelData, Rows
 from emstats.formula.reading import Formulas, read_formula
 from emstats.inference.estimators import CovarianceRequest
 from emstats.inference.parameters import Parametrization
+from emstats.inference.weights import weight_cautions
 from emstats.limits import MAX_COMPONENTS
 from emstats.models.base import Fit, Setup
 from emstats.models.mixture.block import Block, block_of
@@ -131,7 +132,7 @@ class MixtureModel(FormulaModel[Fit]):
         estimate = super().estimate_from(setup, record, options, request)
         if options.prior or record.details.get("floored"):
             estimate = replace(estimate, llf=self.loglike(estimate.params))
-        return estimate
+        return estimate.warning_of(*weight_cautions(self.data))
 
     def with_components(self, n_components: int) -> Self:
         """The same model with another number of components."""

@@ -50,6 +50,7 @@ class MixtureProblem(Problem):
         self.mixture, self.blocks, self.newton_is_affordable = mixture, blocks, newton_is_affordable
         self.n_params, self.in_memory = mixture.n_params, blocks.in_memory
         self.n_components, self.advice = mixture.components.n_components, mixture.components.advice
+        self.start_advice = mixture.components.start_advice
         extent = blocks.reduce(_extent, mixture.components)
         self.n_rows, self.n_units, self.size, self.row_weight, light, self._effort = extent
         self.has_light_units = light > 0

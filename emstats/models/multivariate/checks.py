@@ -10,6 +10,7 @@ from emstats._typing import Array
 from emstats.engine.blocks import Blocks
 from emstats.errors import DataError, list_names
 from emstats.inference.basis import triangular_factor
+from emstats.inference.weights import explain_weights
 from emstats.models.mixture.block import Block
 from emstats.models.multivariate.components import DETERMINED
 from emstats.models.multivariate.parameters import NormalLayout
@@ -84,6 +85,8 @@ def check_rows(layout: NormalLayout, extent: Extent, covariance: str) -> None:
     available, needed = min(extent.n_observed, extent.nobs), structure.rows_needed(n_terms)
     if available >= needed:
         return
+    if extent.n_observed >= needed:
+        raise DataError(explain_weights(extent.n_observed, extent.nobs))
     # Separate variances need rows to spare, since the rows will not divide evenly.
     simpler = {"tied": 1, "diag": 3, "EEI": 1}
     fitting = [
@@ -92,9 +95,9 @@ def check_rows(layout: NormalLayout, extent: Extent, covariance: str) -> None:
         if times * Structure(code_of(name), structure.size, structure.n_components).rows_needed(n_terms)
         <= available
     ]
-    remedy = (
-        f"Use {_instead(fitting[0], layout)}, which would fit" if fitting else "Use fewer components or terms"
-    )
+    fewer = ["components"] * (structure.n_components > 1) + ["terms"] * (n_terms > 1)
+    remedy = f"Use fewer {' or '.join(fewer)}" if fewer else "Add rows"
+    remedy = f"Use {_instead(fitting[0], layout)}, which would fit" if fitting else remedy
     raise DataError(
         f"Too few rows: with {structure.size} responses and n_components={structure.n_components}, "
         f"covariance={covariance!r} needs {needed} rows, but there are {available:g}. {remedy}."

@@ -6,12 +6,16 @@ from typing import Self
 import numpy as np
 
 from emstats._typing import Array
+from emstats.engine.record import FitOptions, FitRecord
 from emstats.errors import DataError
 from emstats.families import Family, checks
 from emstats.formula.data import Rows
+from emstats.inference.estimators import CovarianceRequest
 from emstats.inference.parameters import LogLinear
+from emstats.inference.weights import light_weights
 from emstats.limits import MAX_PARAMETERS
 from emstats.models.base import Fit, Setup
+from emstats.models.glm.advice import on_edge
 from emstats.models.glm.components import RegressionComponents
 from emstats.models.glm.coordinates import fitting_setup
 from emstats.models.glm.layout import Layout, covariate_columns
@@ -19,7 +23,7 @@ from emstats.models.mixture.block import Block
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.model import MixtureModel
 from emstats.records import saved
-from emstats.results.base import Facts
+from emstats.results.base import Estimate, Facts
 
 
 def _most_trials(block: Block) -> float:
@@ -56,7 +60,7 @@ class RegressionModel(MixtureModel[Fit]):
         return "zeros" if has_mass and any(self.data.gather(_has_exact_zero)) else "none"
 
     def why_not_comparable(self, other: Self) -> str | None:
-        if other.families == self.families or other._probability_of == self._probability_of:  # noqa: SLF001
+        if other.families == self.families or other._probability_of == self._probability_of:
             return None
         return (
             "One component leaves no room for the point mass, so its likelihood has a density for the zeros "
@@ -92,11 +96,13 @@ class RegressionModel(MixtureModel[Fit]):
             raise DataError(
                 "The formula has no terms on the right of ~. For a constant alone, write 'y ~ 1'."
             )
+        several = self.n_components > 1
+        subject = f"with n_components={self.n_components} the model" if several else "the model"
+        remedy = "Use fewer components or terms" if several else "Use fewer terms"
         if n_params > MAX_PARAMETERS:
             raise DataError(
-                f"With n_components={self.n_components} the model has {n_params:,} "
-                "parameters, past the limit "
-                f"of {MAX_PARAMETERS:,}. Use fewer components or terms, or move terms to shared."
+                f"Too many parameters: {subject} has {n_params:,}, past the limit of {MAX_PARAMETERS:,}. "
+                f"{remedy}{', or move terms to shared' * several}."
             )
         if self.n_components > self.n_units and "groups" in self.data.recipe.row_options:
             raise DataError(
@@ -104,16 +110,38 @@ class RegressionModel(MixtureModel[Fit]):
                 "groups. Use fewer components."
             )
         if n_params > self.nobs:
+            if len(self.layout.names) > 1:
+                remedy += ", or fit_regularized"
+            else:
+                remedy = "Use fewer components" if several else "Add rows"
             raise DataError(
-                f"Too few rows: with n_components={self.n_components} the model has "
-                f"{n_params} parameters, but "
-                f"there are {self.nobs:g} rows. Use fewer components or terms, or fit_regularized."
+                light_weights(self.data, n_params)
+                or f"Too few rows: {subject} has {n_params} parameters, but there are {self.nobs:g} rows. "
+                f"{remedy}."
             )
+
+    @property
+    def _stall_advice(self) -> str:
+        return on_edge(self.layout) or super()._stall_advice
+
+    def estimate_from(
+        self, setup: Setup, record: FitRecord, options: FitOptions, request: CovarianceRequest
+    ) -> Estimate:
+        estimate = super().estimate_from(setup, record, options, request)
+        if self._censoring.get("Uncensored") != 0 or estimate.llf < -1e-6:
+            return estimate
+        message = (
+            "The likelihood has no maximum, so the estimates are arbitrary: no row is uncensored, and the "
+            "model can put every row inside its own range with certainty. It needs ranges that disagree."
+        )
+        return estimate.warning_of(("ConvergenceWarning", message))
 
     def _cautions(self) -> list[tuple[str, str]]:
         if not self._regression_family.has_trials or self.n_components == 1:
             return []
-        most, needed = max(self.blocks().gather(_most_trials)), 2 * self.n_components - 1
+        # The shares, and a probability for each component that is not a point mass.
+        needed = self.n_components - 1 + sum(family.has_predictor for family in self.families)
+        most = max(self.blocks().gather(_most_trials))
         if most >= needed:
             return []
         message = (

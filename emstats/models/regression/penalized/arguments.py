@@ -11,6 +11,7 @@ from emstats.engine.record import FitOptions
 from emstats.engine.threads import single_threaded_blas
 from emstats.errors import DataError, check_choice, check_count, suggest
 from emstats.families.checks import require_one_predictor
+from emstats.inference.weights import light_weights
 from emstats.limits import MAX_PARAMETERS
 from emstats.models.regression.base import RegressionModel
 from emstats.models.regression.penalized.climb import Settings
@@ -132,9 +133,11 @@ def _check_fittable(model: RegressionModel, scaling: Scaling, request: Request) 
     elif unpenalized.any():
         part = likelihood.restricted(unpenalized)[0]
         if part.n_params > model.nobs:
+            remedy = "Exempt fewer terms" + ", or use fewer components" * (model.n_components > 1)
             raise DataError(
-                f"Too few rows: {part.n_params} parameters are not penalised, and there are "
-                f"{model.nobs:g} rows. Use fewer components, or exempt fewer terms."
+                light_weights(model.data, part.n_params)
+                or f"Too few rows: {part.n_params} parameters are not penalised, and there are "
+                f"{model.nobs:g} rows. {remedy}."
             )
         part.rotated  # noqa: B018 (it refuses collinear terms)
 

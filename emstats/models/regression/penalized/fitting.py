@@ -190,6 +190,8 @@ def _winner(runs: list[Run], objective: Objective) -> Run:
     valid = ranked(runs)
     if not valid:
         endings = ", ".join(sorted({run.status for run in runs}))
+        if endings == "invalid":
+            raise FitError(f"No start of the penalised fit was valid. {objective.likelihood.start_advice}")
         raise FitError(
             f"No start gave a valid penalised fit ({endings}). Try a larger alpha, or alpha=None. "
             + objective.likelihood.advice
@@ -206,7 +208,8 @@ def _refitted(objective: Objective, winner: Run, settings: Settings) -> Run:
     run = _finished(replace(kept, holds_extras=False), winner.theta, replace(settings, method="cd"), "refit")
     if run.failed:
         raise FitError(
-            f"The refit of the selected terms is {run.status}. Use a larger alpha, or refit=False."
+            f"Without the penalty the selected terms have no valid fit ({run.status}), as when they can pass "
+            "through the rows exactly. Use a larger alpha, or refit=False."
         )
     return run
 

@@ -87,7 +87,8 @@ def _folds(
     """Training and held-out likelihoods. A group stays whole, and a repeated row is dealt out singly."""
     if count > likelihood.size:
         raise DataError(
-            f"folds={count} is more than the {likelihood.size:g} rows or groups. Use fewer folds."
+            f"folds={count} is more than the {likelihood.size:g} rows or groups, where a row counts as "
+            "its freq_weights if it has any. Use fewer folds."
         )
     block = join(likelihood.blocks.blocks)
     # Dealing from a sorted pack makes the folds independent of the order of the rows.
@@ -304,7 +305,10 @@ class Tuner:
         """The best fit of the path, improved by moving each component's alpha in turn."""
         best, likelihood = _best_of(path), self.objective.likelihood
         if not np.isfinite(best.criterion):
-            raise FitError(f"tuning={self.criterion.name!r} is infinite for every alpha. Use tuning='bic'.")
+            raise FitError(
+                f"tuning={self.criterion.name!r} is infinite for every alpha, as when too few rows are left "
+                "to fit. Use tuning='bic'."
+            )
         components = np.flatnonzero(likelihood.fitted)
         for k in components if len(components) > 1 else []:
             line = [best]
