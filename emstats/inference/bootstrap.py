@@ -18,7 +18,7 @@ from emstats.engine.problem import Problem
 from emstats.engine.record import FitOptions, FitRecord, generator
 from emstats.engine.search import maximize
 from emstats.errors import FitError, list_names
-from emstats.inference.covariance import Covariance, information_at
+from emstats.inference.covariance import Covariance, Information, information_at
 from emstats.inference.parameters import Parametrization
 
 # A parameter that more than this share of the replicates do not identify rests on one or two units.
@@ -28,13 +28,14 @@ _LEANS = 1e-5
 
 
 class _Replicate(NamedTuple):
-    """`idle` has orthonormal columns: the directions on which its units do not bear, and in which `theta`
-    is the original estimate. The masks are of the natural parameters.
+    """The columns of `idle` are the directions on which its units do not bear, and those of `dual` measure
+    a change along them. There `theta` is the original estimate. The masks are of the natural parameters.
     """
 
     theta: Array
     params: Array
     idle: Array
+    dual: Array
     unidentified: Array
     infinite: Array
 
@@ -45,7 +46,7 @@ def replicate_seeds(rng: Seed, reps: int) -> list[int]:
 
 
 def _examine(
-    resample: Problem, parametrization: Parametrization, start: Array, record: FitRecord
+    resample: Problem, parametrization: Parametrization, start: Array, record: FitRecord, metric: Array | None
 ) -> _Replicate:
     """Find what a resample leaves open, as it does the coefficient of a level that it lacks."""
     theta = resample.align(record.theta, start)
@@ -62,12 +63,15 @@ def _examine(
         if information.lost.any() or resample.default_starts > 1:
             idle = information.flat_directions(resample.curvature(start).observed)
     if not idle.size:
-        return _Replicate(theta, params, idle, np.zeros_like(infinite), infinite)
+        return _Replicate(theta, params, idle, idle, np.zeros_like(infinite), infinite)
     idle, jacobian = np.linalg.qr(idle)[0], parametrization.jacobian(start)
     lost = np.linalg.norm(jacobian @ idle, axis=1) > _LEANS * np.linalg.norm(jacobian, axis=1)
-    theta = theta - idle @ (idle.T @ (theta - start))
+    # Under the information of all the units, what the absent ones determine is independent of the rest.
+    pull = idle if metric is None else metric @ idle + 1e-6 * idle
+    dual = pull @ np.linalg.pinv(idle.T @ pull, hermitian=True)
+    theta = theta - idle @ (dual.T @ (theta - start))
     params = np.where(lost, parametrization.to_params(theta), params)
-    return _Replicate(theta, params, idle, lost, infinite & ~lost)
+    return _Replicate(theta, params, idle, dual, lost, infinite & ~lost)
 
 
 def _unseen_covariance(replicates: Sequence[_Replicate]) -> Array:
@@ -77,10 +81,10 @@ def _unseen_covariance(replicates: Sequence[_Replicate]) -> Array:
     covariance its own replicates, and a prediction, in which they nearly cancel, any variance at all.
     """
     seen = np.atleast_2d(np.cov([replicate.theta for replicate in replicates], rowvar=False))
-    bases, unseen = [replicate.idle for replicate in replicates if replicate.idle.size], 0 * seen
+    bases, unseen = [(each.idle, each.dual) for each in replicates if each.idle.size], 0 * seen
     for _ in range(50):
         whole, before = seen + unseen, np.diag(unseen)
-        unseen = sum(idle @ (idle.T @ whole @ idle) @ idle.T for idle in bases) / len(replicates)
+        unseen = sum(idle @ (dual.T @ whole @ dual) @ idle.T for idle, dual in bases) / len(replicates)
         if (np.diag(unseen) - before <= 1e-4 * np.diag(whole)).all():
             break
     return unseen
@@ -102,13 +106,14 @@ def bootstrap_covariance(
     theta: Array,
     reps: int,
     options: FitOptions,
-    has_error: Array | bool = True,
+    information: Information | None = None,
 ) -> Covariance:
     """The covariance of the estimates of `reps` resamples, each relabelled to match `theta`.
 
-    The notes speak only of the parameters marked in `has_error`.
+    `information` is that at `theta`, where it can be afforded.
     """
     quiet = replace(options, method="em", progress=False)
+    metric, has_error = (None, True) if information is None else (information.complete, ~information.lost)
 
     def replicate(seed: int) -> _Replicate | str:
         try:
@@ -121,7 +126,7 @@ def bootstrap_covariance(
             return "The likelihood of the resample has no maximum near the estimate."
         if not record.converged:
             return "The refit did not converge." + " Raise maxiter." * (record.details["status"] == "maxiter")
-        return _examine(resample, parametrization, theta, record)
+        return _examine(resample, parametrization, theta, record, metric)
 
     seeds = replicate_seeds(options.rng, reps)
     outcomes = parallel_map(

@@ -18,7 +18,7 @@ from emstats.engine.record import FitOptions, FitRecord
 from emstats.engine.threads import single_threaded_blas
 from emstats.errors import DataError, check_choice, check_count, check_option_names
 from emstats.inference.bootstrap import bootstrap_covariance
-from emstats.inference.covariance import Covariance, information_at
+from emstats.inference.covariance import Covariance, Information, information_at
 from emstats.inference.parameters import Parametrization
 from emstats.records import saved
 
@@ -86,7 +86,7 @@ class CovarianceRequest:
             )
             if self.cov_type != "bootstrap":
                 return wald
-            drawn = self._bootstrap(problem, parametrization, theta, options, ~np.isnan(np.diag(wald.matrix)))
+            drawn = self._bootstrap(problem, parametrization, theta, options, information)
         # Replicates start at the estimate and stay there in a flat direction, which looks like precision.
         return replace(
             wald,
@@ -102,10 +102,10 @@ class CovarianceRequest:
         parametrization: Parametrization,
         theta: Array,
         options: FitOptions,
-        has_error: Array | bool = True,
+        information: Information | None = None,
     ) -> Covariance:
         options = options if self.rng is None else replace(options, rng=self.rng)
-        return bootstrap_covariance(problem, parametrization, theta, self.reps, options, has_error)
+        return bootstrap_covariance(problem, parametrization, theta, self.reps, options, information)
 
     def _cluster_products(self, problem: Problem, theta: Array, nobs: float) -> Array:
         assert self.clusters is not None

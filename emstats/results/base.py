@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 Facts = list[tuple[str, str]]
 LikelihoodKey = dict[str, int | str]
 
+_MUCH_MISSING = 0.9
+
 
 @saved("estimate", "parameters params llf k_params record options request notes")
 @dataclass(frozen=True)
@@ -367,6 +369,10 @@ class Results:
             facts.append(("Starts at best value", f"{details['n_best']} of {details['n_starts']}"))
         return facts
 
+    @property
+    def _bootstrap_advice(self) -> str:
+        return "Use fit(cov_type='bootstrap') instead."
+
     def _notes(self) -> list[str]:
         covariance = self._covariance
         notes = [*self.estimate.notes, *covariance.notes]
@@ -374,6 +380,15 @@ class Results:
             has_error = np.array([name not in covariance.lost for name in self._names])
             if (partly := np.isnan(covariance.replicates).any(axis=0) & has_error).any():
                 notes.append(replicates_used(self._names, covariance.replicates, partly))
+        if (
+            self.cov_type != "bootstrap"
+            and (missing := covariance.largest_missing_information) > _MUCH_MISSING
+        ):
+            notes.append(
+                f"Missing information is {missing:.3f}. Above {_MUCH_MISSING} the likelihood is far from "
+                "quadratic, and Wald standard errors and intervals may be too small: by 3.6 times or more in "
+                f"some fits of real counts. {self._bootstrap_advice}"
+            )
         if "information" in self.mle_retvals:
             notes.append(f"Scoring used the {self.mle_retvals['information']} information.")
         return notes

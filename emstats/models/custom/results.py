@@ -55,6 +55,10 @@ class EMResults(Results):
         limits = [self._space.to_params(theta + sign * margin) for sign in (-1, 1)]
         return pd.DataFrame(holding(np.transpose(limits), self.estimate.params), index=self._names)
 
+    @property
+    def _bootstrap_advice(self) -> str:
+        return "Use fit(cov_type='bootstrap') instead, which needs the model's method resample."
+
     def _notes(self) -> list[str]:
         notes = super()._notes()
         if self.cov_type == "bootstrap":

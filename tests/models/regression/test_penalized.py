@@ -145,6 +145,15 @@ def test_lasso_agrees_with_glmnet():
     assert model.fit_regularized("lasso").path.alpha.max() == pytest.approx(top, rel=1e-5)
 
 
+def test_glmnets_lambda_is_per_trial():
+    trial = em.datasets.load("betablocker")
+    model = em.MixtureRegression.from_formula(
+        "Deaths + I(Total - Deaths) ~ Treatment + Center", trial, n_components=1, family="binomial"
+    )
+    res = model.fit_regularized("lasso", 0.002 * trial.Total.mean(), standardize=False)
+    np.testing.assert_allclose(res.params, [-2.162172332, -0.157808248, -0.007612808], rtol=1e-5)
+
+
 def test_one_lqa_step_is_the_formula_of_the_paper():
     model, alpha = build(lines()), 0.5
     start = model.fit(n_starts=3)

@@ -39,8 +39,8 @@ class Regularizable(RegressionModel[Fit]):
     ) -> PenalizedResults:
         """Maximise h = l - n sum_k pi_k sum_j p_k(|beta_kj|), which selects terms in each component.
 
-        n is `nobs`. Intercepts, scales and membership coefficients are not penalised. There may be
-        more columns than rows.
+        n is `nobs`, which counts rows and not binomial trials. Intercepts, scales and membership
+        coefficients are not penalised. There may be more columns than rows.
 
         Parameters
         ----------
@@ -48,6 +48,8 @@ class Regularizable(RegressionModel[Fit]):
             The function p.
         alpha : float or sequence of float, optional
             The weight of the penalty: one, or one for each component. By default it is tuned.
+            It is per row, and glmnet's lambda per trial: for one binomial component, lambda is
+            alpha over the mean number of trials. For one Poisson component lambda is alpha.
         standardize : bool
             Whether the penalty acts on coefficients freed of the units of the columns and of the
             response. Estimates are in the data's own units either way.

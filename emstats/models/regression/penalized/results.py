@@ -132,6 +132,10 @@ class PenalizedResults(MixtureRegressionResults):
             ("Coefficients dropped", str(self._penalization.dropped.sum())),
         ]
 
+    @property
+    def _bootstrap_advice(self) -> str:
+        return "A penalised fit has no bootstrap: fit the kept terms with fit(cov_type='bootstrap') instead."
+
     def _notes(self) -> list[str]:
         kept = self._penalization
         if kept.penalty == "ridge" and not kept.refit:
