@@ -43,7 +43,7 @@ _ABSENT = {
 
 def _refuse_absent(option: str, name: Any, known: Iterable[str]) -> None:
     if isinstance(name, str) and re.sub("[^a-z]", "", name.lower()) in _ABSENT:
-        raise DataError(f"{option}={name!r} is not available. Choose from {list_names(map(repr, known))}.")
+        raise DataError(f"{option}={name!r} is not known here. Choose from {list_names(map(repr, known))}.")
 
 
 def _name_of(specification: Any) -> Any:

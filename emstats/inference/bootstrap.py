@@ -93,7 +93,7 @@ def _unseen_covariance(replicates: Sequence[_Replicate]) -> Array:
 def replicates_used(names: Sequence[str], estimates: Array, among: Array) -> str:
     """A sentence on how many of the `estimates`, with NaN where not identified, some errors rest on."""
     counts = np.isfinite(estimates).sum(axis=0)
-    listed = list_names(f"{names[j]} ({counts[j]})" for j in np.flatnonzero(among))
+    listed = list_names(f"{names[j]} ({counts[j]})" for j in np.flatnonzero(among).tolist())
     return (
         "A bootstrap replicate that lacks a level, or any variation in a column, says nothing of the "
         f"coefficients concerned. Of {len(estimates)} replicates, fewer were used for {listed}."

@@ -29,8 +29,9 @@ def _wald(predictive: Predictive, mean: Array, errors: Array, z: float, shift: A
 
 def _along_predictor(predictive: Predictive, k: int, z: float) -> Array:
     """Component k's limits. Their width on the link's scale is the same at any value of the predictor."""
-    components, shift = list(predictive.components), 0.0
+    components = list(predictive.components)
     family, eta, _ = components[k]
+    shift = np.zeros_like(eta)
     if not family.has_predictor:
         return np.zeros((len(eta), 2))
     if family.link.name not in ("identity", "inverse"):
