@@ -16,6 +16,7 @@ RNG, ROW = np.random.default_rng(0), np.arange(120)
 FRAME = pd.DataFrame({"x": RNG.normal(size=120), "e": RNG.normal(size=120), "odd": ROW % 2, "rare": ROW < 3})
 FRAME["y"] = np.where(FRAME.rare, 5 + FRAME.e / 100, FRAME.e)
 FRAME["level"] = np.where(FRAME.rare, "a", np.where(FRAME.odd, "b", "c"))
+FRAME["ends"] = FRAME.e.isin([FRAME.e.min(), FRAME.e.max()])
 FRAME["two"] = 12 * FRAME.odd + FRAME.e
 FRAME["four"], FRAME["six"], FRAME["year"] = ROW < 4, ROW < 6, 2000 + FRAME.x
 
@@ -99,10 +100,17 @@ def test_a_prediction_that_every_replicate_identifies_keeps_its_error():
     assert np.linalg.eigvalsh(res.cov_params()).min() > 0
 
 
-def test_a_level_of_one_row_warns_and_its_error_is_not_diluted():
-    with pytest.warns(UserWarning, match=r"So few rows.*I\(x == x.max\(\)\)"):
-        res = bootstrap(mixture("y ~ I(x == x.max())"), 100)
-    assert res.bse.iloc[1] == pytest.approx(res.bootstrap_params.iloc[:, 1].std(), rel=0.05)
+def test_a_level_of_two_rows_warns_and_its_error_is_not_diluted():
+    with pytest.warns(UserWarning, match=r"So few rows.*ends"):
+        res = bootstrap(mixture("e ~ ends"), 100)
+    assert res.bse.iloc[1] == pytest.approx(res.bootstrap_params.iloc[:, 1].std(), rel=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:So few rows")
+def test_a_component_that_lacks_a_level_does_not_take_it_from_another():
+    # The components are 8 apart, and each has two rows of the level.
+    res = bootstrap(mixture("I(8 * odd + e) ~ four", 2), n_starts=4)
+    assert res.bootstrap_params.filter(like="four").abs().max(axis=None) < 3
 
 
 def test_separated_replicates_are_reported():
