@@ -138,9 +138,7 @@ def bootstrap_covariance(
         cause, count = Counter(outcome for outcome in outcomes if isinstance(outcome, str)).most_common(1)[0]
         cause = f"In {count} of them: {cause}"
         if len(replicates) < 2:
-            raise FitError(
-                f"{failed} of {reps} bootstrap replicates failed. {cause} Or use cov_type='louis'."
-            )
+            raise FitError(f"{failed} of {reps} bootstrap replicates failed. {cause} Use cov_type='louis'.")
         notes.append(f"{failed} of {reps} bootstrap replicates failed and were left out. {cause}")
     filled = np.array([replicate.params for replicate in replicates])
     estimates = np.where([replicate.unidentified for replicate in replicates], np.nan, filled)

@@ -371,7 +371,7 @@ class Results:
 
     @property
     def _bootstrap_advice(self) -> str:
-        return "Use fit(cov_type='bootstrap') instead."
+        return "Use fit(cov_type='bootstrap'), whose intervals cover better, though they too can fall short."
 
     def _notes(self) -> list[str]:
         covariance = self._covariance

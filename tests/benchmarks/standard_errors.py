@@ -18,30 +18,45 @@ report(sapply(split(d, d$sample), function(part) {
 """
 
 
-def overlap(samples=150):
-    """The truth is the fit of the biochemists' articles. Samples are drawn from it, or from their rows."""
-    papers, rows = em.datasets.load("biochemists"), []
+def _coverage(name, model_of, truth, samples):
+    """The component with the lower intercept is held against the lower true one."""
+    covered, missing = {"louis": [], "bootstrap": []}, []
+    swapped = truth.rename(lambda name: name.translate(str.maketrans("01", "10")))[truth.index]
+    for seed in range(samples):
+        found = model_of(seed).fit()
+        drawn = found.model.fit(found.params, cov_type="bootstrap", cov_kwds={"reps": 60}, n_jobs=1)
+        target = truth if found.params["Intercept[0]"] < found.params["Intercept[1]"] else swapped
+        missing.append(found.missing_information.max())
+        for cov_type, fit in zip(covered, (found, drawn), strict=True):
+            limits = fit.conf_int()
+            covered[cov_type].append(((limits[0] <= target) & (target <= limits[1])).mean())
+    rates = {cov_type: np.mean(shares) for cov_type, shares in covered.items()}
+    return {"drawn from": name, "missing information": np.median(missing), **rates}
 
-    def model(frame):
+
+def overlap(samples=150):
+    """Two close normals; and the fit of the biochemists' articles, as a truth to draw from in two ways."""
+    papers = em.datasets.load("biochemists")
+
+    def counts(frame):
         return em.MixtureRegression.from_formula("art ~ fem + kid5 + ment", frame, family="poisson")
 
-    truth = model(papers).fit()
-    sources = {
-        "the fitted mixture": lambda seed: papers.assign(art=truth.simulate(rng=seed)),
-        "the real rows": lambda seed: papers.sample(frac=1, replace=True, random_state=seed),
+    def normals(seed):
+        rng = np.random.default_rng(seed)
+        y = rng.normal(size=400) + 2.5 * (rng.random(400) < 0.3)
+        return em.MixtureRegression.from_formula("y ~ 1", {"y": y})
+
+    fit = counts(papers).fit()
+    studies = {
+        "two normals": (normals, pd.Series([0, 2.5, 1, 1, 0.7, 0.3], normals(0).fit().params.index)),
+        "the fitted mixture": (lambda seed: counts(papers.assign(art=fit.simulate(rng=seed))), fit.params),
+        "the real rows": (
+            lambda seed: counts(papers.sample(frac=1, replace=True, random_state=seed)),
+            fit.params,
+        ),
     }
-    for source, draw in sources.items():
-        covered = {"louis": [], "bootstrap": []}
-        for seed in range(samples):
-            found = model(draw(seed)).fit()
-            drawn = found.model.fit(found.params, cov_type="bootstrap", cov_kwds={"reps": 60}, n_jobs=1)
-            for name, fit in zip(covered, (found, drawn), strict=True):
-                limits = fit.conf_int()
-                covered[name].append((limits[0] <= truth.params) & (truth.params <= limits[1]))
-        for name, rates in covered.items():
-            rates = np.mean(rates, axis=0)
-            rows.append({"drawn from": source, "cov_type": name, "lowest": rates.min(), "mean": rates.mean()})
-    show(f"Coverage of 95% intervals over the parameters, {samples} samples", rows)
+    rows = [_coverage(name, *study, samples) for name, study in studies.items()]
+    show(f"Coverage of 95% intervals, averaged over the parameters, {samples} samples", rows)
 
 
 def grouped(rng, groups, slope, gap):
