@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from emstats._typing import Labelled, Numbers, Seed, TableLike
 from emstats.engine.record import generator
-from emstats.errors import DataError, check_choice, check_count
+from emstats.errors import DataError, check_choice, check_count, checked_options
 from emstats.families import Family
-from emstats.formula.arrays import read_new
+from emstats.formula.arrays import read_new, with_known_response
 from emstats.formula.data import ModelData, Rows
 from emstats.formula.variation import Column, Covariates, summary_row
 from emstats.inference.covariance import delta_variance
@@ -88,7 +88,19 @@ class TabularResults(Results, ABC):
                 f"Options such as {passed[0]} belong to new rows: pass those as the first argument."
             )
         options = ["offset", "exposure", *(["groups"] if grouped else [])]
-        return read_new(recipe, exog, list(recipe.designs), options, given, with_response)
+        if grouped and with_response and "groups" in recipe.row_options:
+            # A row's weight repeats it within its group, and so moves the group's posterior.
+            options.append("freq_weights")
+        rows = read_new(recipe, exog, list(recipe.designs), options, given, with_response)
+        return (
+            rows if with_response or not self._has_trials else with_known_response(recipe, exog, given, rows)
+        )
+
+    @property
+    def _has_trials(self) -> bool:
+        """Whether the response is successes and failures, which new rows may bring too."""
+        response = self.model.data.response
+        return response.form is None and len(response.names) > len(self.response_names)
 
     def _trials(self, family: Family, rows: Rows, trials: ArrayLike | None) -> Numbers | None:
         """The caller's trials on the rows in use, or else the rows' own."""
@@ -124,6 +136,7 @@ class TabularResults(Results, ABC):
             residuals = lower / predictive.known_trials - predictive.mean()
         return predictive.rows.label(np.where(lower == upper, residuals, np.nan))
 
+    @checked_options
     def get_prediction(
         self,
         exog: TableLike | None = None,
@@ -171,6 +184,7 @@ class TabularResults(Results, ABC):
         check_choice("which", which, ["mean"])
         return ["exog"], {"": partial(self.distribution, column=column)}
 
+    @checked_options
     def get_margeff(
         self,
         at: str = "overall",
@@ -223,6 +237,7 @@ class TabularResults(Results, ABC):
         facts = {"Dep. Variable": name, "Effect on": which, "Method": method, "At": at}
         return MarginalEffects(pd.Series(values, list(effects)), covariance, facts, [self._effects_note])
 
+    @checked_options
     def simulate(
         self,
         exog: TableLike | None = None,
@@ -272,6 +287,7 @@ class TabularResults(Results, ABC):
         matrices = dict.fromkeys(data.recipe.designs, ones)
         return Rows(matrices, {}, pd.RangeIndex(size), ones[0] > 0, data.example.labelled)
 
+    @checked_options
     def quantile_residuals(self, rng: Seed = 0, *, response: str | None = None) -> Labelled:
         """Randomised quantile residuals, which are standard normal if the model is right.
 
