@@ -12,7 +12,7 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 FRAME = two_lines(60).assign(share=1 / 60, n=np.r_[np.zeros(30), np.arange(30)], t=np.arange(60.0))
 LAST_EVENT = {"t": [14100, 14500, 12300, 8100, 7600], "e": [0, 1, 0, 0, 0]}
-TIED = {"y": [0] * 30 + [1] * 9}
+TIED = {"y": [0] * 30 + [2] * 9}
 
 
 def one(formula, frame=FRAME, **options):
