@@ -13,11 +13,13 @@ import scipy
 from emstats._typing import Array, Figure, Panels
 from emstats.engine.record import FitOptions, FitRecord
 from emstats.errors import DataError, check_level, warn
+from emstats.inference.bootstrap import replicates_used
 from emstats.inference.covariance import Covariance
 from emstats.inference.estimators import CovarianceRequest
 from emstats.inference.parameters import Parameter
 from emstats.records import saved
 from emstats.results import hypotheses
+from emstats.results.limits import holding
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults
@@ -26,6 +28,8 @@ if TYPE_CHECKING:
 
 Facts = list[tuple[str, str]]
 LikelihoodKey = dict[str, int | str]
+
+_MUCH_MISSING = 0.9
 
 
 @saved("estimate", "parameters params llf k_params record options request notes")
@@ -218,7 +222,10 @@ class Results:
 
     @property
     def bootstrap_params(self) -> pd.DataFrame | None:
-        """The estimates of the successful replicates under cov_type="bootstrap", one per row."""
+        """The estimates of the successful replicates under cov_type="bootstrap", one per row.
+
+        A replicate has NaN for what it does not identify, such as the coefficient of a level that it lacks.
+        """
         replicates = self._covariance.replicates
         return None if replicates is None else pd.DataFrame(replicates, columns=self._names)
 
@@ -248,7 +255,7 @@ class Results:
             positive = value * np.exp(margin / value)
         kinds = self._kinds[:, None]
         limits = np.select([kinds == "proportion", kinds == "positive"], [share, positive], value + margin)
-        return pd.DataFrame(limits, index=self._names)
+        return pd.DataFrame(holding(limits, self.estimate.params), index=self._names)
 
     def t_test(self, r_matrix: Any) -> "ContrastResults":
         """Test linear hypotheses one at a time.
@@ -362,8 +369,26 @@ class Results:
             facts.append(("Starts at best value", f"{details['n_best']} of {details['n_starts']}"))
         return facts
 
+    @property
+    def _bootstrap_advice(self) -> str:
+        return "Use fit(cov_type='bootstrap'), whose intervals cover better, though they too can fall short."
+
     def _notes(self) -> list[str]:
-        notes = [*self.estimate.notes, *self._covariance.notes]
+        covariance = self._covariance
+        notes = [*self.estimate.notes, *covariance.notes]
+        if covariance.replicates is not None:
+            has_error = np.array([name not in covariance.lost for name in self._names])
+            if (partly := np.isnan(covariance.replicates).any(axis=0) & has_error).any():
+                notes.append(replicates_used(self._names, covariance.replicates, partly))
+        if (
+            self.cov_type != "bootstrap"
+            and (missing := covariance.largest_missing_information) > _MUCH_MISSING
+        ):
+            notes.append(
+                f"Missing information is {missing:.3f}. Above {_MUCH_MISSING} the likelihood is far from "
+                "quadratic, and Wald standard errors and intervals may be too small: by 3.6 times or more in "
+                f"some fits of real counts. {self._bootstrap_advice}"
+            )
         if "information" in self.mle_retvals:
             notes.append(f"Scoring used the {self.mle_retvals['information']} information.")
         return notes

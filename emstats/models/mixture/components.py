@@ -75,6 +75,7 @@ class Components(ABC):
     has_own_spread: Array
     pooled_free_rows: int
     advice: str
+    start_advice: str = "Try other start_params."
     size: int = 1
 
     @cached_property
@@ -129,6 +130,13 @@ class Components(ABC):
 
     def observed_units(self, block: Block) -> Array | None:
         """Which units have any response, or None if all do."""
+        return None
+
+    def covariates(self, block: Block) -> Array | None:
+        """The design whose coefficients lead each component's parameters, once for each response.
+
+        Only components with too many parameters for Newton's method need give it.
+        """
         return None
 
     def relative_cost(self, block: Block) -> float:
