@@ -52,6 +52,8 @@ GROUPS, CENSORED = derivatives("lognormal-groups-freq_weights"), derivatives("ga
 GAPS, REML = derivatives("normals-full-everything"), derivatives("random-two-slopes-reml")
 CUSTOM, RANDOM = "tests/models/custom/test_model.py", "tests/models/random_effects/test_random_effects.py"
 STRUCTURES = "tests/models/multivariate/test_inference.py::test_louis_equals_the_numerical_hessian"
+MEANING, ROWS, DOUBTS = (f"tests/formula/test_{name}.py" for name in ("meaning", "rows", "doubts"))
+BOOTSTRAP = "tests/inference/test_bootstrap.py"
 PENALIZED = "tests/models/regression/test_penalized.py"
 SANDWICH = f"{PENALIZED}::test_the_sandwich_is_the_sensitivity_of_the_estimate_to_each_row"
 
@@ -146,6 +148,7 @@ TABLE = {
          "self.prior and self.prior.curvature(theta)._replace(observed=0.0)", PRIOR),
     ],
     "models/glm/components.py": [
+        ("formula-unobserved", 'if "upper" not in block.columns:', "if True:", ROWS),
         ("collapse-regression", "updates[self.collapsed(updates)] = np.nan", "pass", MODELS),
         ("m-step-length", "[shorten(step) for step in steps]", "steps", MODELS),
         ("m-step-shared-length", "(step if whole else shorten(step))", "step", MODELS),
@@ -284,6 +287,42 @@ TABLE = {
         ("sandwich-cross", "slopes.T @ jacobian", "0", SANDWICH),
         ("sandwich-shares", "np.diag(gradient) - cross - cross.T", "0", SANDWICH),
         ("sandwich-membership", "summed / likelihood.size", "0", LOUIS),
+    ],
+    "inference/covariance.py": [
+        ("far-rows", "(falls > 0.7) & (falls < 1.4)", "falls == falls", "tests/inference/test_far_rows.py"),
+    ],
+    "inference/bootstrap.py": [
+        ("bootstrap-idle", "matrix + jacobian @", "matrix + 0 * jacobian @", BOOTSTRAP),
+    ],
+    "results/limits.py": [
+        ("limits-extreme", "if is_extreme.any():", "if False:", "tests/results/test_limits.py"),
+    ],
+    "formula/evaluation.py": [
+        ("formula-overflow", "_largest(rounded) >= 2.0**62", "False", MEANING),
+        ("formula-users", "rounded if is_arithmetic and keeps_digits else exact", "exact", MEANING),
+        ("formula-text-of-ints", "if is_arithmetic and keeps_digits", "if keeps_digits", MEANING),
+    ],
+    "formula/types.py": [
+        ("formula-zone", "column.dt.tz_convert(zone)", "column", MEANING),
+        ("formula-order", "return _as_categorical(column, dtype, name)", "return column", MEANING),
+    ],
+    "formula/reading.py": [
+        ("formula-earlier", "usage.computed.clear()", "pass", MEANING),
+        ("formula-snapshot", "frames.snapshot(data)", "data", ROWS),
+        ("formula-repeats", "repeated_rows(frame, subset)", "None", ROWS),
+    ],
+    "formula/options.py": [
+        ("formula-series", "and tables.same_values(", "and (", ROWS),
+    ],
+    "formula/doubts.py": [
+        ("formula-doubling", "towers and row in", "row in", DOUBTS),
+        ("formula-prices", " or (distinct % 10 == 9).all()", "", DOUBTS),
+    ],
+    "formula/sizes.py": [
+        ("formula-width", "check_design_size(n_rows, total)", "pass", "tests/formula/test_sizes.py"),
+    ],
+    "models/tabular/results.py": [
+        ("formula-weights", 'options.append("freq_weights")', "pass", ROWS),
     ],
 }
 # fmt: on

@@ -81,6 +81,14 @@ def test_only_what_a_resample_lacks_is_left_out(model, concerned):
     assert f"{partly[0]} ({used[partly[0]]})" in " ".join(res.summary().notes)
 
 
+@pytest.mark.filterwarnings("ignore:So few rows", "ignore:In . of", "ignore:In .. of")
+def test_a_lacking_level_is_found_among_too_many_responses_for_newton():
+    responses = np.random.default_rng(1).normal(size=(120, 40))
+    res = bootstrap(em.MultivariateNormal(responses, FRAME[["rare"]].assign(const=1.0)), n_starts=1)
+    used = res.bootstrap_params.count()
+    assert list(used < len(res.bootstrap_params)) == ["rare" in name for name in used.index]
+
+
 @pytest.mark.filterwarnings("error")
 def test_errors_are_those_of_the_rows_that_bear_on_them():
     res = bootstrap(mixture("y ~ rare"), 150)

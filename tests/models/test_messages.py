@@ -62,6 +62,14 @@ def test_an_error_names_its_cause(call, cause):
     assert not any(remedy in str(caught.value) for remedy in ("fewer components", "equal_scale"))
 
 
+def test_one_normal_is_not_told_to_use_fewer_components(recwarn):
+    wide = em.MultivariateNormal(np.random.default_rng(0).normal(size=(400, 160))).fit()
+    flat = normal("y + x + w ~ 1", FRAME.assign(w=(FRAME.y + FRAME.x).mask(FRAME.t < 5))).fit()
+    said = [*wide.summary().notes, *flat.summary().notes]
+    assert any("fewer responses" in note for note in said) and any("variance floor" in note for note in said)
+    assert not any("components" in note for note in said)
+
+
 def test_the_remedy_for_a_last_event_works():
     res = one("Surv(t, e) ~ 1", LAST_EVENT, family="exponential").fit()
     assert np.exp(res.params["Intercept"]) == pytest.approx(sum(LAST_EVENT["t"]))

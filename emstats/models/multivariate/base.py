@@ -83,13 +83,19 @@ class NormalModel(MixtureModel[Fit]):
         components = NormalComponents(layout.structure, len(layout.terms), frame)
         return Mixture(components, layout.membership), NormalParametrization(layout, frame)
 
+    @property
+    def _to_shrink(self) -> str:
+        if self.n_components == 1:
+            return "Use fewer responses or terms."
+        return "Use fewer responses or components, or a structure that is the same in all, such as 'EEI'."
+
     def fitting_problem(self, floored: bool = False, root: Array | None = None) -> Setup:
         layout = self.layout
         checks.check_rows(layout, self.extent, self.covariance)
         if layout.n_own > MAX_REPORTED:
             raise DataError(
                 f"The model has {layout.n_own:,} means and covariances, past the limit of {MAX_REPORTED:,}. "
-                "Use fewer responses or components, or a structure that is the same in all, such as 'EEI'."
+                f"{self._to_shrink}"
             )
         return fitting_setup(layout, self.extent, self.blocks(), floor.FLOOR * floored, root)
 
@@ -126,7 +132,7 @@ class NormalModel(MixtureModel[Fit]):
             return (
                 f"There are no standard errors for {layout.n_own:,} means and covariances: the limit is "
                 f"{MAX_LOUIS_REPORTED:,}, or {MAX_BOOTSTRAP_REPORTED:,} with fit(cov_type='bootstrap'). "
-                "Use fewer responses or components, or a structure that is the same in all."
+                f"{self._to_shrink}"
             )
         if cov_type != "bootstrap" and (layout.n_free > MAX_LOUIS_FREE or layout.n_own > MAX_LOUIS_REPORTED):
             return (

@@ -52,7 +52,11 @@ class NormalComponents(Components):
         self.kinds, self.free_rows = [None] * self.n_components, structure.free_rows(n_terms)
         self.has_own_spread = np.full(self.n_components, not structure.is_tied)
         self.pooled_free_rows = structure.pooled_free_rows(n_terms)
-        self.advice = "Use fewer components, or a simpler structure such as covariance='tied' or 'spherical'."
+        self.advice = (
+            "Use fewer components, or a simpler structure such as covariance='tied' or 'spherical'."
+            if self.n_components > 1
+            else "Use fewer responses or terms, or a simpler structure such as covariance='diag'."
+        )
         self._last: dict[Any, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -163,6 +167,9 @@ class NormalComponents(Components):
         if not patterns_of(block, self.size):
             return None
         return np.isfinite(block.columns["values"][: self.size]).sum(axis=0) > 0
+
+    def covariates(self, block: Block) -> Array:
+        return block.columns["values"][self.size :]
 
     def relative_cost(self, block: Block) -> float:
         has_gaps = np.isnan(block.columns["values"][: self.size]).any()

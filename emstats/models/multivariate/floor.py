@@ -75,10 +75,11 @@ def notes(record: FitRecord, layout: NormalLayout, params: Array, ranges: Array)
     """What the summary says of the floor, or of the starts that would have needed it."""
     if held := record.details["at_floor"]:
         where = places(held, layout, params, ranges)
+        fewer = "fewer components or " * (layout.structure.n_components > 1)
         return [
             f"The variance floor, {FLOOR:g} of the data's own, binds in {where}. The rows there are tied, "
             "lie in a plane, or are a lone outlier. The log-likelihood depends on the floor, so AIC and BIC "
-            "mean nothing. Remove such rows or responses, or use fewer components or a simpler structure."
+            f"mean nothing. Remove such rows or responses, or use {fewer}a simpler structure."
         ]
     if _collapsed(record) > _MANY:
         return [
