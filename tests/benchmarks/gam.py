@@ -1,4 +1,7 @@
-"""GAM against R's gam for speed, then the size of its tests and the coverage of its intervals."""
+"""GAM against R's gam for speed, against mgcv for its tests, and the coverage of its intervals."""
+
+import argparse
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -13,6 +16,16 @@ times <- c()
 for (i in 1:3) times[i] <- system.time(fit <- gam(y ~ s(a, 4) + s(b, 4) + s(c, 4), binomial, d))[["elapsed"]]
 report(min(times), deviance(fit))
 """
+MGCV_SCRIPT = """
+suppressMessages(library(mgcv))
+test <- function(rows) summary(gam({formula}, {family}, rows))$s.table[, 4]
+report(sapply(split(d, d$sample), test))
+"""
+# Each of our terms, and mgcv's nearest.
+PEERS = {"s({})": "s({})", "s({}, df=4)": "s({}, k=5, fx=TRUE)"}
+SHAPES = ("none", "line", "hump", "wave")
+# The standard deviation of one row's working response, roughly.
+NOISE = {"gaussian": 1.0, "binomial": 2.2, "poisson": 0.7}
 
 
 def covariates(rng, n, correlation):
@@ -36,6 +49,29 @@ def speed(correlation, n=100_000):
         "deviance": res.deviance,
         "R deviance": peer_deviance,
     }
+
+
+def respond(rng, family, eta):
+    if family == "poisson":
+        return rng.poisson(2 * np.exp(eta))
+    return rng.normal(eta) if family == "gaussian" else rng.binomial(1, expit(eta))
+
+
+def weak_effects(family, seed, n=200):
+    """Four covariates, whose effects have the `SHAPES` and are found about half of the time."""
+    rng = np.random.default_rng(seed)
+    frame = covariates(rng, n, 0.3)
+    eta = 0.65 * (frame.b - 0.5) + 2.6 * ((frame.c - 0.5) ** 2 - 0.08) + 0.33 * np.sin(10 * frame.d)
+    return frame.assign(y=respond(rng, family, NOISE[family] * eta), sample=seed)
+
+
+def additive(term):
+    return "y ~ " + " + ".join(term.format(name) for name in "abcd")
+
+
+def mgcv_pvalues(family, term, samples):
+    script = MGCV_SCRIPT.format(formula=additive(PEERS[term]), family=family)
+    return np.reshape(run_r(script, pd.concat(samples)), (len(samples), -1))
 
 
 def calibration(family, term, reps, n=200):

@@ -1,6 +1,6 @@
 """From the end of local scoring to the plain values that results are made of."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from emstats.inference.estimators import CovarianceRequest
 from emstats.inference.parameters import Parametrization
 from emstats.models.gam import diagnosis
 from emstats.models.gam.backfitting import AdditiveDesign
-from emstats.models.gam.inference import LinearizedFit, Test, bootstrap
+from emstats.models.gam.inference import LinearizedFit, Test, bootstrap, covariance_factor
 from emstats.models.gam.likelihood import ResponseLikelihood, dispersion
 from emstats.models.gam.scoring import State
 from emstats.models.gam.terms import AdditiveStructure, Pieces, combine
@@ -24,7 +24,11 @@ _CHUNK = 4096
 @saved("additive_fit", "structure coefficients factor edf tests deviance scale")
 @dataclass(frozen=True)
 class AdditiveFit:
-    """The fitted curves. The covariance of `coefficients` is `factor` @ `factor`.T, or NaN if none."""
+    """The fitted curves.
+
+    The covariance of `coefficients`, followed by the family's log extras, is `factor` @ `factor`.T, or NaN
+    if there is none. In files of release 0.1.0 it stops short of the extras.
+    """
 
     structure: AdditiveStructure
     coefficients: Array
@@ -33,6 +37,17 @@ class AdditiveFit:
     tests: tuple[tuple[Test, Test], ...]
     deviance: float
     scale: float
+
+    def with_extras(self, covariance: Array) -> "AdditiveFit":
+        """This fit with any rows that `factor` lacks, given the covariance of linear parts and log extras."""
+        count = len(self.structure.linear)
+        if len(self.factor) > len(self.coefficients) or len(covariance) == count:
+            return self
+        known, lines = np.nan_to_num(covariance), np.nan_to_num(self.factor[:count])
+        lengths = np.linalg.norm(lines, axis=1, keepdims=True) + 1e-300
+        shared = np.linalg.lstsq(lines / lengths, known[:count, count:] / lengths, rcond=None)[0].T
+        extras = np.hstack([shared, covariance_factor(covariance[count:, count:] - shared @ shared.T)])
+        return replace(self, factor=np.vstack([np.pad(self.factor, ((0, 0), (0, len(extras)))), extras]))
 
     def values(self, pieces: Pieces) -> Array:
         return combine(pieces, self.coefficients)
@@ -82,7 +97,7 @@ def assemble(
             tests[number] = Test(), Test()
         if not curve.smoother.is_linear and replicates is None:
             factor[curve.positions] = np.nan
-    factor = np.where(infinite[:, None], np.nan, factor[: design.size])
+    factor = np.where(np.append(infinite, fit.on_boundary)[:, None], np.nan, factor)
     is_lost = np.append(infinite, fit.on_boundary)[reported]
     matrix[is_lost] = matrix[:, is_lost] = np.nan
     lost = {
@@ -110,6 +125,32 @@ def assemble(
             fit.inflation * dispersion(likelihood.family, state.extras),
         ),
     )
+
+
+def linear_fit(likelihood: ResponseLikelihood, matrix: Array, estimate: Estimate, covariance: Array) -> AdditiveFit:
+    """A regression on the design `matrix`, as an additive fit without curves."""
+    count, family = len(matrix), likelihood.family
+    point, covariance = in_logs(estimate, covariance)
+    eta, extras = point[:count] @ matrix + likelihood.offset, point[count:]
+    weights, residual = likelihood.working(eta, extras)
+    inflation = weights @ residual**2 / (likelihood.counts.sum() - count) if family.has_dispersion else 1.0
+    return AdditiveFit(
+        AdditiveStructure(np.arange(count), np.zeros(count), {}),
+        point[:count],
+        covariance_factor(covariance),
+        np.empty(0),
+        (),
+        likelihood.deviance(eta, extras),
+        float(inflation * dispersion(family, extras)),
+    )
+
+
+@np.errstate(all="ignore")
+def in_logs(estimate: Estimate, covariance: Array) -> tuple[Array, Array]:
+    """The parameters and their covariance, with logs in place of the positive ones."""
+    logged = np.array([parameter.kind != "real" for parameter in estimate.parameters])
+    units = np.where(logged, estimate.params, 1.0)
+    return np.where(logged, np.log(units), estimate.params), covariance / units / units[:, None]
 
 
 def _record(state: State, theta: Array, llf: float) -> FitRecord:

@@ -30,6 +30,15 @@ class Test:
     pvalue: float = np.nan
 
 
+def covariance_factor(covariance: Array) -> Array:
+    """A square F with F F' = covariance, whatever the units. A row is NaN where the variance is."""
+    known = np.nan_to_num(covariance)
+    scale = np.sqrt(np.maximum(np.diag(known), 1e-300))
+    values, vectors = np.linalg.eigh(known / scale / scale[:, None])
+    scale[np.isnan(np.diag(covariance))] = np.nan
+    return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
+
+
 class LinearizedFit:
     """The fit at its final weights as a linear function of the weighted sums of the working response.
 
@@ -118,10 +127,7 @@ class LinearizedFit:
         covariance = self.response @ self.variance @ self.response.T
         for block, part in zip(self.blocks[1:], self.parts, strict=True):
             covariance += self.inflation * self.spread[:, block] @ part.bias @ self.spread[:, block].T
-        scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-        values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
-        kept = values > 1e-14 * values.max()
-        root = scale[:, None] * vectors[:, kept] * np.sqrt(values[kept])
+        root = covariance_factor(covariance)
         blocks = [d @ root[block] for d, block in zip(self.directions, self.blocks, strict=True)]
         return np.vstack([*blocks, root[self.extras]])
 

@@ -12,18 +12,19 @@ from emstats._typing import Array, Params, TableLike
 from emstats.engine.blocks import Blocks
 from emstats.engine.record import FitOptions
 from emstats.engine.threads import single_threaded_blas
-from emstats.errors import DataError, checked_options
+from emstats.errors import DataError, FitError, checked_options
 from emstats.families import Family, checks
 from emstats.families.registry import resolve_family
 from emstats.formula.data import ModelData
 from emstats.formula.reading import Formulas, read_formula
 from emstats.formula.smooth import GAM_CALLS
 from emstats.formula.variables import Namespace
+from emstats.inference.covariance import Covariance
 from emstats.inference.estimators import CovarianceRequest
 from emstats.inference.parameters import LogLinear, Parameter
 from emstats.limits import MAX_PARAMETERS
 from emstats.models.base import Setup
-from emstats.models.gam.assembly import assemble
+from emstats.models.gam.assembly import AdditiveFit, assemble, linear_fit
 from emstats.models.gam.backfitting import AdditiveDesign, Backfitting
 from emstats.models.gam.likelihood import ResponseLikelihood
 from emstats.models.gam.results import GAMResults
@@ -35,7 +36,7 @@ from emstats.models.mixture.block import block_of
 from emstats.models.mixture.membership import Membership
 from emstats.models.tabular.model import Endog, FormulaModel
 from emstats.records import saved
-from emstats.results.base import Facts
+from emstats.results.base import Estimate, Facts
 from emstats.smoothers.base import Smoother
 
 
@@ -165,40 +166,58 @@ class GAM(FormulaModel[GAMResults]):
     def _fit(
         self, options: FitOptions, request: CovarianceRequest, start_params: Params | None = None
     ) -> GAMResults:
-        _refuse_idle_options(options, request)
-        rows, columns = self.data.rows, self._response_columns()
-        counts = rows.weights
-        used = slice(None) if counts.all() else counts > 0
-        if request.clusters is not None:
-            request = replace(request, clusters=request.clusters[used])
-        y, trials = columns["lower"][used], columns["trials"][used] if "trials" in columns else 1.0
-        likelihood = ResponseLikelihood(
-            self.family,
-            self.family.observe(y, y, trials),
-            counts[used],
-            np.broadcast_to(0.0 if rows.offset is None else rows.offset, len(rows))[used],
-        )
         self._check_size(len(self.exog_names))
         with single_threaded_blas(), np.errstate(all="ignore"):
-            design = AdditiveDesign(
-                rows.matrices["exog"][:, used], self.exog_names, self._smoothers, counts[used]
-            )
-            names = self._parametrization()
-            if start_params is None:
-                state = first_state(design, likelihood)
-            else:
-                line, extras = np.split(names.read_start(start_params), [len(design.triangle)])
-                state = state_at(design, likelihood, design.triangle @ line, extras)
-            state.dfs = self._first_dfs(design, likelihood.counts)
-            state = local_scoring(design, likelihood, state, options)
-            estimate, covariance, additive = assemble(design, likelihood, state, names, options, request)
-        return GAMResults(
-            self,
-            estimate,
-            covariance,
-            self.family,
-            replace(additive, structure=design.structure.with_terms(self.data)),
-        )
+            found = None if self._smoothers else self._regress(options, request, start_params)
+            estimate, covariance, additive = found or self._backfit(options, request, start_params)
+        additive = replace(additive, structure=additive.structure.with_terms(self.data))
+        return GAMResults(self, estimate, covariance, self.family, additive)
+
+    def _weighted_rows(self) -> tuple[Array | slice, Array, ResponseLikelihood]:
+        """Which rows carry weight, their design and their likelihood."""
+        rows, columns = self.data.rows, self._response_columns()
+        used = slice(None) if rows.weights.all() else rows.weights > 0
+        y, trials = columns["lower"][used], columns["trials"][used] if "trials" in columns else 1.0
+        offset = np.broadcast_to(0.0 if rows.offset is None else rows.offset, len(rows))[used]
+        likelihood = ResponseLikelihood(self.family, self.family.observe(y, y, trials), rows.weights[used], offset)
+        return used, rows.matrices["exog"][:, used], likelihood
+
+    def _regress(
+        self, options: FitOptions, request: CovarianceRequest, start_params: Params | None
+    ) -> tuple[Estimate, Covariance, AdditiveFit] | None:
+        """The one-component regression, or None if the engine finds no maximum and backfitting may try."""
+        try:
+            setup, record = self.search_maximum(options, start_params)
+        except (DataError, FitError):
+            # Backfitting returns an exact fit with a warning, and has its own words for what it cannot do.
+            if _idle_option(options, request):
+                raise
+            return None
+        record = replace(record, details={**record.details, "sweeps": 0})
+        estimate = self.estimate_from(setup, record, options, request)
+        covariance = self.estimate_covariance(estimate, setup)
+        _, matrix, likelihood = self._weighted_rows()
+        return estimate, covariance, linear_fit(likelihood, matrix, estimate, covariance.matrix)
+
+    def _backfit(
+        self, options: FitOptions, request: CovarianceRequest, start_params: Params | None
+    ) -> tuple[Estimate, Covariance, AdditiveFit]:
+        if refusal := _idle_option(options, request):
+            raise DataError(refusal)
+        used, matrix, likelihood = self._weighted_rows()
+        if request.clusters is not None:
+            request = replace(request, clusters=request.clusters[used])
+        design = AdditiveDesign(matrix, self.exog_names, self._smoothers, likelihood.counts)
+        names = self._parametrization()
+        if start_params is None:
+            state = first_state(design, likelihood)
+        else:
+            line, extras = np.split(names.read_start(start_params), [len(design.triangle)])
+            state = state_at(design, likelihood, design.triangle @ line, extras)
+        state.dfs = self._first_dfs(design, likelihood.counts)
+        state = local_scoring(design, likelihood, state, options)
+        estimate, covariance, additive = assemble(design, likelihood, state, names, options, request)
+        return estimate.warning_of(*self._cautions()), covariance, additive
 
     def _first_dfs(self, design: AdditiveDesign, counts: Array) -> dict[int, float]:
         """Where the splines that choose their df begin: at 4, if the other terms leave room."""
@@ -231,18 +250,18 @@ class GAM(FormulaModel[GAMResults]):
         return LogLinear(parameters, np.eye(len(parameters)), np.eye(len(parameters)))
 
 
-def _refuse_idle_options(options: FitOptions, request: CovarianceRequest) -> None:
+def _idle_option(options: FitOptions, request: CovarianceRequest) -> str | None:
+    """Why backfitting cannot follow an option, if there is such."""
     if options.method not in ("em", "scoring"):
-        raise DataError(
-            f"method={options.method!r} does not apply: a GAM is fitted by backfitting inside local "
+        return (
+            f"method={options.method!r} does not apply: smooth terms are fitted by backfitting inside local "
             "scoring, which has no one objective to hand to an optimiser. Leave method out."
         )
     if options.n_starts not in (None, 1):
-        raise DataError(
-            f"n_starts={options.n_starts} does not apply: backfitting has one start. Leave it out."
-        )
+        return f"n_starts={options.n_starts} does not apply: backfitting has one start. Leave it out."
     if request.cov_type == "opg":
-        raise DataError(
+        return (
             "cov_type='opg' does not apply: a smooth fit does not set its scores to zero. "
             "Use 'HC0', 'cluster' or 'bootstrap'."
         )
+    return None

@@ -6,7 +6,6 @@ import numpy as np
 import scipy
 
 from emstats._typing import Array
-from emstats.families.links import Link
 from emstats.models.gam.assembly import AdditiveFit
 from emstats.models.gam.terms import Pieces
 from emstats.results.predictive import Predictive
@@ -14,46 +13,46 @@ from emstats.results.predictive import Predictive
 
 @dataclass(frozen=True, kw_only=True)
 class AdditivePredictive(Predictive):
-    """Its gradient is in the coefficients of `fit`, those of the curves too. The extras count as known."""
+    """Its gradient is in the coefficients of `fit`, those of the curves too, and then the log extras.
+
+    `df_resid` is None for a regression, whose interval for a new observation is that of any other.
+    """
 
     fit: AdditiveFit
     pieces: Pieces
-    df_resid: float
-
-    @property
-    def link(self) -> Link:
-        return self.families[0].link
+    df_resid: float | None
 
     @np.errstate(all="ignore")
     def mean(self) -> Array:
         return self.components[0].mean()[0]
 
     @np.errstate(all="ignore")
-    def _slope(self) -> Array:
-        return np.asarray(self.components[0].mean()[1][0])
+    def _derivatives(self) -> Array:
+        """Of the mean in the predictor and each extra, (1 + extras, rows)."""
+        return np.array([np.broadcast_to(part, len(self.rows)) for part in self.components[0].mean()[1]])
 
     def gradient(self) -> Array:
         # An operator, since a curve has hundreds of coefficients and only sums over the rows are needed.
         def summed(weights: Array) -> Array:
-            return np.concatenate([(weights.ravel() * slope) @ matrix for matrix, _ in self.pieces])
+            slope, *extras = derivatives * weights.ravel()
+            return np.concatenate([*(slope @ matrix for matrix, _ in self.pieces), list(map(np.sum, extras))])
 
-        slope, shape = self._slope(), (len(self.fit.coefficients), len(self.rows))
+        derivatives, shape = self._derivatives(), (len(self.fit.factor), len(self.rows))
         return scipy.sparse.linalg.LinearOperator(shape, summed, dtype=float).T
 
     def covariance(self) -> Array:
         return self.fit.factor @ self.fit.factor.T
 
+    @np.errstate(all="ignore")
     def errors(self) -> Array:
-        return np.abs(self._slope()) * self.fit.errors(self.pieces)
-
-    @property
-    def has_prediction_limits(self) -> bool:
-        return not self.families[0].has_trials
+        slope, extras = np.split(self._derivatives(), [1])
+        shifts = np.where(extras == 0, 0.0, extras / slope).T, slice(len(self.fit.coefficients), None)
+        return np.abs(slope[0]) * self.fit.errors([*self.pieces, shifts])
 
     def prediction_limit(self, q: float) -> Array:
-        """Under least squares, that of the t interval, which allows for the error of the mean."""
+        """For curves under least squares, that of the t interval, which allows for their error."""
         family, eta, _ = self.components[0]
-        if not family.is_least_squares:
+        if self.df_resid is None or not family.is_least_squares:
             return super().prediction_limit(q)
         spread = np.sqrt(self.fit.scale + self.fit.errors(self.pieces) ** 2)
         return family.link.mean(eta + scipy.special.stdtrit(self.df_resid, q) * spread)[0]

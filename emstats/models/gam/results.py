@@ -13,7 +13,7 @@ from emstats.formula.arrays import read_new
 from emstats.formula.data import Rows
 from emstats.formula.tables import as_numbers
 from emstats.inference.covariance import Covariance
-from emstats.models.gam.assembly import AdditiveFit
+from emstats.models.gam.assembly import AdditiveFit, in_logs
 from emstats.models.gam.predictive import AdditivePredictive
 from emstats.models.tabular.model import FormulaModel
 from emstats.models.tabular.results import TabularResults
@@ -59,7 +59,8 @@ class GAMResults(TabularResults):
         additive: AdditiveFit,
     ) -> None:
         super().__init__(model, estimate, covariance)
-        self.family, self.additive = family, additive
+        self.family = family
+        self.additive = additive.with_extras(in_logs(estimate, covariance.matrix)[1])
         self.deviance, self.scale = additive.deviance, additive.scale
 
     @property
@@ -92,7 +93,7 @@ class GAMResults(TabularResults):
             trials=self._trials(family, rows, trials),
             fit=self.additive,
             pieces=pieces,
-            df_resid=self.df_resid,
+            df_resid=self.df_resid if self.mle_retvals["method"] == "backfitting" else None,
         )
 
     def predict(
