@@ -18,7 +18,7 @@ from emstats.formula.tables import as_numbers
 from emstats.records import saved
 from emstats.smoothers.base import Smoother
 from emstats.smoothers.basis import distinct_values
-from emstats.smoothers.registry import SMOOTHERS, make_smoother
+from emstats.smoothers.registry import SMOOTHERS, make_smoother, make_surface
 
 _DEFAULT_COLUMNS = 4
 
@@ -82,16 +82,52 @@ class SmoothTerm:
     """A smooth call inside a GAM. It notes the smoother that is asked for, and passes its covariate on."""
 
     def __init__(self, name: str, smoother: Smoother | None = None) -> None:
-        self.name, self.smoother = name, smoother
+        self.name, self.smoother, self.is_bare = name, smoother, False
 
-    def memorize_chunk(self, x: Any, *args: Any, **options: Any) -> None:
-        self.smoother = make_smoother(self.name, *args, **options)
+    def memorize_chunk(self, *args: Any, **options: Any) -> None:
+        self.is_bare = not options
+        if self.name == "te" and (not args or not all(map(np.ndim, args))):
+            raise DataError("te() takes numeric covariates, then options by name, as in te(a, b, df=10).")
+        if self.name == "te":
+            self.smoother = make_surface(len(args), options)
+        elif args or options.pop("x", None) is not None:
+            self.smoother = make_smoother(self.name, *args[1:], **options)
+        else:
+            raise DataError(f"{self.name}() needs a covariate, as in {self.name}(x).")
 
     def memorize_finish(self) -> None:
         pass
 
     def transform(self, x: Any, *args: Any, **options: Any) -> Array:
+        if self.name == "te" and args:
+            return np.column_stack([_covariate(values, "te") for values in (x, *args)])
         return _covariate(x, self.name)
+
+
+class TensorCall:
+    """te() while a GAM's formula is read. `chosen` is a surface for plain covariates, or else patsy's own."""
+
+    def __init__(self, of_bases: Any) -> None:
+        self.of_bases = of_bases
+        self.chosen: Any = None
+
+    def __patsy_stateful_transform__(self) -> "TensorCall":
+        return TensorCall(self.of_bases)
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        raise DataError("te() must be called by its own name in the formula.")
+
+    def memorize_chunk(self, *args: Any, **options: Any) -> None:
+        if self.chosen is None:
+            is_patsys = "constraints" in options or any(np.ndim(argument) > 1 for argument in args)
+            self.chosen = self.of_bases.__patsy_stateful_transform__() if is_patsys else SmoothTerm("te")
+        self.chosen.memorize_chunk(*args, **options)
+
+    def memorize_finish(self) -> None:
+        self.chosen.memorize_finish()
+
+    def transform(self, *args: Any, **options: Any) -> Any:
+        return self.chosen.transform(*args, **options)
 
 
 @dataclass(frozen=True)

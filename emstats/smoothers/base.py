@@ -2,6 +2,7 @@
 
 import numbers
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -16,11 +17,11 @@ _CHUNK = 32_768
 
 @dataclass(frozen=True)
 class Covariate:
-    """One covariate with its basis. `counts` says how often each row occurs."""
+    """One covariate, or the several of a surface, with a basis. `counts` says how often each row occurs."""
 
     x: Array
     counts: Array
-    basis: Basis
+    basis: Any
     design: Any
 
 
@@ -36,8 +37,29 @@ class Smoother(ABC):
         """Whether the amount of smoothing is left to generalised cross-validation."""
         return False
 
+    @property
+    def width(self) -> int:
+        """The number of its covariates."""
+        return 1
+
+    @property
+    def own_slopes(self) -> list[int]:
+        """Those of its covariates for which the caller must fit a slope."""
+        return [0] if self.is_linear else []
+
+    @abstractmethod
     def place(self, x: Array, counts: Array) -> Covariate:
         """Lay a basis over the data. Its size is bounded, so a smooth costs time linear in the rows."""
+
+    @abstractmethod
+    def weighted(self, covariate: Covariate, weights: Array) -> "Operator":
+        """The smoother under the given weights, ready for any number of responses."""
+
+
+class CurveSmoother(Smoother):
+    """A smoother of one covariate."""
+
+    def place(self, x: Array, counts: Array) -> Covariate:
         values = distinct_values(x)
         if len(values) < 3:
             raise DataError(
@@ -50,22 +72,27 @@ class Smoother(ABC):
     def _basis(self, values: Array) -> Basis:
         """The basis, given the sorted distinct values of the covariate."""
 
-    @abstractmethod
-    def weighted(self, covariate: Covariate, weights: Array) -> "Operator":
-        """The smoother under the given weights, ready for any number of responses."""
+
+class Setting(NamedTuple):
+    """What cross-validation chooses. Only a surface has a `tilt`."""
+
+    df: float
+    tilt: tuple[int, ...] = ()
 
 
 class Linearization(NamedTuple):
     """An operator as `directions @ gain @ directions.T`, on as few directions as inference needs.
 
-    `bias` is the expected square of the smoothing bias along them. `probes` are gains that do not
-    depend on the response, with which to look for a curve.
+    The directions are orthonormal under the weights. `bias` gives the expected square of the smoothing bias
+    along them, from the partial residual there in standard deviations. `probes` are gains that do not
+    depend on the response, with which to look for a curve, each with the share of attention it gets. A gain
+    of zero leaves only the line.
     """
 
     directions: Array
     gain: Array
-    bias: Array
-    probes: list[Array]
+    bias: Callable[[Array], Array]
+    probes: list[tuple[float, Array]]
 
 
 class Operator(ABC):
@@ -86,14 +113,14 @@ class Operator(ABC):
         return (self.weights * residual) @ self.covariate.design + self.gram @ current
 
     def _without_trend(self, columns: Array, degree: int = 1) -> Array:
-        """Curves, one per column, less their weighted mean and, for degree 1, their line."""
-        trends = np.stack([np.ones(len(self.gram)), self.covariate.basis.line], axis=1)[:, : degree + 1]
+        """Curves, one per column, less their weighted mean and, for degree 1, their line or plane."""
+        trends = self.covariate.basis.trends[:, : None if degree else 1]
         both = np.hstack([trends, columns])
-        for j in range(degree + 1):
+        for j in range(trends.shape[1]):
             inner = both[:, j] @ self.gram @ both[:, j:]
             if inner[0] > 0:
                 both[:, j + 1 :] -= np.outer(both[:, j], inner[1:] / inner[0])
-        return both[:, degree + 1 :]
+        return both[:, trends.shape[1] :]
 
     @abstractmethod
     def _smooth(self, sums: Array) -> Array:
@@ -106,10 +133,12 @@ class Operator(ABC):
 def cross_product(left: Any, weights: Array, right: Any) -> Array:
     """left' diag(weights) right, for the designs of two covariates.
 
-    Each row of a design holds the same number of adjacent entries, so the products are tallied by
-    their first columns. That is several times faster than a general sparse product.
+    Each row of a curve's design holds the same number of adjacent entries, so the products are tallied by
+    their first columns. That is several times faster than the general product, which a surface needs.
     """
     count, width = len(weights), right.shape[1]
+    if max(left.nnz, right.nnz) > 4 * count:
+        return np.asarray((left.T @ right.multiply(weights[:, None]).tocsr()).toarray())
     ours, theirs = left.data.reshape(count, -1), right.data.reshape(count, -1)
     cells = left.indices[:: ours.shape[1]].astype(np.intp) * width + right.indices[:: theirs.shape[1]]
     product = np.zeros(left.shape[1] * width)

@@ -1,5 +1,7 @@
 """The piecewise polynomials in which every smoother writes its curve."""
 
+import functools
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,6 +54,11 @@ class Basis:
         """The coefficients of the standardised covariate itself. Those of a constant are all 1."""
         return np.lib.stride_tricks.sliding_window_view(self.knots[1:-1], self.degree).mean(axis=1)
 
+    @property
+    def trends(self) -> Array:
+        """The coefficients of the constant and of the line, one per column."""
+        return np.stack([np.ones(self.size), self.line], axis=1)
+
     def design(self, x: Array) -> Any:
         """The sparse matrix (rows, size) that turns coefficients into values at x."""
         if not len(x):
@@ -64,6 +71,38 @@ class Basis:
             return design
         beyond = np.stack([np.minimum(u - inside, 0), np.maximum(u - inside, 0)], axis=1)
         return design + scipy.sparse.csr_array(beyond) @ scipy.sparse.csr_array(self.end_slopes)
+
+
+@saved("tensor_basis", "margins")
+@dataclass(frozen=True)
+class TensorBasis:
+    """All products of one B-spline from each margin, the last varying fastest."""
+
+    margins: tuple[Basis, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(margin.size for margin in self.margins)
+
+    @property
+    def trends(self) -> Array:
+        """The coefficients of the constant and of each covariate, one per column."""
+        lines = np.meshgrid(*(margin.line for margin in self.margins), indexing="ij")
+        return np.column_stack([np.ones(self.size), *map(np.ravel, lines)])
+
+    def design(self, x: Array) -> Any:
+        """As for a margin, with x laid out (covariates, rows)."""
+        return functools.reduce(_row_products, map(Basis.design, self.margins, x))
+
+
+def _row_products(left: Any, right: Any) -> Any:
+    """In each row, the products of every entry of one sparse matrix with every entry of the other."""
+    repeated = right[np.repeat(np.arange(left.shape[0]), np.diff(left.indptr))]
+    counts, width = np.diff(repeated.indptr), right.shape[1]
+    data = repeated.data * np.repeat(left.data, counts)
+    columns = repeated.indices + np.repeat(left.indices, counts) * width
+    shape = left.shape[0], left.shape[1] * width
+    return scipy.sparse.csr_array((data, columns, repeated.indptr[left.indptr]), shape=shape)
 
 
 def distinct_values(x: Array) -> Array:

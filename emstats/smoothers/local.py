@@ -17,14 +17,22 @@ import numpy as np
 from emstats._typing import Array
 from emstats.errors import check_count
 from emstats.records import saved
-from emstats.smoothers.base import Covariate, Linearization, Operator, Smoother, check_between, square_root
+from emstats.smoothers.base import (
+    Covariate,
+    CurveSmoother,
+    Linearization,
+    Operator,
+    check_between,
+    square_root,
+)
 from emstats.smoothers.basis import Basis, spread, standardize
+from emstats.smoothers.bias import posterior_square
 
 MIN_SPAN = 0.01
 
 
 @dataclass(frozen=True)
-class Local(Smoother):
+class Local(CurveSmoother):
     """Shared parts. `span` is the share of the rows in a neighbourhood."""
 
     span: float = 0.5
@@ -123,7 +131,24 @@ class LocalFit(Operator):
         vectors = vectors[:, ~minor & (energy > 1e-12)]
         gain, scale = vectors.T @ smoother @ vectors, np.sqrt(np.diag(self.gram) + 1e-300)
         directions = np.linalg.lstsq(root / scale, vectors, rcond=None)[0] / scale[:, None]
-        return Linearization(directions, gain, np.zeros_like(gain), [gain])
+
+        def bias(signal: Array) -> Array:
+            """What this smoother misses of a spline that the rows support."""
+            bends = vectors.T @ curves @ _kinks(self.covariate.basis.line)
+            turn, lengths, _ = np.linalg.svd(bends, full_matrices=False)
+            kept = lengths > 1e-13 * lengths.max(initial=0.0)
+            missed = turn[:, kept] - gain @ turn[:, kept]
+            return missed @ posterior_square(signal @ turn[:, kept], -2 * np.log(lengths[kept])) @ missed.T
+
+        return Linearization(directions, gain, bias, [(0.4, 0 * gain), (0.6, gain)])
+
+
+def _kinks(nodes: Array) -> Array:
+    """Broken lines, one per column, whose combination by u has the roughness u'u."""
+    inner, middle = nodes[1:-1], nodes[len(nodes) // 2]
+    # Each rises away from the middle, so that a far outlier swamps no other.
+    hinges = np.maximum((nodes[:, None] - inner) * np.where(inner < middle, -1, 1), 0)
+    return hinges * np.sqrt((nodes[2:] - nodes[:-2]) / 2)
 
 
 def _local_gain(offsets: Array, kernel: Array, mass: Array, degree: int) -> Array:

@@ -15,19 +15,28 @@ import scipy
 from emstats._typing import Array
 from emstats.errors import DataError, check_count
 from emstats.records import saved
-from emstats.smoothers.base import Covariate, Linearization, Operator, Smoother, check_between, square_root
+from emstats.smoothers.base import (
+    Covariate,
+    CurveSmoother,
+    Linearization,
+    Operator,
+    Setting,
+    check_between,
+    square_root,
+)
 from emstats.smoothers.basis import Basis, spread, standardize
+from emstats.smoothers.bias import posterior_square
 
 MAX_DF = 300
 _FIRST_DF = 4.0
 # Of several minima of GCV the rough ones are often accidents, so they compete with df costing this much.
 _DF_COST = 1.8
-# When df is chosen from the response, tests look for a curve at these instead.
-_PROBE_DFS = (4.0, 16.0)
+# When df is chosen from the response, tests look for an effect at these instead, with these shares.
+_PROBES = {1: 0.47, 2: 0.1, 4: 0.3, 8: 0.08, 16: 0.05}
 
 
 @dataclass(frozen=True)
-class Spline(Smoother):
+class Spline(CurveSmoother):
     """Shared parts. `df` is the smoother's trace less 1; None leaves it to cross-validation."""
 
     df: float | None = None
@@ -72,13 +81,18 @@ class SmoothingSpline(Spline):
         return np.pad(values[spread(values, count)], 3, mode="edge")
 
     def _bends(self, basis: Basis) -> Array:
-        # The second derivative is a broken line, zero at both ends, which is integrated twice. The
-        # penalty on the coefficients themselves has entries like gap^-3, and would lose the smooth curves.
-        t, gaps = basis.knots, np.diff(basis.knots[3:-3])
-        roughness = np.diag((gaps[:-1] + gaps[1:]) / 3) + np.diag(gaps[1:-1] / 6, -1)
-        second = np.pad(np.linalg.inv(np.linalg.cholesky(roughness)).T, ((1, 1), (0, 0)))
-        first = _sum_outwards(second * (t[4:-2] - t[2:-4])[:, None] / 2)
-        return _sum_outwards(first * (t[4:-1] - t[1:-4])[:, None] / 3)
+        return natural_bends(basis)
+
+
+def natural_bends(basis: Basis) -> Array:
+    """Natural splines, one per column, whose combination by u has u'u as its integrated squared curvature."""
+    # The second derivative is a broken line, zero at both ends, which is integrated twice. The
+    # penalty on the coefficients themselves has entries like gap^-3, and would lose the smooth curves.
+    t, gaps = basis.knots, np.diff(basis.knots[3:-3])
+    roughness = np.diag((gaps[:-1] + gaps[1:]) / 3) + np.diag(gaps[1:-1] / 6, -1)
+    second = np.pad(np.linalg.inv(np.linalg.cholesky(roughness)).T, ((1, 1), (0, 0)))
+    first = _sum_outwards(second * (t[4:-2] - t[2:-4])[:, None] / 2)
+    return _sum_outwards(first * (t[4:-1] - t[1:-4])[:, None] / 3)
 
 
 @saved("penalized_spline", "df segments")
@@ -118,38 +132,53 @@ class Shrinkage(Operator):
 
     def __init__(self, covariate: Covariate, weights: Array, penalized: Array, df: float | None) -> None:
         super().__init__(covariate, weights)
+        # The df of the line, or of the plane under a surface.
+        self.lines = len(np.atleast_2d(covariate.x))
+        self._root, self._df_is_given = square_root(self.gram), df is not None
+        self._diagonalize(penalized)
+        self.set_df(_FIRST_DF if df is None else df)
+
+    def _diagonalize(self, penalized: Array) -> None:
         penalized = self._without_trend(penalized)
-        _, lengths, rotation = np.linalg.svd(square_root(self.gram) @ penalized, full_matrices=False)
+        _, lengths, rotation = np.linalg.svd(self._root @ penalized, full_matrices=False)
         kept = lengths > 1e-13 * lengths[0]
         directions, lengths = penalized @ (rotation[kept].T / lengths[kept]), lengths[kept]
         # A curve that is huge but for cancelling at the data is known only to rounding.
         seen = np.diag(self.gram) @ directions**2 < 1e11
         self.directions, self.log_roughness = directions[:, seen], -2 * np.log(lengths[seen])
-        self._df_is_given = df is not None
-        self.set_df(_FIRST_DF if df is None else df)
+
+    @property
+    def setting(self) -> Setting:
+        return Setting(self.df)
+
+    def restore(self, setting: Setting) -> None:
+        self.set_df(setting.df)
 
     def set_df(self, df: float) -> None:
-        self.factors = self._factors_for(df)
-        reached = float(self.factors.sum() + 1)
+        self.factors = self._factors_for(df, self.log_roughness)
+        reached = float(self.factors.sum() + self.lines)
         self.df = float(df) if abs(reached - df) < 1e-8 else reached
 
     def _factors(self, log_penalty: Array | float) -> Array:
         return scipy.special.expit(-np.add.outer(log_penalty, self.log_roughness))
 
-    def _factors_for(self, df: float) -> Array:
-        count = len(self.log_roughness)
-        if not 1e-9 < df - 1 < count - 1e-9:
-            return np.full(count, float(df - 1 > 1e-9))
-        ends = -self.log_roughness[-1] - 40, -self.log_roughness[0] + 40
-        return self._factors(scipy.optimize.brentq(lambda at: self._factors(at).sum() + 1 - df, *ends))
+    def _factors_for(self, df: float, log_roughness: Array) -> Array:
+        count, wanted, expit = len(log_roughness), df - self.lines, scipy.special.expit
+        if not 1e-9 < wanted < count - 1e-9:
+            return np.full(count, float(wanted > 1e-9))
+        ends = -log_roughness[-1] - 40, -log_roughness[0] + 40
+        log_penalty = scipy.optimize.brentq(lambda at: expit(-at - log_roughness).sum() - wanted, *ends)
+        return expit(-log_penalty - log_roughness)
 
     def cross_validate(self, residual: Array, current: Array, squares: float, df_resid: float) -> None:
         """Take the df that minimises squares / df_resid^2, whose values under `current` are given."""
-        if not len(self.factors):
-            return
-        signal = self._sums(residual, current) @ self.directions
+        if len(self.factors):
+            self._minimize(self._sums(residual, current), current, squares, df_resid + self.df - self.lines)
+
+    def _minimize(self, sums: Array, current: Array, squares: float, room: float) -> float:
+        """Returns the value by which the chosen minimum competes with others."""
+        signal = sums @ self.directions
         unexplained = max(squares - ((signal - current @ self.gram @ self.directions) ** 2).sum(), 0.0)
-        room = df_resid + self.df - 1
 
         def criterion(log_penalty: Array | float) -> tuple[Array, Array]:
             """Its value, and a positive multiple of its slope."""
@@ -163,8 +192,8 @@ class Shrinkage(Operator):
         # Near interpolation the criterion is 0 / 0, and often has a false minimum.
         grid = grid[self._factors(grid).sum(axis=1) <= room / 2]
         if len(grid) < 2:
-            self.set_df(1.0)
-            return
+            self.set_df(self.lines)
+            return np.inf
         values, slopes = criterion(grid)
         rising = np.concatenate([[False], slopes >= 0, [True]])
         # Each minimum lies between the grid points at - 1 and at, or at an end.
@@ -172,23 +201,35 @@ class Shrinkage(Operator):
         near = np.minimum(minima, len(grid) - 1)
         used = self._factors(grid[near]).sum(axis=1)
         at = minima[np.argmin(values[near] * ((room - used) / (room - _DF_COST * used)) ** 2)]
-        if at == len(grid):
-            self.set_df(1.0)
-            return
-        chosen = scipy.optimize.brentq(lambda at: criterion(at)[1], *grid[at - 1 : at + 1]) if at else grid[0]
+        chosen = np.inf if at == len(grid) else grid[0]
+        if 0 < at < len(grid):
+            chosen = scipy.optimize.brentq(lambda at: criterion(at)[1], *grid[at - 1 : at + 1])
         self.factors = self._factors(chosen)
-        self.df = float(self.factors.sum() + 1)
+        spent = float(self.factors.sum())
+        self.df = spent + self.lines
+        return float(criterion(chosen)[0] * ((room - spent) / (room - _DF_COST * spent)) ** 2)
 
     def _smooth(self, sums: Array) -> Array:
         return self.directions @ (self.factors * (sums @ self.directions))
 
+    @property
+    def _least_directions(self) -> int:
+        return 30
+
+    def _probe(self, df: float, count: int) -> Array:
+        """The gain at another df, on the leading directions."""
+        return np.diag(self._factors_for(df, self.log_roughness)[:count])
+
     def linearization(self) -> Linearization:
-        count = max(30, int((self.factors > 1e-4).sum()))
+        count = max(self._least_directions, int((self.factors > 1e-4).sum()))
         factors = self.factors[:count]
-        probes = [factors] if self._df_is_given else [self._factors_for(df)[:count] for df in _PROBE_DFS]
-        return Linearization(
-            self.directions[:, :count],
-            np.diag(factors),
-            np.diag(factors * (1 - factors)),
-            [np.diag(probe) for probe in probes],
-        )
+
+        def bias(signal: Array) -> Array:
+            if self._df_is_given:
+                return np.diag(factors * (1 - factors))
+            return np.outer(1 - factors, 1 - factors) * posterior_square(signal, self.log_roughness[:count])
+
+        probes = [(1.0, np.diag(factors))]
+        if not self._df_is_given:
+            probes = [(share, self._probe(df * self.lines, count)) for df, share in _PROBES.items()]
+        return Linearization(self.directions[:, :count], np.diag(factors), bias, probes)

@@ -21,6 +21,14 @@ suppressMessages(library(mgcv))
 test <- function(rows) summary(gam({formula}, {family}, rows))$s.table[, 4]
 report(sapply(split(d, d$sample), test))
 """
+SURFACE_SCRIPT = """
+suppressMessages(library(mgcv))
+judge <- function(rows) {{
+    fit <- gam(y ~ te(a, b) + te(c, d), {family}, rows)
+    c(summary(fit)$s.table[2, 4], mean((predict(fit) - rows$truth)^2))
+}}
+report(sapply(split(d, d$sample), judge))
+"""
 # Each of our terms, and mgcv's nearest.
 PEERS = {"s({})": "s({})", "s({}, df=4)": "s({}, k=5, fx=TRUE)"}
 SHAPES = ("none", "line", "hump", "wave")
@@ -74,6 +82,18 @@ def mgcv_pvalues(family, term, samples):
     return np.reshape(run_r(script, pd.concat(samples)), (len(samples), -1))
 
 
+def power(family, term, reps):
+    """How often each of the `SHAPES` is found, by us and by mgcv in the same samples."""
+    samples = [weak_effects(family, seed) for seed in range(reps)]
+    fits = (em.GAM.from_formula(additive(term), sample, family=family).fit() for sample in samples)
+    ours = np.array([res.smooth_tests.pvalue for res in fits])
+    return [
+        {"family": family, "term": term.format("x"), "by": by}
+        | dict(zip(SHAPES, (pvalues < 0.05).mean(axis=0).round(3), strict=True))
+        for by, pvalues in (("emstats", ours), ("mgcv", mgcv_pvalues(family, term, samples)))
+    ]
+
+
 def calibration(family, term, reps, n=200):
     """The effect of a is a wave, that of b a line, and c has none; d is a linear term."""
     names = [term.format(name) for name in "abc"]
@@ -82,17 +102,15 @@ def calibration(family, term, reps, n=200):
         rng = np.random.default_rng(seed)
         frame = covariates(rng, n, 0.5)
         wave = np.sin(5 * frame.a)
-        eta = wave + frame.b - frame.d
-        frame["y"] = rng.normal(eta) if family == "gaussian" else rng.binomial(1, expit(eta))
+        frame["y"] = respond(rng, family, wave + frame.b - frame.d)
         res = em.GAM.from_formula(f"y ~ {' + '.join(names)} + d", frame, family=family).fit()
-        tests, band = res.smooth_tests, res.partial_effects(names[0], at=frame.a)
-        truth, (lower, upper) = (wave - wave.mean()).to_numpy(), res.conf_int().loc["d"]
+        tests, (lower, upper) = res.smooth_tests, res.conf_int().loc["d"]
         outcomes.append(
             {
                 "size, zero": tests.pvalue.iloc[2] < 0.05,
                 "size, linear": tests.nonlinear_pvalue.iloc[1] < 0.05,
                 "power, linear": tests.nonlinear_pvalue.iloc[0] < 0.05,
-                "band covers": ((band.lower < truth) & (truth < band.upper)).mean(),
+                "band covers": covered(res.partial_effects(names[0], at=frame.a), wave),
                 "coefficient covers": lower < -1 < upper,
                 "converged": res.converged,
             }
@@ -100,11 +118,49 @@ def calibration(family, term, reps, n=200):
     return {"family": family, "term": term.format("x"), **pd.DataFrame(outcomes).mean().round(3)}
 
 
-def main(reps=200):
-    show("100,000 rows, three splines, binomial", [speed(correlation) for correlation in (0.0, 0.8)])
-    terms = ("s({}, df=4)", "s({})", "lo({})")
-    rows = [calibration(family, term, reps) for family in ("gaussian", "binomial") for term in terms]
-    show(f"5% tests and 95% intervals: {reps} samples of 200 rows", rows)
+def covered(band, effect):
+    truth = (effect - effect.mean()).to_numpy()
+    return ((band.lower < truth) & (truth < band.upper)).mean()
+
+
+def surfaces(family, reps, n=400):
+    """The effect of a and b is a ridge, and c and d have none."""
+    samples, outcomes = [], []
+    for seed in range(reps):
+        rng = np.random.default_rng(seed)
+        frame = covariates(rng, n, 0.3)
+        ridge = NOISE[family] * np.sin(5 * frame.a) * np.cos(3 * frame.b)
+        samples.append(frame.assign(y=respond(rng, family, ridge), truth=ridge, sample=seed))
+        res = em.GAM.from_formula("y ~ te(a, b) + te(c, d)", samples[-1], family=family).fit()
+        outcomes.append(
+            {
+                "size, zero": res.smooth_tests.pvalue.iloc[1] < 0.05,
+                "band covers": covered(res.partial_effects("te(a, b)", at=frame), ridge),
+                "squared error": ((res.predict(which="linear") - ridge) ** 2).mean(),
+                "converged": res.converged,
+            }
+        )
+    peer = np.reshape(run_r(SURFACE_SCRIPT.format(family=family), pd.concat(samples)), (reps, 2))
+    theirs = {"mgcv size": (peer[:, 0] < 0.05).mean().round(3), "mgcv error": peer[:, 1].mean().round(3)}
+    return {"family": family, **pd.DataFrame(outcomes).mean().round(3), **theirs}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=["speed", "power", "calibration", "surfaces"])
+    only, both = parser.parse_args().only, ("gaussian", "binomial")
+    warnings.simplefilter("ignore")
+    if only in (None, "speed"):
+        show("100,000 rows, three splines, binomial", [speed(correlation) for correlation in (0.0, 0.8)])
+    if only in (None, "power"):
+        rows = [row for family in both for term in PEERS for row in power(family, term, 500)]
+        show("Rejections at 5%: 500 samples of 200 rows", rows)
+    if only in (None, "calibration"):
+        terms = ("s({}, df=4)", "s({})", "lo({})")
+        rows = [calibration(family, term, 200) for family in NOISE for term in terms]
+        show("5% tests and 95% intervals: 200 samples of 200 rows", rows)
+    if only in (None, "surfaces"):
+        show("Two surfaces: 200 samples of 400 rows", [surfaces(family, 200) for family in both])
 
 
 if __name__ == "__main__":

@@ -173,8 +173,6 @@ def test_an_extra_of_any_sign(model):
     assert shift == pytest.approx(-3, abs=0.8)
     assert res.pvalues["shift"] < 1e-3
     assert_allclose(gradient.T @ res.resid, 0, atol=0.01)
-    # A GAM's errors of the mean take the extras as known.
-    gradient[:, 2] = model is not em.GAM
     errors = np.sqrt(np.diag(gradient @ res.cov_params().to_numpy() @ gradient.T))
     assert_allclose(res.get_prediction().se, errors, rtol=1e-6)
 

@@ -92,7 +92,7 @@ def assemble(
 
     infinite = diagnosis.infinite_coefficients(design, likelihood, state)
     for number, curve in enumerate(curves.values()):
-        slope = np.flatnonzero(design.structure.linear == curve.column)
+        slope = np.flatnonzero(np.isin(design.structure.linear, curve.columns))
         if infinite[curve.positions].any() or infinite[slope].any():
             tests[number] = Test(), Test()
         if not curve.smoother.is_linear and replicates is None:
@@ -111,6 +111,9 @@ def assemble(
         warnings.append(("ConvergenceWarning", message))
     notes = (*(message for _, message in warnings), *diagnosis.notes_on(curves, replicates is not None))
     llf, k_params = likelihood.value(state.eta, state.extras), fit.backfitting.df + len(state.extras)
+    # A slope that a surface leaves to another term is counted there.
+    pairs = zip(fit.backfitting.operators, design.smoothers, strict=True)
+    edf = np.array([operator.df - len(getattr(smoother, "slopes", ())) for operator, smoother in pairs])
     record = _record(state, point[reported], llf)
     return (
         Estimate(names.parameters, params, llf, k_params, record, options, request, notes, tuple(warnings)),
@@ -119,7 +122,7 @@ def assemble(
             design.structure,
             point[: design.size],
             factor,
-            np.array([operator.df for operator in fit.backfitting.operators]),
+            edf,
             tuple(tests),
             likelihood.deviance(state.eta, state.extras),
             fit.inflation * dispersion(likelihood.family, state.extras),
@@ -127,7 +130,9 @@ def assemble(
     )
 
 
-def linear_fit(likelihood: ResponseLikelihood, matrix: Array, estimate: Estimate, covariance: Array) -> AdditiveFit:
+def linear_fit(
+    likelihood: ResponseLikelihood, matrix: Array, estimate: Estimate, covariance: Array
+) -> AdditiveFit:
     """A regression on the design `matrix`, as an additive fit without curves."""
     count, family = len(matrix), likelihood.family
     point, covariance = in_logs(estimate, covariance)

@@ -14,9 +14,10 @@ import scipy
 from emstats._typing import Array
 from emstats.engine.blocks import Blocks
 from emstats.errors import DataError
+from emstats.formula.design import Design
 from emstats.inference.basis import invert_triangular, refuse_collinear, triangular_factor
 from emstats.models.gam.terms import AdditiveStructure, Curve, combine, linear_columns
-from emstats.smoothers.base import Smoother
+from emstats.smoothers.base import Setting, Smoother
 from emstats.smoothers.splines import Shrinkage
 
 _MAX_SWEEPS = 300
@@ -33,28 +34,31 @@ class AdditiveDesign:
     """
 
     def __init__(
-        self, matrix: Array, names: Sequence[str], smoothers: Mapping[int, Smoother], counts: Array
+        self, matrix: Array, design: Design, smoothers: Mapping[int, Smoother], counts: Array
     ) -> None:
-        self.smoothers = list(smoothers.values())
+        self.smoothers, names, terms = list(smoothers.values()), design.names, design.column_terms
         linear = linear_columns(len(names), smoothers)
         self.covariates, curves, self.size = [], {}, len(linear)
         for column, smoother in smoothers.items():
             try:
-                covariate = smoother.place(matrix[column], counts)
+                own = slice(column, column + smoother.width) if smoother.width > 1 else column
+                covariate = smoother.place(matrix[own], counts)
             except DataError as error:
-                raise DataError(f"In {names[column]!r}, {error}") from None
+                raise DataError(f"In {terms[column]!r}, {error}") from None
             start, self.size = self.size, self.size + covariate.basis.size
-            curves[names[column]] = Curve(column, smoother, covariate.basis, slice(start, self.size))
+            curves[terms[column]] = Curve(column, smoother, covariate.basis, slice(start, self.size))
             self.covariates.append(covariate)
         if not len(linear):
             raise DataError("The model has no constant or linear term. For a constant alone, write 'y ~ 1'.")
         self.shares = counts / counts.sum()
-        centers = np.where(np.isin(linear, list(smoothers)), matrix[linear] @ self.shares, 0.0)
+        smoothed = [j for curve in curves.values() for j in curve.columns]
+        centers = np.where(np.isin(linear, smoothed), matrix[linear] @ self.shares, 0.0)
         self.structure = AdditiveStructure(linear, centers, curves)
         self.positions = [slice(len(linear)), *(curve.positions for curve in curves.values())]
-        if len(smoothers) > sum(smoother.is_linear for smoother in self.smoothers):
+        if medians := [j for j, smoother in smoothers.items() if not smoother.is_linear]:
             # A running median can follow a straight line, although it has no column for one.
-            _orthonormalize(matrix, names)
+            checked = np.union1d(linear, medians)
+            _orthonormalize(matrix[checked], [names[j] for j in checked])
         columns = matrix[linear] - centers[:, None]
         self.triangle = _orthonormalize(columns, [names[j] for j in linear])
         self.to_natural = invert_triangular(self.triangle)
@@ -95,9 +99,9 @@ def whitening(gram: Array) -> Array:
 
 
 class Backfitting:
-    """The additive fit under one set of weights. `dfs` are those so far of the curves that choose theirs."""
+    """The additive fit under one set of weights. `settings` are the choices so far, by number of curve."""
 
-    def __init__(self, design: AdditiveDesign, weights: Array, dfs: Mapping[int, float]) -> None:
+    def __init__(self, design: AdditiveDesign, weights: Array, settings: Mapping[int, Setting]) -> None:
         self.design, self.weights = design, weights
         self.gram = (design.columns * weights) @ design.columns.T
         self.whitening = whitening(self.gram)
@@ -105,14 +109,16 @@ class Backfitting:
             smoother.weighted(covariate, weights)
             for smoother, covariate in zip(design.smoothers, design.covariates, strict=True)
         ]
-        for number, df in dfs.items():
-            self.operators[number].set_df(df)
+        for number, setting in settings.items():
+            self.operators[number].restore(setting)
 
     @property
     def df(self) -> float:
-        """The linear coefficients, and what each curve has beyond its line."""
+        """The linear coefficients, and what each curve has beyond its line or plane."""
         pairs = zip(self.operators, self.design.smoothers, strict=True)
-        return len(self.gram) + sum(operator.df - smoother.is_linear for operator, smoother in pairs)
+        return len(self.gram) + sum(
+            operator.df - smoother.is_linear * smoother.width for operator, smoother in pairs
+        )
 
     def fit_lines(self, theta: Array, residual: Array) -> None:
         """Refit all linear parts together. Like `_fit_curve`, it updates both arguments in place."""

@@ -11,6 +11,7 @@ from emstats.models.gam.inference import LinearizedFit
 from emstats.models.gam.likelihood import ResponseLikelihood
 from emstats.models.gam.scoring import State
 from emstats.models.gam.terms import Curve
+from emstats.smoothers.tensor import Lattice
 
 # A converged step that still moves a row this far has found no curvature to stop it.
 _RUNAWAY = 1e-2
@@ -73,6 +74,11 @@ def _cramped(fit: LinearizedFit) -> Iterator[str]:
             )
         if not curve.smoother.chooses_df:
             continue
+        if isinstance(operator.covariate, Lattice):
+            shapes = operator.covariate.shapes.shape[1]
+            if operator.df > 0.9 * shapes + operator.lines and operator.covariate.is_thinned:
+                yield f"{name} may be too smooth: its df are near the most that its knots allow. Raise k."
+            continue
         occupied = np.count_nonzero(np.diag(operator.gram))
         if (
             operator.df > 0.75 * occupied - 5 * (occupied < size)
@@ -90,7 +96,7 @@ def notes_on(curves: Mapping[str, Curve], bootstrapped: bool) -> list[str]:
     if any(curve.smoother.is_linear for curve in curves.values()):
         notes.append(
             "A smooth term's coefficient is the slope of its linear part. P(zero) and P(linear) are "
-            "approximate tests that the term is zero, and that it is a straight line."
+            "approximate tests that the term is zero, and that it is a straight line or a plane."
         )
     for name in (name for name, curve in curves.items() if not curve.smoother.is_linear):
         lacks = (

@@ -1,6 +1,7 @@
 """Standard errors and tests, from the linear map that takes the working response to the fit."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations_with_replacement, pairwise
 from typing import Any
 
@@ -52,7 +53,7 @@ class LinearizedFit:
     ) -> None:
         self.design, self.likelihood, self.state = design, likelihood, state
         self.weights, self.residual = likelihood.working(state.eta, state.extras)
-        self.backfitting = Backfitting(design, self.weights, state.dfs)
+        self.backfitting = Backfitting(design, self.weights, state.settings)
         self.nobs = float(likelihood.counts.sum())
         self.df_resid = self.nobs - self.backfitting.df
         # What the variance at the maximum-likelihood scale must be multiplied by.
@@ -122,60 +123,91 @@ class LinearizedFit:
         correction = count / (count - 1) * (self.nobs - 1) / self.df_resid if request.use_correction else 1.0
         return correction * sums @ sums.T
 
-    def factor(self) -> Array:
+    @cached_property
+    def _partial_sums(self) -> list[Array]:
+        """For each curve, the weighted sums of its partial residual along its directions."""
+        sums, theta = self._sums(self.weights * self.residual), self.state.theta
+        each = zip(
+            self.blocks[1:], self.design.positions[1:], self.backfitting.operators, self.parts, strict=True
+        )
+        return [
+            sums[block] + theta[at] @ operator.gram @ part.directions for block, at, operator, part in each
+        ]
+
+    def _bias(self) -> Array:
+        """The expected square of the smoothing bias."""
+        square, deviation = np.zeros((self.size, self.size)), np.sqrt(self.inflation)
+        for block, part, sums in zip(self.blocks[1:], self.parts, self._partial_sums, strict=True):
+            signal = np.nan_to_num(sums / deviation, posinf=0.0, neginf=0.0)
+            square += self.inflation * self.spread[:, block] @ part.bias(signal) @ self.spread[:, block].T
+        return square
+
+    def factor(self, bias_only: bool = False) -> Array:
         """F, with F F' the covariance of theta and the log extras, smoothing bias included."""
-        covariance = self.response @ self.variance @ self.response.T
-        for block, part in zip(self.blocks[1:], self.parts, strict=True):
-            covariance += self.inflation * self.spread[:, block] @ part.bias @ self.spread[:, block].T
-        root = covariance_factor(covariance)
+        variance = 0.0 if bias_only else self.response @ self.variance @ self.response.T
+        root = covariance_factor(variance + self._bias())
         blocks = [d @ root[block] for d, block in zip(self.directions, self.blocks, strict=True)]
         return np.vstack([*blocks, root[self.extras]])
 
     def tests(self) -> list[tuple[Test, Test]]:
         """For each curve, the test that the term is zero and the test that it is a straight line."""
         structure, results = self.design.structure, []
-        residual_sums = self._sums(self.weights * self.residual)
         for number, curve in enumerate(structure.curves.values()):
             if not curve.smoother.is_linear or self.state.is_exact:
                 results.append((Test(), Test()))
                 continue
             block, part = self.blocks[number + 1], self.parts[number]
-            slope = self.design.to_natural[np.searchsorted(structure.linear, curve.column)]
-            own = (
-                self.state.theta[curve.positions] @ self.backfitting.operators[number].gram @ part.directions
-            )
-            # The slope and the sums of the partial residual, and how they depend on the working response.
+            slopes = self.design.to_natural[np.isin(structure.linear, curve.columns)]
+            # The slopes and the sums of the partial residual, and how they depend on the working response.
             observed = np.append(
-                slope @ self.state.theta[self.design.positions[0]], residual_sums[block] + own
+                slopes @ self.state.theta[self.design.positions[0]], self._partial_sums[number]
             )
             partial = np.eye(self.size)[block] - self.cross[block] @ self.response
-            dependence = np.vstack([slope @ self.directions[0] @ self.response[self.blocks[0]], partial])
+            dependence = np.vstack([slopes @ self.directions[0] @ self.response[self.blocks[0]], partial])
             variance, gram = dependence @ self.variance @ dependence.T, self.information[block, block]
+            line = _inverse(variance[: len(slopes), : len(slopes)])
             # The fall in the weighted sum of squares that each probe brings.
-            forms = [(probe + probe.T - probe.T @ gram @ probe) / self.inflation for probe in part.probes]
+            falls = [(share, (p + p.T - p.T @ gram @ p) / self.inflation) for share, p in part.probes]
             whole, nonlinear = (
-                self._best([scipy.linalg.block_diag(weight, form) for form in forms], observed, variance)
-                for weight in (1 / variance[0, 0], 0.0)
+                self._combined(
+                    [(share, scipy.linalg.block_diag(own, fall)) for share, fall in falls],
+                    observed,
+                    variance,
+                )
+                for own in (line, 0 * line)
             )
             results.append((whole, nonlinear))
         return results
 
-    def _best(self, forms: list[Array], observed: Array, variance: Array) -> Test:
-        """The most significant of the quadratic forms, with Bonferroni's correction."""
-        tests = []
-        for form in forms:
-            product = form @ variance
-            mean, square = np.trace(product), (product * product.T).sum()
-            if not mean > 1e-9:
-                return Test()
-            # The multiple of a chi-squared with the same mean and variance.
-            df, statistic = mean**2 / square, max(observed @ form @ observed, 0.0) * mean / square
-            if self.likelihood.family.has_dispersion:
-                tests.append(Test(statistic, df, scipy.special.fdtrc(df, self.df_resid, statistic / df)))
-            else:
-                tests.append(Test(statistic, df, scipy.special.chdtrc(df, statistic)))
-        best = min(tests, key=lambda test: test.pvalue)
-        return replace(best, pvalue=min(best.pvalue * len(tests), 1.0))
+    def _test(self, form: Array, observed: Array, variance: Array) -> Test:
+        """That of a quadratic form, by the multiple of a chi-squared with the same mean and variance."""
+        product = form @ variance
+        mean, square = np.trace(product), (product * product.T).sum()
+        if not mean > 1e-9:
+            return Test()
+        df, statistic = mean**2 / square, max(observed @ form @ observed, 0.0) * mean / square
+        if self.likelihood.family.has_dispersion:
+            return Test(statistic, df, scipy.special.fdtrc(df, self.df_resid, statistic / df))
+        return Test(statistic, df, scipy.special.chdtrc(df, statistic))
+
+    def _combined(self, forms: list[tuple[float, Array]], observed: Array, variance: Array) -> Test:
+        """The most significant of the forms, with the p-value of Cauchy's combination of them all."""
+        tests = [(share, self._test(form, observed, variance)) for share, form in forms]
+        tests = [(share, test) for share, test in tests if not np.isnan(test.pvalue)]
+        if len(tests) < 2:
+            return tests[0][1] if tests else Test()
+        shares, pvalues = np.array([(share, test.pvalue) for share, test in tests]).T
+        # A p-value near 1, as a symmetric curve gives for its slope, must not cancel a small one.
+        mean = np.average(1 / np.tan(np.pi * np.clip(pvalues, 1e-300, 0.9)), weights=shares)
+        best = tests[pvalues.argmin()][1]
+        return replace(best, pvalue=max(np.arctan2(1, mean) / np.pi, best.pvalue))
+
+
+def _inverse(covariance: Array) -> Array:
+    """Whatever its units. Directions without variance are left out."""
+    scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    root = whitening(np.nan_to_num(covariance / scale / scale[:, None])) / scale[:, None]
+    return root @ root.T
 
 
 def bootstrap(
@@ -193,7 +225,7 @@ def bootstrap(
         # A coefficient that no drawn row bears on would stay where it is, which looks like precision.
         if np.linalg.eigvalsh((design.columns * drawn) @ design.columns.T)[0] < 1e-9:
             return None
-        start = State(state.theta, state.eta, state.extras, state.dfs)
+        start = State(state.theta, state.eta, state.extras, state.settings)
         with np.errstate(all="ignore"):
             end = local_scoring(
                 design, replace(likelihood, counts=drawn.astype(float)), start, quiet, choose=False

@@ -1,6 +1,5 @@
 """The public additive model."""
 
-from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -15,10 +14,6 @@ from emstats.engine.threads import single_threaded_blas
 from emstats.errors import DataError, FitError, checked_options
 from emstats.families import Family, checks
 from emstats.families.registry import resolve_family
-from emstats.formula.data import ModelData
-from emstats.formula.reading import Formulas, read_formula
-from emstats.formula.smooth import GAM_CALLS
-from emstats.formula.variables import Namespace
 from emstats.inference.covariance import Covariance
 from emstats.inference.estimators import CovarianceRequest
 from emstats.inference.parameters import LogLinear, Parameter
@@ -27,6 +22,8 @@ from emstats.models.base import Setup
 from emstats.models.gam.assembly import AdditiveFit, assemble, linear_fit
 from emstats.models.gam.backfitting import AdditiveDesign, Backfitting
 from emstats.models.gam.likelihood import ResponseLikelihood
+from emstats.models.gam.overlap import without_overlap
+from emstats.models.gam.reading import read_additive
 from emstats.models.gam.results import GAMResults
 from emstats.models.gam.scoring import first_state, local_scoring, state_at
 from emstats.models.gam.terms import linear_columns, read_smoothers
@@ -37,7 +34,7 @@ from emstats.models.mixture.membership import Membership
 from emstats.models.tabular.model import Endog, FormulaModel
 from emstats.records import saved
 from emstats.results.base import Estimate, Facts
-from emstats.smoothers.base import Smoother
+from emstats.smoothers.base import Setting, Smoother
 
 
 @saved("gam", "family", smoothers="_smoothers")
@@ -51,9 +48,12 @@ class GAM(FormulaModel[GAMResults]):
     - ``ps(x, df=None, segments=None)``, a penalised spline on equal segments.
     - ``lo(x, span=0.5, degree=1)``, loess. `span` is the share of the rows in a neighbourhood.
     - ``rl(x, span=0.5)``, running lines, and ``rmed(x, span=0.2)``, running medians.
+    - ``te(a, b, df=None, k=None)``, a surface in two to four covariates: a tensor-product spline
+      with `k` knots along each.
 
     `fit` backfits inside local scoring, from one start. Its `tol` bounds the squared length of the
-    last step in standard errors, and `start_params` start the linear parts.
+    last step in standard errors, and `start_params` start the linear parts. Without smooth terms the
+    fit is that of `MixtureRegression` with one component.
 
     Parameters
     ----------
@@ -117,7 +117,8 @@ class GAM(FormulaModel[GAMResults]):
         self.family = resolve_family("gaussian" if family is None else family, link).for_response(
             self.data.response
         )
-        self._smoothers = read_smoothers(self.data.recipe, smooth)
+        rows, smoothers = self.data.rows, read_smoothers(self.data.recipe, smooth)
+        self._smoothers = without_overlap(smoothers, rows.matrices["exog"], rows.weights, self.exog_names)
         if self.data.response.form is not None:
             raise DataError(
                 "A GAM cannot take a censored response. Use CensoredRegression, where s(x, df=4) works too."
@@ -134,13 +135,7 @@ class GAM(FormulaModel[GAMResults]):
                     f"family {self.family!r}. Use s() or lo(), or the gaussian or lognormal family."
                 )
 
-    @staticmethod
-    def _read_table(formulas: Formulas, data: Any, visible: Any, *args: Any) -> ModelData:  # type: ignore[override]
-        calls = {name: call for name, call in GAM_CALLS.items() if name in formulas.usage().functions}
-        read = read_formula(formulas, data, ChainMap(calls, visible), *args)
-        # The learnt design has no more need of them.
-        namespace = Namespace({k: v for k, v in read.recipe.namespace.items() if k not in calls})
-        return replace(read, recipe=replace(read.recipe, namespace=namespace))
+    _read_table = staticmethod(read_additive)  # type: ignore[assignment]
 
     def _response_columns(self) -> dict[str, Array]:
         return checks.response_columns([self.family], self.data.rows)
@@ -166,7 +161,10 @@ class GAM(FormulaModel[GAMResults]):
     def _fit(
         self, options: FitOptions, request: CovarianceRequest, start_params: Params | None = None
     ) -> GAMResults:
-        self._check_size(len(self.exog_names))
+        # Before any basis is laid, by the df that are given.
+        given = [(getattr(s, "df", None) or s.width) - s.width for s in self._smoothers.values()]
+        medians = sum(not smoother.is_linear for smoother in self._smoothers.values())
+        self._check_size(len(linear_columns(len(self.exog_names), self._smoothers)) + medians + sum(given))
         with single_threaded_blas(), np.errstate(all="ignore"):
             found = None if self._smoothers else self._regress(options, request, start_params)
             estimate, covariance, additive = found or self._backfit(options, request, start_params)
@@ -179,7 +177,9 @@ class GAM(FormulaModel[GAMResults]):
         used = slice(None) if rows.weights.all() else rows.weights > 0
         y, trials = columns["lower"][used], columns["trials"][used] if "trials" in columns else 1.0
         offset = np.broadcast_to(0.0 if rows.offset is None else rows.offset, len(rows))[used]
-        likelihood = ResponseLikelihood(self.family, self.family.observe(y, y, trials), rows.weights[used], offset)
+        likelihood = ResponseLikelihood(
+            self.family, self.family.observe(y, y, trials), rows.weights[used], offset
+        )
         return used, rows.matrices["exog"][:, used], likelihood
 
     def _regress(
@@ -207,35 +207,42 @@ class GAM(FormulaModel[GAMResults]):
         used, matrix, likelihood = self._weighted_rows()
         if request.clusters is not None:
             request = replace(request, clusters=request.clusters[used])
-        design = AdditiveDesign(matrix, self.exog_names, self._smoothers, likelihood.counts)
+        design = AdditiveDesign(matrix, self.data.recipe.designs["exog"], self._smoothers, likelihood.counts)
         names = self._parametrization()
         if start_params is None:
             state = first_state(design, likelihood)
         else:
             line, extras = np.split(names.read_start(start_params), [len(design.triangle)])
             state = state_at(design, likelihood, design.triangle @ line, extras)
-        state.dfs = self._first_dfs(design, likelihood.counts)
+        state.settings = self._first_settings(design, likelihood.counts)
         state = local_scoring(design, likelihood, state, options)
         estimate, covariance, additive = assemble(design, likelihood, state, names, options, request)
         return estimate.warning_of(*self._cautions()), covariance, additive
 
-    def _first_dfs(self, design: AdditiveDesign, counts: Array) -> dict[int, float]:
-        """Where the splines that choose their df begin: at 4, if the other terms leave room."""
-        choosing = [number for number, smoother in enumerate(design.smoothers) if smoother.chooses_df]
-        least = Backfitting(design, counts, dict.fromkeys(choosing, 1.0)).df
+    def _first_settings(self, design: AdditiveDesign, counts: Array) -> dict[int, Setting]:
+        """Where the splines that choose their df begin: 3 above a line, if the other terms leave room."""
+        lines = {j: smoother.width for j, smoother in enumerate(design.smoothers) if smoother.chooses_df}
+        least = Backfitting(design, counts, {j: Setting(df) for j, df in lines.items()}).df
         self._check_size(least)
-        return {number: min(4.0, 1 + (self.nobs - least) / (3 * len(choosing))) for number in choosing}
+        return {j: Setting(df + min(3.0, (self.nobs - least) / (3 * len(lines)))) for j, df in lines.items()}
 
     def _check_size(self, df: float) -> None:
+        remedy = "Lower df, widen span, or drop terms." if self._smoothers else "Drop terms."
         if df > MAX_PARAMETERS:
             raise DataError(
-                f"The model has {df:,.0f} parameters, past the limit of {MAX_PARAMETERS:,}. Drop terms."
+                f"The model has {df:,.0f} parameters, past the limit of {MAX_PARAMETERS:,}. {remedy}"
             )
-        if df + len(self.family.extras) > self.nobs + 1e-6:
-            raise DataError(
-                f"Too few rows: the model has {df + len(self.family.extras):.4g} degrees of freedom, but "
-                f"there are {self.nobs:g} rows. Lower df, widen span, or drop terms."
+        if (needed := df + len(self.family.extras)) > self.nobs + 1e-6:
+            has, count = (
+                f"the model has {needed:.4g} degrees of freedom",
+                np.count_nonzero(self.data.rows.weights),
             )
+            if count > self.nobs:
+                raise DataError(
+                    f"The freq_weights of the {count:,} rows sum to only {self.nobs:g}, and {has}. They "
+                    "count how often each row occurs, so multiply shares by the size of the sample."
+                )
+            raise DataError(f"Too few rows: {has}, but the rows number {self.nobs:g}. {remedy}")
 
     def _parameter_names(self) -> list[str]:
         return self._parametrization().names

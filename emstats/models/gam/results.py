@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from emstats._typing import Labelled, TableLike
+from emstats._typing import Array, Labelled, TableLike
 from emstats.errors import DataError, check_choice, check_level
 from emstats.families import Family
 from emstats.formula.arrays import read_new
@@ -15,6 +15,8 @@ from emstats.formula.tables import as_numbers
 from emstats.inference.covariance import Covariance
 from emstats.models.gam.assembly import AdditiveFit, in_logs
 from emstats.models.gam.predictive import AdditivePredictive
+from emstats.models.gam.reading import covariates_of
+from emstats.models.gam.terms import Term
 from emstats.models.tabular.model import FormulaModel
 from emstats.models.tabular.results import TabularResults
 from emstats.records import saved
@@ -30,7 +32,7 @@ if TYPE_CHECKING:
 class GAMResults(TabularResults):
     """A fitted additive model. See `Results` for the common attributes.
 
-    `params` holds the parametric coefficients, the slope of the linear part of each smooth term,
+    `params` holds the parametric coefficients, the slopes of the linear part of each smooth term,
     and the family's scale or shape. `k_params` counts the curves by their effective degrees of freedom.
 
     Attributes
@@ -145,10 +147,13 @@ class GAMResults(TabularResults):
         Parameters
         ----------
         term : str, optional
-            One term, named as in the formula. By default, every term that depends on one variable.
+            One term, named as in the formula. By default, every smooth term, and every other that
+            depends on one variable.
         at : array_like, optional
             Values of the covariate of the smooth term `term`. By default a smooth term is shown at
             100 even steps over its range, and a parametric one at up to 100 of its values or levels.
+            For a surface, one column per covariate; by default 30 steps in each of the first two,
+            with any others at their means.
         alpha : float
             One minus the coverage of the band.
 
@@ -156,7 +161,8 @@ class GAMResults(TabularResults):
         -------
         pandas.DataFrame
             One row per term and point, with the columns term, x, effect, se, lower and upper. The
-            last three are NaN for a running median, unless the fit was bootstrapped.
+            last three are NaN for a running median, unless the fit was bootstrapped. A surface
+            adds x2, and so on, for its later covariates.
         """
         structure, margin = self.additive.structure, normal_quantile(check_level(alpha))
         names = [name for name, found in structure.terms.items() if found.grid is not None]
@@ -166,16 +172,34 @@ class GAMResults(TabularResults):
         frames = []
         for name in names:
             found = structure.terms[name]
-            x: Any = found.grid if at is None else as_numbers(pd.Series(np.ravel(at)), "at")
-            if at is not None and not np.isfinite(x).all():
-                raise DataError("at must hold finite numbers. Drop the missing or infinite ones.")
-            columns: Any = found.grid_columns if at is None else x[None]
+            columns: Any = found.grid_columns if at is None else self._points(found, at)
+            x: Any = columns if name in structure.curves else [found.grid]
             pieces = structure.term_pieces(found, columns)
             effect, se = self.additive.values(pieces), self.additive.errors(pieces)
-            frames.append(pd.DataFrame({"term": name, "x": x, "effect": effect, "se": se}))
+            later = {f"x{j}": values for j, values in enumerate(x[1:], 2)}
+            frames.append(pd.DataFrame({"term": name, "x": x[0], **later, "effect": effect, "se": se}))
         empty = pd.DataFrame(columns=["term", "x", "effect", "se"])
         table = pd.concat(frames, ignore_index=True) if frames else empty
+        table = table[[*table.columns.drop(["effect", "se"]), "effect", "se"]]
         return table.assign(lower=table.effect - margin * table.se, upper=table.effect + margin * table.se)
+
+    @staticmethod
+    def _points(term: Term, at: Any) -> Array:
+        """The caller's values of a smooth term's covariates, (covariates, points)."""
+        count = len(term.columns)
+        if count == 1:
+            columns = [np.ravel(at)]
+        else:
+            table = pd.DataFrame(at if isinstance(at, pd.DataFrame | dict) else np.atleast_2d(at))
+            names = covariates_of(term.name)
+            table = table[names] if set(names) <= set(table.columns) else table
+            if table.shape[1] != count:
+                raise DataError(f"at needs one column for each of {names}, but has {table.shape[1]}.")
+            columns = [table.iloc[:, j].to_numpy() for j in range(count)]
+        points = np.array([as_numbers(pd.Series(column), "at") for column in columns])
+        if not np.isfinite(points).all():
+            raise DataError("at must hold finite numbers. Drop the missing or infinite ones.")
+        return points
 
     def _fit_facts(self) -> Facts:
         facts = [("Deviance", f"{self.deviance:.6g}"), ("Df Residuals", f"{round(self.df_resid, 2):.12g}")]

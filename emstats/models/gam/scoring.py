@@ -10,6 +10,7 @@ from emstats.engine.record import FitOptions, rounding
 from emstats.errors import FitError
 from emstats.models.gam.backfitting import AdditiveDesign, Backfitting, whitening
 from emstats.models.gam.likelihood import ResponseLikelihood
+from emstats.smoothers.base import Setting
 
 # Each choice of df changes the weights on which the next is based, which can go round in a cycle.
 _CHOOSING_ITERATIONS = 40
@@ -19,12 +20,12 @@ _PATIENCE = 40
 
 @dataclass
 class State:
-    """Where local scoring stands. `dfs` belong to the curves that choose theirs, by number."""
+    """Where local scoring stands. `settings` belong to the curves that choose their df, by number."""
 
     theta: Array
     eta: Array
     extras: Array
-    dfs: dict[int, float] = field(default_factory=dict)
+    settings: dict[int, Setting] = field(default_factory=dict)
     status: str = "maxiter"
     history: list[float] = field(default_factory=list)
     sweeps: int = 0
@@ -77,14 +78,14 @@ def local_scoring(
         for iteration in range(options.maxiter):
             weights, residual = likelihood.working(state.eta, state.extras)
             backfitting, theta, left = (
-                Backfitting(design, weights, state.dfs),
+                Backfitting(design, weights, state.settings),
                 state.theta.copy(),
                 residual.copy(),
             )
             # The first round gives every term a share, lest the first to choose take the others' signal.
             if choosing and 0 < iteration <= _CHOOSING_ITERATIONS:
                 backfitting.cross_validate(theta, left, nobs, scale_is_one=not len(state.extras))
-                state.dfs = {number: backfitting.operators[number].df for number in choosing}
+                state.settings = {number: backfitting.operators[number].setting for number in choosing}
             noise = float(weights @ (16 * np.finfo(float).eps * state.eta) ** 2)
             settled, sweeps = backfitting.solve(theta, left, options.tol / 1000 + noise / 10)
             state.is_exact = weights @ left**2 < 100 * noise

@@ -2,7 +2,7 @@
 
 import ast
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -17,9 +17,10 @@ from emstats.formula.smooth import SmoothTerm, parse_smoother
 from emstats.formula.variables import Usage
 from emstats.records import saved
 from emstats.smoothers.base import Smoother
-from emstats.smoothers.basis import Basis, spread
+from emstats.smoothers.basis import Basis, TensorBasis, spread
 
 GRID_POINTS = 100
+SURFACE_POINTS = 30
 # Dense or sparse matrices (rows, coefficients), each with the positions of its coefficients.
 Pieces = list[tuple[Array, Array | slice]]
 
@@ -43,20 +44,29 @@ def read_smoothers(recipe: Recipe, smooth: Any) -> dict[int, Smoother]:
     return dict(sorted(found.items()))
 
 
-def _smoothers_in(design: Design) -> dict[int, Smoother]:
-    found = {}
+def smooth_calls(design: Design) -> Iterator[tuple[str, SmoothTerm, bool]]:
+    """Each smooth call with its term, and whether it is the whole of that term."""
     for product in design.products:
         for factor in (design.factors[number] for number in product.factors):
             for alias, call in factor.transforms.items():
-                if not isinstance(call, SmoothTerm):
-                    continue
-                if len(product.factors) > 1 or not _is_call_of(factor.expression, alias):
-                    raise DataError(
-                        f"In {product.term!r}, {call.name}() is part of a larger term. It must stand alone: "
-                        "transform its covariate instead, or for an interaction use cr(x, df=4):g."
+                if isinstance(call, SmoothTerm):
+                    yield (
+                        product.term,
+                        call,
+                        len(product.factors) == 1 and _is_call_of(factor.expression, alias),
                     )
-                assert call.smoother is not None
-                found[design.column_terms.index(product.term)] = call.smoother
+
+
+def _smoothers_in(design: Design) -> dict[int, Smoother]:
+    found = {}
+    for term, call, stands_alone in smooth_calls(design):
+        if not stands_alone:
+            raise DataError(
+                f"In {term!r}, {call.name}() is part of a larger term. It must stand alone: transform its "
+                "covariate instead, or for an interaction use te(x, z) or cr(x, df=4):g."
+            )
+        assert call.smoother is not None
+        found[design.column_terms.index(term)] = call.smoother
     return found
 
 
@@ -66,8 +76,9 @@ def _is_call_of(expression: str, alias: str) -> bool:
 
 
 def linear_columns(count: int, smoothers: Mapping[int, Smoother]) -> Array:
-    """The columns that have a coefficient: all but those under a nonlinear smoother."""
-    return np.flatnonzero([j not in smoothers or smoothers[j].is_linear for j in range(count)])
+    """The columns that have a coefficient: all but those under a smoother that asks for no slope."""
+    without = [j + i for j, s in smoothers.items() for i in range(s.width) if i not in s.own_slopes]
+    return np.delete(np.arange(count), without)
 
 
 def combine(pieces: Iterable[tuple[Array, Array | slice]], coefficients: Array) -> Array:
@@ -78,12 +89,20 @@ def combine(pieces: Iterable[tuple[Array, Array | slice]], coefficients: Array) 
 @saved("curve", "column positions basis smoother")
 @dataclass(frozen=True)
 class Curve:
-    """A smoothed column: its basis, and where its coefficients lie among all of them."""
+    """A smoothed column, or the first of a surface's: its basis, and where its coefficients lie among all."""
 
     column: int
     smoother: Smoother
-    basis: Basis
+    basis: Basis | TensorBasis
     positions: slice
+
+    @property
+    def columns(self) -> Array:
+        return self.column + np.arange(self.smoother.width)
+
+    def design(self, columns: Array) -> Array:
+        """The matrix that turns its coefficients into values, given its own columns."""
+        return self.basis.design(columns if len(columns) > 1 else columns[0])  # type: ignore[no-any-return]
 
 
 @saved("additive_term", "name columns means grid grid_columns")
@@ -92,6 +111,7 @@ class Term:
     """One term, as the design's `columns` less their `means`.
 
     `grid` holds values of its one variable at which to show it, and `grid_columns` its columns there.
+    For a surface both are its columns.
     """
 
     name: str
@@ -117,7 +137,7 @@ class AdditiveStructure:
     def pieces(self, design: Array) -> Pieces:
         """The predictor's design, in the order of the coefficients."""
         linear = (design[self.linear].T - self.centers, slice(len(self.linear)))
-        return [linear, *((c.basis.design(design[c.column]), c.positions) for c in self.curves.values())]
+        return [linear, *((c.design(design[c.columns]), c.positions) for c in self.curves.values())]
 
     def term_pieces(self, term: Term, columns: Array) -> Pieces:
         """The same for one centred term, given its own columns."""
@@ -125,7 +145,7 @@ class AdditiveStructure:
         positions = np.searchsorted(self.linear, term.columns[has_slope])
         pieces: Pieces = [((columns.T - term.means)[:, has_slope], positions)]
         if (curve := self.curves.get(term.name)) is not None:
-            pieces.append((curve.basis.design(columns[0]), curve.positions))
+            pieces.append((curve.design(columns), curve.positions))
         return pieces
 
     def with_terms(self, data: ModelData) -> "AdditiveStructure":
@@ -139,7 +159,10 @@ class AdditiveStructure:
             if not np.ptp(own, axis=1).any():
                 continue
             term = Term(name, columns, own @ counts / counts.sum())
-            if name in self.curves:
+            if name in self.curves and len(own) > 1:
+                grid = _surface_grid(own[:, counts > 0], term.means)
+                term = replace(term, grid=grid, grid_columns=grid)
+            elif name in self.curves:
                 grid = np.linspace(own[0, counts > 0].min(), own[0, counts > 0].max(), GRID_POINTS)
                 term = replace(term, grid=grid, grid_columns=grid[None])
             elif (variable := _one_variable(data, name, own)) is not None:
@@ -147,6 +170,12 @@ class AdditiveStructure:
                 term = replace(term, grid=values, grid_columns=own[:, rows])
             terms[name] = term
         return replace(self, terms=terms)
+
+
+def _surface_grid(columns: Array, means: Array) -> Array:
+    """Even steps in the first two covariates, the second varying fastest, with any others at their means."""
+    steps = [np.linspace(column.min(), column.max(), SURFACE_POINTS) for column in columns[:2]]
+    return np.reshape(np.meshgrid(*steps, *means[2:], indexing="ij"), (len(columns), -1))
 
 
 def _one_variable(data: ModelData, term: str, columns: Array) -> Any:

@@ -12,6 +12,7 @@ import emstats as em
 from emstats.families.registry import FAMILIES
 
 PAIRS = [(name, link) for name, family in FAMILIES.items() if family.has_predictor for link in family.links]
+ATTRIBUTES = ["params", "bse", "llf", "aic", "bic", "df_resid", "df_model", "resid"]
 COVARIANCES = ["louis", "HC0", "cluster", "opg", "louis"]
 
 
@@ -31,7 +32,7 @@ def sample(name, link, rng, n=120):
 
 
 def everything(res, new):
-    found = {name: getattr(res, name) for name in "params bse llf aic bic df_resid df_model resid".split()}
+    found = {name: getattr(res, name) for name in ATTRIBUTES}
     found |= {"cov": res.cov_params(), "limits": res.conf_int(), "mean": res.predict(new)}
     found |= {"quantile": res.quantile_residuals(), "simulated": res.simulate(rng=1)}
     found |= {"own": res.get_prediction().summary_frame(), "new": res.get_prediction(new).summary_frame(0.1)}
@@ -87,4 +88,6 @@ def test_an_interval_holds_its_estimate_and_stays_in_range(family, link):
     res = em.GAM.from_formula("y ~ s(x, df=3)", data, family=family, link=link).fit()
     table = res.get_prediction({"x": np.linspace(-3, 3, 61)}).summary_frame().query("mean > 0")
     assert (table.mean_se > table["mean"] / 1.96).any()
-    assert ((table.mean_ci_lower >= 0) & table["mean"].between(table.mean_ci_lower, table.mean_ci_upper)).all()
+    assert (
+        (table.mean_ci_lower >= 0) & table["mean"].between(table.mean_ci_lower, table.mean_ci_upper)
+    ).all()
