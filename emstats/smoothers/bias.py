@@ -17,7 +17,8 @@ from emstats._typing import Array
 def posterior_square(signal: Array, log_roughness: Array) -> Array:
     """E[f f'] given signal ~ N(f, I), where f_i ~ N(0, 1 / (penalty * roughness_i)).
 
-    The penalty has the prior under which all degrees of freedom are equally likely.
+    The prior density of the penalty's degrees of freedom rises in proportion to them. Under a flat one,
+    bands fall short of waves that are too faint to be sure of.
     """
     if not len(signal):
         return np.zeros((0, 0))
@@ -25,6 +26,7 @@ def posterior_square(signal: Array, log_roughness: Array) -> Array:
     odds = np.add.outer(grid, log_roughness)
     factors = scipy.special.expit(-odds)
     evidence = (scipy.special.log_expit(odds) - (1 - factors) * signal**2).sum(axis=1) / 2
-    shares = scipy.special.softmax(evidence + np.log((factors * (1 - factors)).sum(axis=1)))
+    prior = factors.sum(axis=1) * (factors * (1 - factors)).sum(axis=1)
+    shares = scipy.special.softmax(evidence + np.log(prior))
     means = factors * signal
     return np.diag(shares @ factors) + (means.T * shares) @ means

@@ -6,7 +6,7 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.records import saved
-from emstats.smoothers.base import Covariate
+from emstats.smoothers.base import Covariate, Linearization
 from emstats.smoothers.local import Local, LocalFit, rank_windows
 
 
@@ -45,6 +45,10 @@ class Medians(LocalFit):
     def update(self, residual: Array, current: Array) -> Array:
         values = (residual + self.covariate.design @ current)[self.order]
         return self.directions @ range_medians(values, self.weights[self.order], self.starts, self.stops)
+
+    def linearization(self) -> Linearization:
+        # A bias judged by least squares would be that of the outliers.
+        return super().linearization()._replace(bias=lambda signal: np.zeros((len(signal),) * 2))
 
 
 def range_medians(values: Array, weights: Array, starts: Array, stops: Array) -> Array:

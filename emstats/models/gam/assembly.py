@@ -11,7 +11,8 @@ from emstats.inference.estimators import CovarianceRequest
 from emstats.inference.parameters import Parametrization
 from emstats.models.gam import diagnosis
 from emstats.models.gam.backfitting import AdditiveDesign
-from emstats.models.gam.inference import LinearizedFit, Test, bootstrap, covariance_factor
+from emstats.models.gam.bootstrap import bootstrap
+from emstats.models.gam.inference import LinearizedFit, Test, covariance_factor
 from emstats.models.gam.likelihood import ResponseLikelihood, dispersion
 from emstats.models.gam.scoring import State
 from emstats.models.gam.terms import AdditiveStructure, Pieces, combine
@@ -80,11 +81,21 @@ def assemble(
     point = natural(np.append(state.theta, state.extras))
     params = names.to_params(point[reported])
     tests, replicates, failed = fit.tests(), None, 0
+    is_unknown, cautions = np.zeros(len(point), dtype=bool), []
     if request.cov_type == "bootstrap":
-        drawn = natural(bootstrap(design, likelihood, state, request, options))
-        replicates = np.array([names.to_params(column) for column in drawn[reported].T])
+        resampled = bootstrap(design, likelihood, state, request, options)
+        drawn = natural(resampled.spread_out)
+        replicates, widened = (
+            np.array([names.to_params(column) for column in values[reported].T])
+            for values in (natural(resampled.points), drawn)
+        )
+        replicates[:, : len(design.columns)][resampled.unseen] = np.nan
+        is_unknown[reported] = np.isfinite(replicates).sum(axis=0) < 2
         factor = (drawn - drawn.mean(axis=1, keepdims=True)) / np.sqrt(len(replicates) - 1)
-        matrix, failed = np.atleast_2d(np.cov(replicates, rowvar=False)), request.reps - len(replicates)
+        # Resamples share the fit's smoothing bias, and so cannot show it.
+        factor = np.hstack([factor, natural(fit.factor(bias_only=True))])
+        matrix, failed = np.atleast_2d(np.cov(widened, rowvar=False)), request.reps - len(replicates)
+        cautions = diagnosis.bootstrap_warnings(names.names, replicates, failed)
     else:
         factor = natural(fit.factor())
         root = names.jacobian(point[reported]) @ factor[reported]
@@ -97,18 +108,15 @@ def assemble(
             tests[number] = Test(), Test()
         if not curve.smoother.is_linear and replicates is None:
             factor[curve.positions] = np.nan
-    factor = np.where(np.append(infinite, fit.on_boundary)[:, None], np.nan, factor)
-    is_lost = np.append(infinite, fit.on_boundary)[reported]
-    matrix[is_lost] = matrix[:, is_lost] = np.nan
+    is_lost = np.append(infinite, fit.on_boundary)
+    is_unknown |= is_lost
+    factor[is_unknown] = matrix[is_unknown[reported]] = matrix[:, is_unknown[reported]] = np.nan
     lost = {
         parameter.name: "infinite" if parameter.kind == "real" else "boundary"
-        for parameter, gone in zip(names.parameters, is_lost, strict=True)
+        for parameter, gone in zip(names.parameters, is_lost[reported], strict=True)
         if gone
     }
-    warnings = diagnosis.warnings_about(fit, bool(infinite.any()), lost)
-    if failed:
-        message = f"{failed} of {request.reps} bootstrap replicates failed and were left out."
-        warnings.append(("ConvergenceWarning", message))
+    warnings = diagnosis.warnings_about(fit, bool(infinite.any()), lost) + cautions
     notes = (*(message for _, message in warnings), *diagnosis.notes_on(curves, replicates is not None))
     llf, k_params = likelihood.value(state.eta, state.extras), fit.backfitting.df + len(state.extras)
     # A slope that a surface leaves to another term is counted there.

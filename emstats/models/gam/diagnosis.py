@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from emstats._typing import Array
+from emstats.errors import list_names
 from emstats.inference.covariance import explain_lost
 from emstats.models.gam.backfitting import AdditiveDesign
 from emstats.models.gam.inference import LinearizedFit
@@ -13,8 +14,11 @@ from emstats.models.gam.scoring import State
 from emstats.models.gam.terms import Curve
 from emstats.smoothers.tensor import Lattice
 
-# A converged step that still moves a row this far has found no curvature to stop it.
-_RUNAWAY = 1e-2
+# Towards infinity, each step moves the log or logit of the nearest extreme rows by about 1. A row that is
+# extreme only for lying far out moves too, but by a tiny share of where it is.
+_RUNAWAY, _RUNAWAY_SHARE = 0.3, 1e-3
+# A coefficient of which more than this share of the resamples say nothing rests on one or two rows.
+_OFTEN = 0.1
 
 
 def infinite_coefficients(design: AdditiveDesign, likelihood: ResponseLikelihood, state: State) -> Array:
@@ -25,7 +29,8 @@ def infinite_coefficients(design: AdditiveDesign, likelihood: ResponseLikelihood
     m = family.predictor(state.eta)[0]
     moved = np.abs(family.predictor(state.eta + design.predictor(state.step))[0] - m)
     extreme = np.abs(m) > 15 if family.scale == "logit" else m < -15
-    if not (extreme & (moved > _RUNAWAY)).any():
+    extreme &= ~likelihood.at_edge(state.eta)
+    if not (extreme & (moved > np.maximum(_RUNAWAY, _RUNAWAY_SHARE * np.abs(m)))).any():
         return np.zeros(design.size, dtype=bool)
     lengths = np.ones(design.size)
     lengths[design.positions[0]] = np.linalg.norm(design.triangle, axis=0)
@@ -41,6 +46,13 @@ def warnings_about(fit: LinearizedFit, separated: bool, lost: dict[str, str]) ->
             cause = "and its steps have stopped shrinking. Lower df, widen span, or try another link"
         message = f"The fit did not converge {cause}. Until then its estimates and errors are not reliable."
         warnings.append(("ConvergenceWarning", message))
+    if count := np.count_nonzero(likelihood.at_edge(state.eta)):
+        message = (
+            f"The maximum is on the boundary: under the {likelihood.family.link.name} link the mean of "
+            f"{count:,} of the rows is at an end of its range. So errors are too small, and tests do "
+            f"not hold. Use link={likelihood.family.links[0]!r}."
+        )
+        warnings.append(("HessianInversionWarning", message))
     if likelihood.family.has_trials:
         # The penalty can keep a curve finite although it splits the successes from the failures.
         called = likelihood.outcome.trials * (likelihood.family.predictor(state.eta)[0] > 0)
@@ -60,6 +72,22 @@ def warnings_about(fit: LinearizedFit, separated: bool, lost: dict[str, str]) ->
         category = "PerfectSeparationWarning" if "separation" in note else "HessianInversionWarning"
         warnings.append((category, note))
     return warnings + [("SpecificationWarning", message) for message in _cramped(fit)]
+
+
+def bootstrap_warnings(names: list[str], replicates: Array, failed: int) -> list[tuple[str, str]]:
+    """`replicates` has NaN where a resample says nothing of a parameter."""
+    warnings = []
+    if failed:
+        message = f"{failed} of {failed + len(replicates)} bootstrap replicates failed and were left out."
+        warnings.append(("ConvergenceWarning", message))
+    if (rare := np.isnan(replicates).mean(axis=0) > _OFTEN).any():
+        message = (
+            f"So few rows bear on {list_names(np.array(names)[rare])} that over {_OFTEN:.0%} of the "
+            "bootstrap replicates lack them all, and the others understate the error. Merge rare levels, or "
+            "use cov_type='louis'."
+        )
+        warnings.append(("HessianInversionWarning", message))
+    return warnings
 
 
 def _cramped(fit: LinearizedFit) -> Iterator[str]:

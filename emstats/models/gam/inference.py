@@ -9,14 +9,10 @@ import numpy as np
 import scipy
 
 from emstats._typing import Array
-from emstats.engine.parallel import parallel_map
-from emstats.engine.record import FitOptions
-from emstats.errors import FitError
-from emstats.inference.bootstrap import replicate_seeds
 from emstats.inference.estimators import CovarianceRequest
 from emstats.models.gam.backfitting import AdditiveDesign, Backfitting, whitening
 from emstats.models.gam.likelihood import FLAT, ResponseLikelihood
-from emstats.models.gam.scoring import State, local_scoring
+from emstats.models.gam.scoring import State
 from emstats.records import saved
 from emstats.smoothers.base import cross_product
 
@@ -208,33 +204,3 @@ def _inverse(covariance: Array) -> Array:
     scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
     root = whitening(np.nan_to_num(covariance / scale / scale[:, None])) / scale[:, None]
     return root @ root.T
-
-
-def bootstrap(
-    design: AdditiveDesign,
-    likelihood: ResponseLikelihood,
-    state: State,
-    request: CovarianceRequest,
-    options: FitOptions,
-) -> Array:
-    """Theta and the log extras, a column for each resample that converges. Knots, windows and df are kept."""
-    quiet = replace(options, progress=False)
-
-    def replicate(seed: int) -> Array | None:
-        drawn = np.random.default_rng(seed).multinomial(round(likelihood.counts.sum()), design.shares)
-        # A coefficient that no drawn row bears on would stay where it is, which looks like precision.
-        if np.linalg.eigvalsh((design.columns * drawn) @ design.columns.T)[0] < 1e-9:
-            return None
-        start = State(state.theta, state.eta, state.extras, state.settings)
-        with np.errstate(all="ignore"):
-            end = local_scoring(
-                design, replace(likelihood, counts=drawn.astype(float)), start, quiet, choose=False
-            )
-        return np.append(end.theta, end.extras) if end.status == "converged" else None
-
-    seeds = replicate_seeds(options.rng if request.rng is None else request.rng, request.reps)
-    outcomes = parallel_map(replicate, seeds, options.n_jobs, options.progress, "Bootstrap")
-    estimates = [outcome for outcome in outcomes if outcome is not None]
-    if len(estimates) < 2:
-        raise FitError(f"{len(seeds) - len(estimates)} of {len(seeds)} resamples failed. Use cov_type='HC0'.")
-    return np.array(estimates).T

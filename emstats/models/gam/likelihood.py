@@ -1,6 +1,7 @@
 """The response under its family, as a function of the additive predictor."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -21,12 +22,36 @@ def dispersion(family: Family, extras: Array) -> float:
 
 @dataclass(frozen=True)
 class ResponseLikelihood:
-    """Rows of the response, each occurring `counts` times. `eta` includes the offset, `extras` are logs."""
+    """Rows of the response, each occurring `counts` times. `eta` includes the offset, `extras` are logs.
+
+    Under some links a count's mean reaches 0, or a probability 1, at a finite predictor, and the maximum may
+    lie there. `barrier` times the log of the distance to such an edge is added, to keep the rows inside.
+    """
 
     family: Family
     outcome: Outcome
     counts: Array
     offset: Array
+    barrier: float = 0.0
+
+    @cached_property
+    def edges(self) -> list[tuple[Array, float]]:
+        """Each finite edge of the predictor, after the rows whose own likelihood does not keep them from it."""
+        family, y = self.family, self.outcome.y
+        ends = [(y == 0, 0.0), *([(y == self.outcome.trials, 1.0)] if family.has_trials else [])]
+        with np.errstate(all="ignore"):
+            edges = [(rows | (self.counts == 0), float(family.link(np.array(mean)))) for rows, mean in ends]
+        return [
+            (rows, edge) for rows, edge in edges if family.is_discrete and np.isfinite(edge) and rows.any()
+        ]
+
+    def at_edge(self, eta: Array) -> Array:
+        """Which rows have next to no chance of another response, for lying at an edge."""
+        near = [rows & (np.abs(eta - edge) * self.outcome.trials < 1e-5) for rows, edge in self.edges]
+        return np.any([np.zeros(len(eta), dtype=bool), *near], axis=0)
+
+    def _gaps(self, eta: Array) -> list[tuple[Array, Array]]:
+        return [(rows, eta[rows] - edge) for rows, edge in self.edges] if self.barrier else []
 
     def terms(self, eta: Array, extras: Array, order: int) -> Terms:
         return self.family.evaluate(self.outcome, eta, list(extras), order)
@@ -35,13 +60,21 @@ class ResponseLikelihood:
         return float((self.counts * values).sum())
 
     def value(self, eta: Array, extras: Array) -> float:
-        return self.total(self.terms(eta, extras, 0).value)
+        kept_inside = sum(float(np.log(np.abs(gap)).sum()) for _, gap in self._gaps(eta))
+        return self.total(self.terms(eta, extras, 0).value) + self.barrier * kept_inside
 
     def working(self, eta: Array, extras: Array) -> tuple[Array, Array]:
         """The weights and the residuals of Fisher scoring."""
         information = self.family.working_weight(self.outcome, eta, list(extras))
         information = np.maximum(information, 1e-20 * np.max(information) + 1e-300)
-        return self.counts * information, self.terms(eta, extras, 1).first[0] / information
+        weights, score = self.counts * information, self.terms(eta, extras, 1).first[0]
+        if not self.barrier:
+            return weights, score / information
+        score = self.counts * score
+        for rows, gap in self._gaps(eta):
+            score[rows] += self.barrier / gap
+            weights[rows] += self.barrier / gap**2
+        return weights, np.divide(score, weights, out=np.zeros(len(score)), where=weights > 0)
 
     def start(self) -> tuple[Array, Array]:
         """A predictor close to each response, and extras that suit a model with no covariates."""

@@ -25,7 +25,7 @@ from emstats.models.gam.likelihood import ResponseLikelihood
 from emstats.models.gam.overlap import without_overlap
 from emstats.models.gam.reading import read_additive
 from emstats.models.gam.results import GAMResults
-from emstats.models.gam.scoring import first_state, local_scoring, state_at
+from emstats.models.gam.scoring import first_state, settle, state_at
 from emstats.models.gam.terms import linear_columns, read_smoothers
 from emstats.models.glm.coordinates import fitting_setup
 from emstats.models.glm.layout import Layout, covariate_columns
@@ -193,10 +193,13 @@ class GAM(FormulaModel[GAMResults]):
             if _idle_option(options, request):
                 raise
             return None
+        _, matrix, likelihood = self._weighted_rows()
+        jammed = likelihood.edges and not record.converged and record.details["status"] != "maxiter"
+        if jammed and not _idle_option(options, request):
+            return None
         record = replace(record, details={**record.details, "sweeps": 0})
         estimate = self.estimate_from(setup, record, options, request)
         covariance = self.estimate_covariance(estimate, setup)
-        _, matrix, likelihood = self._weighted_rows()
         return estimate, covariance, linear_fit(likelihood, matrix, estimate, covariance.matrix)
 
     def _backfit(
@@ -215,7 +218,7 @@ class GAM(FormulaModel[GAMResults]):
             line, extras = np.split(names.read_start(start_params), [len(design.triangle)])
             state = state_at(design, likelihood, design.triangle @ line, extras)
         state.settings = self._first_settings(design, likelihood.counts)
-        state = local_scoring(design, likelihood, state, options)
+        state = settle(design, likelihood, state, options)
         estimate, covariance, additive = assemble(design, likelihood, state, names, options, request)
         return estimate.warning_of(*self._cautions()), covariance, additive
 

@@ -49,6 +49,7 @@ class AdditivePredictive(Predictive):
         shifts = np.where(extras == 0, 0.0, extras / slope).T, slice(len(self.fit.coefficients), None)
         return np.abs(slope[0]) * self.fit.errors([*self.pieces, shifts])
 
+    @np.errstate(all="ignore")
     def prediction_limit(self, q: float) -> Array:
         """For curves under least squares, that of the t interval, which allows for their error."""
         family, eta, _ = self.components[0]

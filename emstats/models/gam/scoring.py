@@ -1,6 +1,6 @@
 """Local scoring: Fisher scoring in which backfitting takes the place of weighted least squares."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from emstats.smoothers.base import Setting
 _CHOOSING_ITERATIONS = 40
 # Iterations without a shorter step than any before, after which the fit is going nowhere.
 _PATIENCE = 40
+# The last is how far short of a maximum on the boundary the likelihood ends, for each row there.
+_BARRIERS = 10.0 ** -np.arange(1, 8)
 
 
 @dataclass
@@ -62,6 +64,24 @@ def state_at(design: AdditiveDesign, likelihood: ResponseLikelihood, line: Array
     return State(theta, eta, extras)
 
 
+def settle(
+    design: AdditiveDesign,
+    likelihood: ResponseLikelihood,
+    start: State,
+    options: FitOptions,
+    choose: bool = True,
+) -> State:
+    """Local scoring, and if that jams against an edge, again behind a barrier that fades."""
+    state = local_scoring(design, likelihood, replace(start, history=[]), options, choose)
+    if likelihood.edges and (state.status == "stalled" or likelihood.at_edge(state.eta).any()):
+        state = start
+        for barrier in _BARRIERS:
+            tol = options.tol if barrier == _BARRIERS[-1] else max(options.tol, barrier / 100)
+            barred, state.status = replace(likelihood, barrier=barrier), "maxiter"
+            local_scoring(design, barred, state, replace(options, tol=tol), choose)
+    return state
+
+
 def local_scoring(
     design: AdditiveDesign,
     likelihood: ResponseLikelihood,
@@ -73,7 +93,7 @@ def local_scoring(
     choosing = [number for number, smoother in enumerate(design.smoothers) if smoother.chooses_df and choose]
     is_linear = all(smoother.is_linear for smoother in design.smoothers)
     first_extras, nobs = likelihood.start()[1], float(likelihood.counts.sum())
-    shortest, waited, failures = np.inf, 0, 0
+    shortest, waited, failures, unbarred = np.inf, 0, 0, replace(likelihood, barrier=0.0)
     with Progress(options.progress, "Local scoring") as progress:
         for iteration in range(options.maxiter):
             weights, residual = likelihood.working(state.eta, state.extras)
@@ -104,9 +124,9 @@ def local_scoring(
             if np.isfinite(likelihood.value(eta, state.extras)):
                 state.theta, state.eta = state.theta + share * state.step, eta
             extras, state.extras = state.extras, likelihood.best_extras(state.eta, state.extras, first_extras)
-            state.history.append(likelihood.value(state.eta, state.extras))
+            state.history.append(unbarred.value(state.eta, state.extras))
             progress.advance()
-            rescaled = state.history[-1] - likelihood.value(state.eta, extras) > 1e-3
+            rescaled = state.history[-1] - unbarred.value(state.eta, extras) > 1e-3
             if finished and settled and not rescaled and (iteration or not choosing):
                 state.status = "converged"
                 break
