@@ -2,20 +2,27 @@
 
 import ast
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
+import scipy
 
 from emstats._typing import Figure, Panels
 from emstats.errors import DataError, check_choice, check_level, checked_options
 from emstats.formula.tables import shown
 from emstats.formula.variables import Usage
 from emstats.graphics import canvas, fits
+from emstats.models.gam.reading import covariates_of
 from emstats.models.gam.results import GAMResults
+from emstats.models.gam.terms import SURFACE_POINTS
 from emstats.models.random_effects.results import RandomEffectsResults
 from emstats.results.hypotheses import normal_quantile
 
 _NAMED_GROUPS = 40
 _MOST_GROUPS = 300
+# A surface is drawn this far from the rows, as a share of the covariates' ranges.
+_NEAR = 0.1
 
 
 def _chosen_terms(terms: str | Sequence[str] | None, known: list[str]) -> tuple[list[str], str]:
@@ -34,12 +41,15 @@ def plot_partial_effects(
 ) -> Figure:
     """Each term's centred part of a GAM's predictor, with a pointwise band and a rug of the data.
 
+    A surface is a contour map over its first two covariates, left blank where no rows are near.
+
     Parameters
     ----------
     results : GAMResults
         A fitted GAM.
     terms : str or sequence of str, optional
-        Named as in the formula. By default, up to twelve of those that depend on one variable.
+        Named as in the formula. By default, up to twelve of the surfaces and of the terms
+        that depend on one variable.
     alpha : float
         One minus the coverage of the bands.
     ax : matplotlib.axes.Axes or a sequence of them, optional
@@ -56,8 +66,14 @@ def plot_partial_effects(
     model, link = results.model, results.family.link.name
     design = model.data.recipe.designs["exog"]
     axes = canvas.panels(ax, len(names))
+    effect_on = f"Effect on {model.endog_names}" if link == "identity" else f"Effect on the {link} scale"
     for panel, name in zip(axes, names, strict=True):
         table = results.partial_effects(name, alpha=alpha)
+        edf = f", edf {results.edf[name]:.1f}" if name in results.edf.index else ""
+        notes = [f"{name}{edf}", cut if panel is axes[0] else ""]
+        if "x2" in table:
+            _draw_surface(panel, results, table, effect_on, notes)
+            continue
         x, (effect, lower, upper) = table["x"], table[["effect", "lower", "upper"]].to_numpy(dtype=float).T
         coded = any(c is not None for p in design.products if p.term == name for c in p.contrasts)
         panel.axhline(0, color=canvas.GREY, linewidth=0.7, zorder=0)
@@ -73,11 +89,29 @@ def plot_partial_effects(
             seen = rows.matrices["exog"][design.column_terms.index(name), rows.weights > 0]
             rug = np.unique(seen[canvas.thin(np.ones(len(seen), dtype=bool))[0]])
             panel.vlines(rug, 0, 0.03, transform=panel.get_xaxis_transform(), color=canvas.INK, lw=0.5)
-        edf = f", edf {results.edf[name]:.1f}" if name in results.edf.index else ""
-        effect_on = f"Effect on {model.endog_names}" if link == "identity" else f"Effect on the {link} scale"
-        notes = [f"{name}{edf}", cut if panel is axes[0] else ""]
         canvas.finish(panel, _axis_name(results, name), effect_on, notes)
     return canvas.finish(axes[0])
+
+
+def _draw_surface(panel: Any, results: GAMResults, table: pd.DataFrame, label: str, notes: list[str]) -> None:
+    """Filled contours of the effect, under the rows if the fit has them."""
+    term, model = table["term"].iloc[0], results.model
+    grid, effect, names = table[["x", "x2"]].to_numpy(), table["effect"].to_numpy(), covariates_of(term)
+    if model.rows_in_memory:
+        rows, columns = model.data.rows, results.additive.structure.terms[term].columns[:2]
+        seen, span = rows.matrices["exog"][columns].T[rows.weights > 0], np.ptp(grid, axis=0)
+        points = np.unique(seen / span, axis=0)
+        # Between the few values of a coarse covariate, the map goes on.
+        gaps = [np.diff(np.unique(column)).max() / 2 for column in points.T]
+        far = scipy.spatial.KDTree(points).query(grid / span)[0] > _NEAR + np.hypot(*gaps)
+        effect = np.where(far, np.nan, effect)
+        panel.scatter(*seen[canvas.thin(np.ones(len(seen), dtype=bool))[0]].T, 2, canvas.INK, lw=0, zorder=3)
+    x, y, z = (np.reshape(values, (SURFACE_POINTS, -1)) for values in (*grid.T, effect))
+    reach = np.nanmax(np.abs(z)) or 1.0
+    filled = panel.contourf(x, y, z, levels=12, cmap="RdBu_r", vmin=-reach, vmax=reach)
+    panel.figure.colorbar(filled, ax=panel, label=canvas.plain(label))
+    held = [f"{name} = {table[f'x{j}'].iloc[0]:.3g}" for j, name in enumerate(names[2:], 3)]
+    canvas.finish(panel, *names[:2], [*notes, f"(at {', '.join(held)})" if held else ""])
 
 
 def _axis_name(results: GAMResults, term: str) -> str:

@@ -138,7 +138,8 @@ class LocalFit(Operator):
             turn, lengths, _ = np.linalg.svd(bends, full_matrices=False)
             kept = lengths > 1e-13 * lengths.max(initial=0.0)
             missed = turn[:, kept] - gain @ turn[:, kept]
-            return missed @ posterior_square(signal @ turn[:, kept], -2 * np.log(lengths[kept])) @ missed.T
+            square = posterior_square(signal @ turn[:, kept], -2 * np.log(lengths[kept]))[0]
+            return missed @ square @ missed.T
 
         return Linearization(directions, gain, bias, [(0.4, 0 * gain), (0.6, gain)])
 

@@ -135,17 +135,18 @@ class Shrinkage(Operator):
         # The df of the line, or of the plane under a surface.
         self.lines = len(np.atleast_2d(covariate.x))
         self._root, self._df_is_given = square_root(self.gram), df is not None
-        self._diagonalize(penalized)
+        self.directions, self.log_roughness = self._diagonalized(penalized)
         self.set_df(_FIRST_DF if df is None else df)
 
-    def _diagonalize(self, penalized: Array) -> None:
+    def _diagonalized(self, penalized: Array) -> tuple[Array, Array]:
+        """Orthonormal directions, and the log of the roughness of each."""
         penalized = self._without_trend(penalized)
         _, lengths, rotation = np.linalg.svd(self._root @ penalized, full_matrices=False)
         kept = lengths > 1e-13 * lengths[0]
         directions, lengths = penalized @ (rotation[kept].T / lengths[kept]), lengths[kept]
         # A curve that is huge but for cancelling at the data is known only to rounding.
         seen = np.diag(self.gram) @ directions**2 < 1e11
-        self.directions, self.log_roughness = directions[:, seen], -2 * np.log(lengths[seen])
+        return directions[:, seen], -2 * np.log(lengths[seen])
 
     @property
     def setting(self) -> Setting:
@@ -220,6 +221,10 @@ class Shrinkage(Operator):
         """The gain at another df, on the leading directions."""
         return np.diag(self._factors_for(df, self.log_roughness)[:count])
 
+    def _expected_square(self, signal: Array) -> Array:
+        """That of the true curve, along the leading directions."""
+        return posterior_square(signal, self.log_roughness[: len(signal)])[0]
+
     def linearization(self) -> Linearization:
         count = max(self._least_directions, int((self.factors > 1e-4).sum()))
         factors = self.factors[:count]
@@ -227,7 +232,7 @@ class Shrinkage(Operator):
         def bias(signal: Array) -> Array:
             if self._df_is_given:
                 return np.diag(factors * (1 - factors))
-            return np.outer(1 - factors, 1 - factors) * posterior_square(signal, self.log_roughness[:count])
+            return np.outer(1 - factors, 1 - factors) * self._expected_square(signal)
 
         probes = [(1.0, np.diag(factors))]
         if not self._df_is_given:

@@ -13,12 +13,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 
 from emstats._typing import Array
 from emstats.errors import DataError, check_count
 from emstats.records import saved
 from emstats.smoothers.base import Covariate, Setting, Smoother, check_between
 from emstats.smoothers.basis import Basis, TensorBasis, distinct_values, standardize
+from emstats.smoothers.bias import posterior_square
 from emstats.smoothers.splines import MAX_DF, Shrinkage, natural_bends
 
 # The knots along each covariate, by the number of covariates.
@@ -157,7 +159,7 @@ class TiltedShrinkage(Shrinkage):
     def _turn(self, tilt: tuple[int, ...]) -> None:
         if tilt != self.tilt:
             self.tilt = tilt
-            self._diagonalize(_bends(self.covariate, tilt))
+            self.directions, self.log_roughness = self._diagonalized(_bends(self.covariate, tilt))
 
     def _minimize(self, sums: Array, current: Array, squares: float, room: float) -> float:
         """Change one penalty at a time, in long steps and then short ones, while the criterion falls."""
@@ -168,17 +170,23 @@ class TiltedShrinkage(Shrinkage):
             self._turn(tilt)
             return minimize()
 
-        best, units = self.tilt, np.eye(self.lines, dtype=int)
-        moves = np.vstack([units, -units])[:, 1:] - np.vstack([units, -units])[:, :1]
+        best = self.tilt
         for length in (3, 1):
-            while True:
-                near = [tuple(tilt.tolist()) for tilt in best + length * moves]
-                rival = min((t for t in near if np.ptp([0, *t]) <= _MOST_STEPS), key=value, default=best)
-                if not value(rival) < value(best) * (1 - 1e-7):
-                    break
+            while value(rival := min(_near(best, length), key=value)) < value(best) * (1 - 1e-7):
                 best = rival
         self._turn(best)
         return minimize()
+
+    def _expected_square(self, signal: Array) -> Array:
+        """The tilt is uncertain too, so some around the chosen one each count by their evidence."""
+        squares, evidence = [], []
+        for tilt in sorted({(0,) * len(self.tilt), *_near(self.tilt, 2), *_near(self.tilt, 4)}):
+            directions, log_roughness = self._diagonalized(_bends(self.covariate, tilt))
+            rotation = self.directions.T @ self.gram @ directions
+            square, support = posterior_square(signal @ rotation, log_roughness)
+            squares.append(rotation @ square @ rotation.T)
+            evidence.append(support)
+        return np.tensordot(scipy.special.softmax(evidence), squares, 1)
 
     def _probe(self, df: float, count: int) -> Array:
         # The tilt too was chosen from the response, so a probe has none.
@@ -190,6 +198,13 @@ class TiltedShrinkage(Shrinkage):
     def _least_directions(self) -> int:
         # Where there are no rows, the band is made of directions that the fit does not use.
         return len(self.factors)
+
+
+def _near(tilt: tuple[int, ...], length: int) -> list[tuple[int, ...]]:
+    """A tilt, and those within bounds in which one penalty is `length` steps away."""
+    units = np.eye(len(tilt) + 1, dtype=int)
+    logs = np.array([0, *tilt]) + length * np.vstack([0 * units[0], units, -units])
+    return [tuple((row[1:] - row[0]).tolist()) for row in logs if np.ptp(row) <= _MOST_STEPS]
 
 
 def _bends(lattice: Lattice, tilt: tuple[int, ...]) -> Array:

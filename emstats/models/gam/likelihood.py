@@ -36,7 +36,7 @@ class ResponseLikelihood:
 
     @cached_property
     def edges(self) -> list[tuple[Array, float]]:
-        """Each finite edge of the predictor, after the rows whose own likelihood does not keep them from it."""
+        """The rows whose own likelihood does not keep them from a finite edge, with that edge."""
         family, y = self.family, self.outcome.y
         ends = [(y == 0, 0.0), *([(y == self.outcome.trials, 1.0)] if family.has_trials else [])]
         with np.errstate(all="ignore"):
