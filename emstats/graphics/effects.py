@@ -111,7 +111,7 @@ def _draw_surface(panel: Any, results: GAMResults, table: pd.DataFrame, label: s
     filled = panel.contourf(x, y, z, levels=12, cmap="RdBu_r", vmin=-reach, vmax=reach)
     panel.figure.colorbar(filled, ax=panel, label=canvas.plain(label))
     held = [f"{name} = {table[f'x{j}'].iloc[0]:.3g}" for j, name in enumerate(names[2:], 3)]
-    canvas.finish(panel, *names[:2], [*notes, f"(at {', '.join(held)})" if held else ""])
+    canvas.finish(panel, names[0], names[1], [*notes, f"(at {', '.join(held)})" if held else ""])
 
 
 def _axis_name(results: GAMResults, term: str) -> str:

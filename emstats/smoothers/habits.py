@@ -19,8 +19,8 @@ _BASES["cp"], _BASES["sz"] = _BASES["cc"], _BASES["fs"]
 _AMOUNT = "The amount of smoothing is set by df (span for lo, rl and rmed), as in s(x, df=4)."
 _OPTIONS = {
     "k": (
-        "s(x) chooses its own smoothness and has knots enough, so leave k out. To fix the smoothness write "
-        "s(x, df=4), where df is k - 1; for a basis of size 10 write ps(x, segments=7)."
+        "Leave it out: in a GAM, s(x) has knots enough and chooses its own smoothness. To fix the smoothness "
+        "write s(x, df=4), where df is k - 1."
     ),
     "bs": "s(x) is a cubic spline, as are the margins of te(a, b), so leave bs out.",
     "by": (

@@ -44,5 +44,6 @@ CASES = [
     case("gaussian", "rmed(x) + w"),
     case("binomial", "s(x, df=4) + rl(w)", link="probit"),
     case("gamma", "ps(x) + s(w, df=3)"),
+    case("gaussian", "te(x, w)"),
     case("poisson", "x + w", NO_EM, freq_weights="repeats"),
 ]

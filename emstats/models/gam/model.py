@@ -64,8 +64,8 @@ class GAM(FormulaModel[GAMResults]):
     smooth : mapping, optional
         For arrays: columns of `exog`, by name or position, each with a call that omits its
         covariate, as in ``{"age": "s(df=4)", 2: "lo(span=0.3)"}``.
-    family : str, statsmodels family or Family
-        Any family of `MixtureRegression` but "zero".
+    family : str, statsmodels family or Family, optional
+        Any family of `MixtureRegression` but "zero". By default "gaussian".
     link : str, optional
         By default the family's own.
     offset, exposure : array_like, optional
@@ -104,7 +104,7 @@ class GAM(FormulaModel[GAMResults]):
         exog: TableLike | None = None,
         *,
         smooth: Mapping[Any, str] | None = None,
-        family: Any = "gaussian",
+        family: Any = None,
         link: Any = None,
         offset: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
@@ -128,6 +128,8 @@ class GAM(FormulaModel[GAMResults]):
         checks.check_families([self.family], self.data.recipe.row_options, equal_scale=False)
         checks.require_one_predictor([self.family], "A GAM")
         checks.check_response(self.data, [self.family])
+        if family is None:
+            self.data.response.warn_of_default_gaussian()
         for column, smoother in self._smoothers.items():
             if not smoother.is_linear and not self.family.is_least_squares:
                 raise DataError(

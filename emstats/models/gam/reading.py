@@ -6,12 +6,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from emstats.errors import DataError, warn
+from emstats.errors import DataError, silenced, warn
 from emstats.formula.data import ModelData
 from emstats.formula.design import Design
 from emstats.formula.reading import Formulas, read_formula
 from emstats.formula.smooth import GAM_CALLS, TensorCall
-from emstats.formula.variables import BUILTINS, Namespace, find_function
+from emstats.formula.variables import BUILTINS, Namespace, find_function, parse_expression
 from emstats.models.gam.terms import smooth_calls
 from emstats.smoothers import habits
 
@@ -33,7 +33,9 @@ def read_additive(formulas: Formulas, data: Any, visible: Mapping[str, Any], *ar
                 "product a:b. For a smooth surface, let every te() stand alone.",
             )
             del calls["te"]
-            return _read(formulas, data, visible, calls, args)
+            # The first reading has given any other warnings.
+            with silenced():
+                return _read(formulas, data, visible, calls, args)
     return read
 
 
@@ -64,12 +66,12 @@ def _with_covariate_names(design: Design) -> Design:
 
 def covariates_of(term: str) -> list[str]:
     """The positional arguments of a call, as they were written."""
-    return [ast.unparse(node) for node in getattr(ast.parse(term.strip(), mode="eval").body, "args", [])]
+    return [ast.unparse(node) for node in getattr(parse_expression(term), "args", [])]
 
 
 def _refuse_habits(code: str, calls: Mapping[str, Any], visible: Mapping[str, Any]) -> None:
     """Go by the text, before an argument such as TRUE fails for a lesser reason."""
-    for node in ast.walk(ast.parse(code.strip(), mode="eval")):
+    for node in ast.walk(parse_expression(code)):
         if not isinstance(node, ast.Call) or not isinstance(node.func, ast.Name):
             continue
         name = node.func.id

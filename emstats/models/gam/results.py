@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from emstats._typing import Array, Labelled, TableLike
-from emstats.errors import DataError, check_choice, check_level
+from emstats.errors import DataError, check_choice, check_level, checked_options
 from emstats.families import Family
 from emstats.formula.arrays import read_new
 from emstats.formula.data import Rows
@@ -98,6 +98,7 @@ class GAMResults(TabularResults):
             df_resid=self.df_resid if self.mle_retvals["method"] == "backfitting" else None,
         )
 
+    @checked_options
     def predict(
         self,
         exog: TableLike | None = None,
@@ -139,6 +140,7 @@ class GAMResults(TabularResults):
         predictive = self.distribution(self._rows(exog, given))
         return predictive.rows.label(predictive.components[0].eta if which == "linear" else predictive.mean())
 
+    @checked_options
     def partial_effects(
         self, term: str | None = None, *, at: ArrayLike | None = None, alpha: float = 0.05
     ) -> pd.DataFrame:

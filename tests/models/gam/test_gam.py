@@ -14,6 +14,7 @@ from statsmodels.iolib.summary2 import summary_col
 from statsmodels.tools import sm_exceptions
 
 import emstats as em
+from emstats.smoothers import local
 from tests.smoothers.test_smoothers import spline_matrix, without_line
 
 
@@ -65,17 +66,19 @@ def test_fits_agree_with_rs_gam():
         ("size", sm.families.Gamma(sm.families.links.Log()), {}),
     ],
 )
-def test_without_smooth_terms_it_is_a_glm(response, family, options, fitting):
+def test_with_straight_splines_it_is_a_glm(response, family, options, fitting):
     fitting = fitting | ({"cov_kwds": {"groups": DATA.clinic}} if "cluster" in fitting.values() else {})
-    formula = f"{response} ~ x + z + g"
-    res = fit(formula, fitting=fitting, family=family, **options)
-    peer = smf.glm(formula, DATA, family=family, **options).fit(tol=1e-12, **fitting)
-    np.testing.assert_allclose(res.params[peer.params.index], peer.params, atol=1e-5)
-    np.testing.assert_allclose(res.bse[peer.params.index], peer.bse, rtol=1e-5)
+    res = fit(f"{response} ~ s(x, df=1) + z + g", fitting=fitting, family=family, **options)
+    peer = smf.glm(f"{response} ~ center(x) + z + g", DATA, family=family, **options).fit(
+        tol=1e-12, **fitting
+    )
+    np.testing.assert_allclose(res.params.iloc[:5], peer.params, atol=1e-5)
+    np.testing.assert_allclose(res.bse.iloc[:5], peer.bse, rtol=1e-5)
     limits = peer.get_prediction(DATA, **options).conf_int()
     np.testing.assert_allclose(res.get_prediction().conf_int(), limits, atol=1e-4)
+    line = fit(f"{response} ~ x + z + g", family=family, **options)
     for name in ("deviance", "scale", "df_resid", "df_model"):
-        assert getattr(res, name) == pytest.approx(getattr(peer, name), rel=1e-6)
+        assert [getattr(res, name), getattr(line, name)] == pytest.approx([getattr(peer, name)] * 2, rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -90,8 +93,10 @@ def test_without_smooth_terms_it_is_a_glm(response, family, options, fitting):
 )
 def test_it_compares_with_a_one_component_mixture(response, family):
     data = DATA.assign(y=DATA.y + np.random.default_rng(0).standard_t(2, len(DATA)))
-    line = fit(f"{response} ~ x", data, family=family)
-    mixture = em.MixtureRegression.from_formula(f"{response} ~ x", data, family=family, n_components=1).fit()
+    line = fit(f"{response} ~ s(x, df=1)", data, family=family)
+    mixture = em.MixtureRegression.from_formula(
+        f"{response} ~ center(x)", data, family=family, n_components=1
+    ).fit()
     table = em.compare([line, mixture, fit(f"{response} ~ s(x, df=4)", data, family=family)])
     np.testing.assert_allclose(table.iloc[0], table.iloc[1], atol=1e-6)
     assert table.aic.idxmin() == 2
@@ -126,7 +131,8 @@ def test_backfitting_and_bands_equal_the_dense_penalised_solution():
     np.testing.assert_allclose(res.partial_effects("s(x, df=5)", at=data.x).se, band, rtol=1e-3)
 
 
-def test_loess_errors_are_those_of_its_hat_matrix():
+def test_loess_errors_less_their_bias_are_those_of_its_hat_matrix(monkeypatch):
+    monkeypatch.setattr(local, "posterior_square", lambda signal, _: (np.diag(0 * signal), 0.0))
     data, formula = DATA[:16], "y ~ lo(x, span=0.8) + rl(z, span=0.9)"
     res = fit(formula, data)
     hat = np.array([fit(formula, data.assign(y=unit)).fittedvalues for unit in np.eye(16)]).T
@@ -245,12 +251,15 @@ def test_a_far_outlier_in_the_covariate_leaves_the_shape_alone(term):
     assert np.std(without_line(rest.x, res.predict(rest) - fit(f"y ~ {term}", rest).fittedvalues)) < 0.04
 
 
-def test_separation_spoils_only_what_it_touches():
+@pytest.mark.parametrize("term", ["x", "s(x, df=1)"])
+def test_separation_spoils_only_what_it_touches(term):
     data = DATA.assign(binary=DATA.binary * (DATA.g != "c"))
     with pytest.warns(sm_exceptions.PerfectSeparationWarning):
-        res = fit("binary ~ x + g", data, family="binomial")
-    rest = fit("binary ~ x + g", data[data.g != "c"], family="binomial")
-    pd.testing.assert_series_equal(res.bse.dropna(), rest.bse, rtol=1e-4)
+        res = fit(f"binary ~ {term} + g", data, family="binomial")
+    rest = fit(f"binary ~ {term} + g", data[data.g != "c"], family="binomial")
+    # The constant of a smooth depends on the rows over which it is centred.
+    start = int(term != "x")
+    pd.testing.assert_series_equal(res.bse.dropna().iloc[start:], rest.bse.iloc[start:], rtol=1e-4)
 
 
 @pytest.mark.parametrize(
