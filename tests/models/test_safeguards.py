@@ -105,10 +105,12 @@ def test_a_penalised_run_that_ends_collapsed_is_no_estimate():
 
 
 def test_local_scoring_shortens_a_step_that_overshoots():
-    model = em.GAM.from_formula("y ~ x", COUNTS, family="poisson")
-    res = model.fit([0, 0])
+    model = em.GAM.from_formula(
+        "y ~ x + s(z, df=1)", COUNTS.assign(z=[1, 0, 2, 1, 1, 0, 2, 1]), family="poisson"
+    )
+    res = model.fit([0, 0, 0])
     assert never_falls(scipy.stats.poisson.logpmf(COUNTS.y, 1).sum(), res.history)
-    assert res.params.to_numpy() == pytest.approx(ESTIMATE, abs=1e-6)
+    assert model.exog.T @ res.resid == pytest.approx(0, abs=1e-4)
 
 
 def rising_from_zero(formula):
@@ -119,9 +121,9 @@ def rising_from_zero(formula):
 
 
 def test_the_last_step_of_local_scoring_does_not_cross_the_edge():
-    frame, res = rising_from_zero("y ~ x")
+    frame, res = rising_from_zero("y ~ s(x, df=1)")
     through_origin = frame.x * frame.y.sum() / frame.x.sum()
-    assert res.llf == pytest.approx(scipy.stats.poisson.logpmf(frame.y, through_origin).sum(), abs=0.01)
+    assert res.llf == pytest.approx(scipy.stats.poisson.logpmf(frame.y, through_origin).sum(), abs=1e-5)
 
 
 def test_local_scoring_settles_where_weights_and_loess_chase_each_other():

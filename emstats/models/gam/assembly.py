@@ -102,6 +102,8 @@ def assemble(
         matrix = root @ root.T
 
     infinite = diagnosis.infinite_coefficients(design, likelihood, state)
+    if fit.is_singular and not infinite.any():
+        is_unknown[: design.size], tests = True, [(Test(), Test())] * len(tests)
     for number, curve in enumerate(curves.values()):
         slope = np.flatnonzero(np.isin(design.structure.linear, curve.columns))
         if infinite[curve.positions].any() or infinite[slope].any():

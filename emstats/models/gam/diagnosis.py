@@ -63,6 +63,12 @@ def warnings_about(fit: LinearizedFit, separated: bool, lost: dict[str, str]) ->
             "infinity, and their errors and tests do not hold. Lower df, widen span, or merge levels."
         )
         warnings.append(("PerfectSeparationWarning", message))
+    if fit.is_singular and not separated:
+        message = (
+            "There are no standard errors or tests, and the estimates may be wrong: what the rows say of a "
+            "linear term is lost to rounding. Look for a value far from the rest, such as a code for missing."
+        )
+        warnings.append(("HessianInversionWarning", message))
     if state.is_exact and len(state.extras):
         message = (
             "The fit is exact but for rounding, so its likelihood and errors mean nothing. Check the data."

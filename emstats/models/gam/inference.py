@@ -50,6 +50,7 @@ class LinearizedFit:
         self.design, self.likelihood, self.state = design, likelihood, state
         self.weights, self.residual = likelihood.working(state.eta, state.extras)
         self.backfitting = Backfitting(design, self.weights, state.settings)
+        self.is_singular = self.backfitting.whitening.shape[1] < len(design.columns)
         self.nobs = float(likelihood.counts.sum())
         self.df_resid = self.nobs - self.backfitting.df
         # What the variance at the maximum-likelihood scale must be multiplied by.

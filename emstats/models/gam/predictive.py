@@ -23,10 +23,6 @@ class AdditivePredictive(Predictive):
     df_resid: float | None
 
     @np.errstate(all="ignore")
-    def mean(self) -> Array:
-        return self.components[0].mean()[0]
-
-    @np.errstate(all="ignore")
     def _derivatives(self) -> Array:
         """Of the mean in the predictor and each extra, (1 + extras, rows)."""
         return np.array([np.broadcast_to(part, len(self.rows)) for part in self.components[0].mean()[1]])

@@ -135,7 +135,9 @@ def test_loess_errors_less_their_bias_are_those_of_its_hat_matrix(monkeypatch):
     monkeypatch.setattr(local, "posterior_square", lambda signal, _: (np.diag(0 * signal), 0.0))
     data, formula = DATA[:16], "y ~ lo(x, span=0.8) + rl(z, span=0.9)"
     res = fit(formula, data)
-    hat = np.array([fit(formula, data.assign(y=unit)).fittedvalues for unit in np.eye(16)]).T
+    hat = np.array(
+        [fit(formula, data.assign(y=unit), family="gaussian").fittedvalues for unit in np.eye(16)]
+    ).T
     np.testing.assert_allclose(res.get_prediction().se, np.sqrt(res.scale * (hat**2).sum(axis=1)), rtol=1e-4)
 
 

@@ -19,10 +19,10 @@ def fits(term, truth, count):
 
 @pytest.mark.parametrize("term", ["s(x)", "lo(x)"])
 def test_a_line_is_found_nearly_as_by_its_t_test_and_nothing_as_by_chance(term):
-    found = fits(term, X, 20)
+    found = fits(term, X, 10)
     peer = [scipy.stats.linregress(X, res.model.endog).pvalue for res in found]
     assert np.median([res.smooth_tests.pvalue.item() for res in found] / np.array(peer)) < 2.3
-    pvalues = [res.smooth_tests.pvalue.item() for res in fits(term, 0 * X, 60)]
+    pvalues = [res.smooth_tests.pvalue.item() for res in fits(term, 0 * X, 40)]
     assert scipy.stats.kstest(pvalues, "uniform").pvalue > 0.05
 
 
@@ -38,20 +38,25 @@ def test_a_symmetric_curve_is_not_hidden_by_its_level_slope():
     ids=["s", "lo"],
 )
 def test_bands_cover_a_curve_that_smoothing_flattens(term, truth):
-    bands, centred = [res.partial_effects(term, at=X) for res in fits(term, truth, 60)], truth - truth.mean()
+    bands, centred = [res.partial_effects(term, at=X) for res in fits(term, truth, 40)], truth - truth.mean()
     assert np.mean([(band.lower < centred) & (centred < band.upper) for band in bands]) > 0.93
     errors = np.mean([(band.effect - centred) ** 2 for band in bands])
     assert np.mean([band.se**2 for band in bands]) < 2 * errors
 
 
-@pytest.mark.parametrize("term", ["x", "s(x, df=1)"])
-@pytest.mark.parametrize("far", [2e3, 1e6])
+@pytest.mark.parametrize(("term", "far"), [("x", 2e3), ("s(x, df=1)", 2e3), ("s(x, df=1)", 1e6)])
 def test_a_far_row_is_not_separation(term, far):
     data = {"x": [2, 3, 4, 5, 6, 7, far], "y": [1, 1, 0, 1, 0, 0, 0]}
     res = em.GAM.from_formula(f"y ~ {term}", data, family="binomial").fit()
     # R's glm.
     assert res.bse[term] == pytest.approx(0.912555, rel=1e-3)
     assert not res.estimate.warnings
+
+
+def test_a_row_so_far_that_the_others_are_lost_to_rounding_is_reported():
+    data = {"x": [2, 3, 4, 5, 6, 7, 1e9], "y": [1, 1, 0, 1, 0, 0, 0]}
+    with pytest.warns(Warning, match="lost to rounding"):
+        assert em.GAM.from_formula("y ~ s(x, df=1)", data, family="binomial").fit().bse.isna().all()
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""te() in a GAM, against dense linear algebra and mgcv's figures; and what else comes from mgcv."""
+"""te() in a GAM, against dense linear algebra; and the translations of mgcv's other habits."""
 
 import io
 import itertools
@@ -30,8 +30,7 @@ def fit(terms, data=DATA, **options):
 
 def test_a_surface_is_found_with_a_band_that_covers_it():
     res = fit("te(a, b)")
-    # mgcv's te(a, b) explains 0.938, and the truth 0.94.
-    assert 0.938 < 1 - res.resid.var() / DATA.y.var() < 0.95
+    assert np.std(res.fittedvalues - TRUTH) < 0.035
     band, centred = res.partial_effects("te(a, b)", at=DATA), TRUTH - TRUTH.mean()
     assert centred.between(band.lower, band.upper).mean() > 0.93
     assert band.se.mean() < 1.5 * np.std(band.effect - centred)
