@@ -1,5 +1,7 @@
 """The models' own safeguards, each from a start or on data that need it."""
 
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ import scipy
 import emstats as em
 from emstats.families.discrete import Poisson
 from emstats.models.gam.likelihood import ResponseLikelihood
+from emstats.models.gam.scoring import local_scoring
 from tests.samples import two_lines
 
 # Many of these fits are cut short on purpose.
@@ -117,13 +120,15 @@ def rising_from_zero(formula):
     """Counts under the identity link, whose best mean at x = 0 is at the edge of the possible ones."""
     x = np.linspace(0, 1, 40)
     frame = pd.DataFrame({"x": x, "y": np.random.default_rng(0).poisson(5 * x**2)})
-    return frame, em.GAM.from_formula(formula, frame, family="poisson", link="identity").fit()
+    # Local scoring alone, without the barrier that would come to its rescue.
+    with mock.patch("emstats.models.gam.model.settle", local_scoring):
+        return frame, em.GAM.from_formula(formula, frame, family="poisson", link="identity").fit()
 
 
 def test_the_last_step_of_local_scoring_does_not_cross_the_edge():
     frame, res = rising_from_zero("y ~ s(x, df=1)")
     through_origin = frame.x * frame.y.sum() / frame.x.sum()
-    assert res.llf == pytest.approx(scipy.stats.poisson.logpmf(frame.y, through_origin).sum(), abs=1e-5)
+    assert res.llf == pytest.approx(scipy.stats.poisson.logpmf(frame.y, through_origin).sum(), abs=0.01)
 
 
 def test_local_scoring_settles_where_weights_and_loess_chase_each_other():

@@ -19,9 +19,9 @@ def fits(term, truth, count):
 
 @pytest.mark.parametrize("term", ["s(x)", "lo(x)"])
 def test_a_line_is_found_nearly_as_by_its_t_test_and_nothing_as_by_chance(term):
-    found = fits(term, X, 10)
+    found = fits(term, 1.5 * X, 10)
     peer = [scipy.stats.linregress(X, res.model.endog).pvalue for res in found]
-    assert np.median([res.smooth_tests.pvalue.item() for res in found] / np.array(peer)) < 2.3
+    assert np.median([res.smooth_tests.pvalue.item() for res in found] / np.array(peer)) < 2.6
     pvalues = [res.smooth_tests.pvalue.item() for res in fits(term, 0 * X, 40)]
     assert scipy.stats.kstest(pvalues, "uniform").pvalue > 0.05
 

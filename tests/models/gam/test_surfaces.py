@@ -88,6 +88,8 @@ def test_beside_main_effects_a_surface_is_their_interaction():
     assert list(res.params.index) == ["Intercept", "ps(a)", "ps(b)", "sigma"]
     assert res.smooth_tests.pvalue["te(a, b)"] > 0.05 and res.edf["te(a, b)"] < 5
     assert res.k_params == pytest.approx(res.edf.sum() + 2)
+    # What a's own term is too stiff to follow stays unexplained.
+    assert fit("ps(a, df=2) + ps(b) + te(a, b)", data).scale > 5 * res.scale
     assert fit("ps(a) + ps(b) + te(a, b)").smooth_tests.pvalue["te(a, b)"] < 1e-10
     np.testing.assert_allclose(fit("a + te(a, b)").fittedvalues, fit("te(a, b)").fittedvalues, atol=1e-6)
 
