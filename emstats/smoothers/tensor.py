@@ -156,6 +156,11 @@ class TiltedShrinkage(Shrinkage):
         self._turn(setting.tilt or self.tilt)
         self.set_df(setting.df)
 
+    def _diagonalized(self, penalized: Array) -> tuple[Array, Array]:
+        # A tilt spreads the roughness so far that rounding mixes the smooth directions into the rough.
+        directions, log_roughness = super()._diagonalized(penalized)
+        return directions @ np.linalg.inv(np.linalg.qr(self._root @ directions, mode="r")), log_roughness
+
     def _turn(self, tilt: tuple[int, ...]) -> None:
         if tilt != self.tilt:
             self.tilt = tilt

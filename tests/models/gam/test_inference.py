@@ -21,7 +21,7 @@ def fits(term, truth, count):
 def test_a_line_is_found_nearly_as_by_its_t_test_and_nothing_as_by_chance(term):
     found = fits(term, 1.5 * X, 10)
     peer = [scipy.stats.linregress(X, res.model.endog).pvalue for res in found]
-    assert np.median([res.smooth_tests.pvalue.item() for res in found] / np.array(peer)) < 2.6
+    assert np.max([res.smooth_tests.pvalue.item() for res in found] / np.array(peer)) < 3
     pvalues = [res.smooth_tests.pvalue.item() for res in fits(term, 0 * X, 40)]
     assert scipy.stats.kstest(pvalues, "uniform").pvalue > 0.05
 
