@@ -1,5 +1,6 @@
 """What a surface leaves to the other terms of its model."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -7,7 +8,9 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.engine.blocks import Blocks
+from emstats.errors import DataError
 from emstats.inference.basis import dependent_columns, refuse_collinear, triangular_factor
+from emstats.limits import MAX_PARAMETERS
 from emstats.smoothers.base import Smoother
 from emstats.smoothers.tensor import Surface
 
@@ -19,6 +22,11 @@ def without_overlap(
     surfaces = {j: smoother for j, smoother in smoothers.items() if isinstance(smoother, Surface)}
     if not surfaces:
         return dict(smoothers)
+    # Their errors take a dense matrix with a row for each.
+    if (size := sum(math.prod(surface.knots) for surface in surfaces.values())) > MAX_PARAMETERS:
+        raise DataError(
+            f"The surfaces have {size:,} knots in all, past the limit of {MAX_PARAMETERS:,}. Lower k or df."
+        )
     factor = triangular_factor(
         Blocks([np.vstack([matrix, np.ones(len(weights))]) * (weights > 0)]), np.asarray
     )

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from emstats._typing import Array, Labelled, TableLike
 from emstats.errors import DataError, check_choice, check_level, checked_options
 from emstats.families import Family
+from emstats.formula import frames
 from emstats.formula.arrays import read_new
 from emstats.formula.data import Rows
 from emstats.formula.tables import as_numbers
@@ -171,7 +172,7 @@ class GAMResults(TabularResults):
         names = names if term is None else [check_choice("term", term, names)]
         if at is not None and term not in structure.curves:
             raise DataError(f"at= needs term= to be one of the smooth terms {list(structure.curves)}.")
-        frames = []
+        parts = []
         for name in names:
             found = structure.terms[name]
             columns: Any = found.grid_columns if at is None else self._points(found, at)
@@ -179,26 +180,23 @@ class GAMResults(TabularResults):
             pieces = structure.term_pieces(found, columns)
             effect, se = self.additive.values(pieces), self.additive.errors(pieces)
             later = {f"x{j}": values for j, values in enumerate(x[1:], 2)}
-            frames.append(pd.DataFrame({"term": name, "x": x[0], **later, "effect": effect, "se": se}))
+            parts.append(pd.DataFrame({"term": name, "x": x[0], **later, "effect": effect, "se": se}))
         empty = pd.DataFrame(columns=["term", "x", "effect", "se"])
-        table = pd.concat(frames, ignore_index=True) if frames else empty
+        table = pd.concat(parts, ignore_index=True) if parts else empty
         table = table[[*table.columns.drop(["effect", "se"]), "effect", "se"]]
         return table.assign(lower=table.effect - margin * table.se, upper=table.effect + margin * table.se)
 
     @staticmethod
     def _points(term: Term, at: Any) -> Array:
         """The caller's values of a smooth term's covariates, (covariates, points)."""
-        count = len(term.columns)
-        if count == 1:
-            columns = [np.ravel(at)]
-        else:
-            table = pd.DataFrame(at if isinstance(at, pd.DataFrame | dict) else np.atleast_2d(at))
-            names = covariates_of(term.name)
-            table = table[names] if set(names) <= set(table.columns) else table
-            if table.shape[1] != count:
-                raise DataError(f"at needs one column for each of {names}, but has {table.shape[1]}.")
-            columns = [table.iloc[:, j].to_numpy() for j in range(count)]
-        points = np.array([as_numbers(pd.Series(column), "at") for column in columns])
+        names = covariates_of(term.name) if len(term.columns) > 1 else []
+        if names and frames.is_table(at):
+            table = frames.as_frame(at)
+            at = table[names] if set(names) <= set(table.columns) else table
+        columns = np.atleast_2d(np.asarray(at, dtype=object)).T if names else [np.ravel(at)]
+        if names and (len(columns) != len(names) or np.ndim(columns) != 2):
+            raise DataError(f"at needs one column for each of {names}, but has the shape {np.shape(at)}.")
+        points = np.array([as_numbers(pd.Series(column).infer_objects(), "at") for column in columns])
         if not np.isfinite(points).all():
             raise DataError("at must hold finite numbers. Drop the missing or infinite ones.")
         return points

@@ -162,6 +162,7 @@ def test_inside_a_larger_term_te_is_the_product_and_says_so():
         ("te(a, repeats, df=40)", "df=29 or less"),
         ("te(a, b, df=10**9)", "from 2 to 300"),
         ("te(a, b, k=10**6)", "Lower k"),
+        ("te(a, b, k=45) + te(a, c, k=45) + te(b, c, k=45)", "knots in all"),
         ("s(a, df=10**9)", "from 1 to 300"),
     ],
 )
