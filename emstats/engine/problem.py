@@ -83,8 +83,11 @@ class Problem(Ascent):
     # Whether one `curvature` costs no more than some tens of EM steps.
     newton_is_affordable: bool = True
     in_memory: bool = True
-    # What a user might do when no start succeeds.
+    # Whether the covariates of one row can set the units of theta.
+    can_have_far_rows: bool = False
+    # What a user might do when no start succeeds, and when the objective is finite at none.
     advice: str = "Try other start_params."
+    start_advice: str = "Try other start_params."
 
     @property
     def cost(self) -> float:
@@ -147,6 +150,11 @@ class Problem(Ascent):
     def resample(self, rng: np.random.Generator) -> "Problem":
         """The problem on units drawn with replacement, in the same coordinates."""
         raise DataError("This model cannot be bootstrapped. Use another cov_type.")
+
+    def idle_directions(self, theta: Array) -> Array:
+        """Directions, one per column, on which no unit bears, as far as they show without `curvature`."""
+        axes = np.eye(len(theta))
+        return axes[:, self.objective(theta + axes) == self.objective(theta[None])]
 
     def variational_step(self, theta: Array) -> tuple[Array, float]:
         """The parameters that maximise the bound under the posterior at `theta`, and that bound."""

@@ -18,7 +18,7 @@ from emstats.engine.record import FitOptions, FitRecord
 from emstats.engine.threads import single_threaded_blas
 from emstats.errors import DataError, check_choice, check_count, check_option_names
 from emstats.inference.bootstrap import bootstrap_covariance
-from emstats.inference.covariance import Covariance, Information
+from emstats.inference.covariance import Covariance, Information, information_at
 from emstats.inference.parameters import Parametrization
 from emstats.records import saved
 
@@ -47,7 +47,10 @@ class CovarianceRequest:
         cls, cov_type: str, cov_kwds: Mapping[str, Any] | None, unit_clusters: Any
     ) -> "CovarianceRequest":
         """Check the options. `unit_clusters` turns the user's groups into a number per unit."""
-        keywords = dict(cov_kwds or {})
+        try:
+            keywords = dict(cov_kwds or {})
+        except (TypeError, ValueError):
+            raise DataError(f"cov_kwds must be a dict, such as {{'reps': 200}}, not {cov_kwds!r}.") from None
         check_choice("cov_type", cov_type, _KEYWORDS)
         check_option_names(f"cov_kwds for cov_type={cov_type!r}", keywords, _KEYWORDS[cov_type])
         if cov_type == "cluster":
@@ -72,9 +75,7 @@ class CovarianceRequest:
         with single_threaded_blas():
             if self.cov_type == "bootstrap" and not problem.newton_is_affordable:
                 return self._bootstrap(problem, parametrization, theta, options)
-            information = Information(
-                record.curvature or problem.curvature(theta), parametrization.jacobian(theta)
-            )
+            information = information_at(problem, theta, record.curvature, parametrization.jacobian(theta))
             matrices = {}
             if self.cov_type in ("opg", "HC0"):
                 matrices["opg" if self.cov_type == "opg" else "meat"] = problem.score_products(theta)
@@ -85,7 +86,7 @@ class CovarianceRequest:
             )
             if self.cov_type != "bootstrap":
                 return wald
-            drawn = self._bootstrap(problem, parametrization, theta, options)
+            drawn = self._bootstrap(problem, parametrization, theta, options, information)
         # Replicates start at the estimate and stay there in a flat direction, which looks like precision.
         return replace(
             wald,
@@ -96,15 +97,27 @@ class CovarianceRequest:
         )
 
     def _bootstrap(
-        self, problem: Problem, parametrization: Parametrization, theta: Array, options: FitOptions
+        self,
+        problem: Problem,
+        parametrization: Parametrization,
+        theta: Array,
+        options: FitOptions,
+        information: Information | None = None,
     ) -> Covariance:
         options = options if self.rng is None else replace(options, rng=self.rng)
-        return bootstrap_covariance(problem, parametrization, theta, self.reps, options)
+        return bootstrap_covariance(problem, parametrization, theta, self.reps, options, information)
 
     def _cluster_products(self, problem: Problem, theta: Array, nobs: float) -> Array:
         assert self.clusters is not None
         scores, weights = problem.unit_scores(theta)
         sums = np.array([np.bincount(self.clusters, row * weights) for row in scores])
         count = np.count_nonzero(np.bincount(self.clusters, weights))
+        if count < 2:
+            raise DataError("cov_kwds['groups'] has a single cluster with any weight. It needs at least two.")
+        if self.use_correction and nobs <= len(theta):
+            raise DataError(
+                "The correction for clusters needs more rows than parameters. Put 'use_correction': False "
+                "in cov_kwds."
+            )
         correction = count / (count - 1) * (nobs - 1) / (nobs - len(theta)) if self.use_correction else 1.0
         return correction * sums @ sums.T

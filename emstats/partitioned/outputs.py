@@ -4,9 +4,11 @@ import functools
 from collections.abc import Callable
 from typing import Any, cast
 
-from emstats.errors import DataError, Function
+from emstats.errors import DataError, Function, silenced
+from emstats.formula.arrays import has_response
 from emstats.formula.data import ModelData, Rows
 from emstats.partitioned import is_dask
+from emstats.records import RECORDS
 
 # Options whose answer is random, or is not one table.
 _NOT_LAZY = ("draws", "return_std")
@@ -30,6 +32,26 @@ class _OnPartition:
         return getattr(self.results, self.name)(frame, **self.options)
 
 
+def settle(results: Any) -> None:
+    """Work out what a fit to a Dask frame would leave until first use, when its cluster may have closed."""
+    if hasattr(getattr(results.model, "data", None), "map_rows"):
+        for record in (record for record in RECORDS.values() if isinstance(results, record.kind)):
+            # What a file keeps is all that a summary needs of the rows.
+            with silenced():
+                record.take_apart(results)
+
+
+def _on_new_rows(task: _OnPartition, data: Any, by_group: bool) -> Any:
+    from emstats.partitioned.new_rows import map_new_rows
+
+    recipe, options = task.results.model.data.recipe, task.options
+    with_response = task.name == "impute" or options.get("which") in ("labels", "logpdf", "pdf")
+    if task.name == "predict_proba" and hasattr(data, "columns"):
+        with_response = not options.get("prior") and has_response(recipe, data._meta, {})
+    grouped = by_group and with_response and "groups" in recipe.row_options
+    return map_new_rows(recipe, task.new_rows, data, options, with_response, grouped)
+
+
 def lazy_on_dask(by_group: bool = False) -> Callable[[Function], Function]:
     """Make a results method, whose first argument if any is new rows, run partition by partition.
 
@@ -51,11 +73,7 @@ def lazy_on_dask(by_group: bool = False) -> Callable[[Function], Function]:
             task = _OnPartition(self, method.__name__, options)
             if own:
                 return self.model.data.map_rows(task.own_rows, by_group)
-            if by_group and "groups" in self.model.data.recipe.row_options and not options.get("prior"):
-                raise DataError(
-                    f"With groups, {method.__name__} takes new rows in memory, not a Dask DataFrame."
-                )
-            return exog.map_partitions(task.new_rows, meta=task.new_rows(exog._meta))
+            return _on_new_rows(task, exog, by_group)
 
         return cast(Function, dispatch)
 

@@ -17,7 +17,7 @@ from emstats.models.mixture.components import Components
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.moves import Parent, adaptations, rearrangements
 from emstats.models.mixture.prior import Prior
-from emstats.models.mixture.sampling import bootstrap_sample, screening_sample
+from emstats.models.mixture.sampling import bootstrap_sample, idle_directions, screening_sample
 from emstats.models.mixture.thinness import thinness
 
 # Starts are evaluated together for as long as their arrays stay near this many entries.
@@ -44,11 +44,13 @@ class MixtureProblem(Problem):
     """The log-likelihood of `mixture` on `blocks`, plus that of any imaginary rows."""
 
     prior: Prior | None = None
+    can_have_far_rows = True
 
     def __init__(self, mixture: Mixture, blocks: Blocks, newton_is_affordable: bool = True) -> None:
         self.mixture, self.blocks, self.newton_is_affordable = mixture, blocks, newton_is_affordable
         self.n_params, self.in_memory = mixture.n_params, blocks.in_memory
         self.n_components, self.advice = mixture.components.n_components, mixture.components.advice
+        self.start_advice = mixture.components.start_advice
         extent = blocks.reduce(_extent, mixture.components)
         self.n_rows, self.n_units, self.size, self.row_weight, light, self._effort = extent
         self.has_light_units = light > 0
@@ -161,6 +163,9 @@ class MixtureProblem(Problem):
 
     def resample(self, rng: np.random.Generator) -> "MixtureProblem":
         return self.on_blocks(bootstrap_sample(self.blocks, rng))
+
+    def idle_directions(self, theta: Array) -> Array:
+        return idle_directions(self.mixture, self.blocks, theta)
 
     def shares(self, thetas: Array) -> Array:
         """The mixing proportions of one start or of each, averaged over the units."""
