@@ -17,6 +17,7 @@ from emstats.families.registry import resolve_family
 from emstats.inference.covariance import Covariance
 from emstats.inference.estimators import CovarianceRequest
 from emstats.inference.parameters import LogLinear, Parameter
+from emstats.inference.weights import light_weights, weight_cautions
 from emstats.limits import MAX_PARAMETERS
 from emstats.models.base import Setup
 from emstats.models.gam.assembly import AdditiveFit, assemble, linear_fit
@@ -238,16 +239,14 @@ class GAM(FormulaModel[GAMResults]):
                 f"The model has {df:,.0f} parameters, past the limit of {MAX_PARAMETERS:,}. {remedy}"
             )
         if (needed := df + len(self.family.extras)) > self.nobs + 1e-6:
-            has, count = (
-                f"the model has {needed:.4g} degrees of freedom",
-                np.count_nonzero(self.data.rows.weights),
+            raise DataError(
+                light_weights(self.data, int(np.ceil(needed)))
+                or f"Too few rows: the model has {needed:.4g} degrees of freedom, but the rows number "
+                f"{self.nobs:g}. {remedy}"
             )
-            if count > self.nobs:
-                raise DataError(
-                    f"The freq_weights of the {count:,} rows sum to only {self.nobs:g}, and {has}. They "
-                    "count how often each row occurs, so multiply shares by the size of the sample."
-                )
-            raise DataError(f"Too few rows: {has}, but the rows number {self.nobs:g}. {remedy}")
+
+    def _cautions(self) -> list[tuple[str, str]]:
+        return weight_cautions(self.data)
 
     def _parameter_names(self) -> list[str]:
         return self._parametrization().names

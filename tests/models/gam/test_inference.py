@@ -44,7 +44,7 @@ def test_bands_cover_a_curve_that_smoothing_flattens(term, truth):
     assert np.mean([band.se**2 for band in bands]) < 2 * errors
 
 
-@pytest.mark.parametrize(("term", "far"), [("x", 2e3), ("s(x, df=1)", 2e3), ("s(x, df=1)", 1e6)])
+@pytest.mark.parametrize(("term", "far"), [("x", 2e3), ("s(x, df=1)", 2e3), ("x", 1e6), ("s(x, df=1)", 1e6)])
 def test_a_far_row_is_not_separation(term, far):
     data = {"x": [2, 3, 4, 5, 6, 7, far], "y": [1, 1, 0, 1, 0, 0, 0]}
     res = em.GAM.from_formula(f"y ~ {term}", data, family="binomial").fit()
@@ -120,8 +120,10 @@ def test_messages_name_the_real_cause():
         "share": np.full(len(X), 1 / len(X)),
         "answer": np.where(X > 0.5, "y", "n"),
     }
-    with pytest.raises(em.DataError, match="freq_weights of the 80 rows sum to only 1"):
+    with pytest.raises(em.DataError, match="those of the 80 rows sum to 1"):
         em.GAM.from_formula("y ~ s(x)", data, freq_weights="share").fit()
+    with pytest.warns(Warning, match="rows sum to 20"):
+        em.GAM.from_formula("y ~ s(x, df=3)", data, freq_weights=20 * data["share"]).fit()
     with pytest.warns(Warning, match="exact but for rounding"):
         em.GAM.from_formula("I(2 * x) ~ x", data).fit()
     with pytest.warns(Warning, match="family='binomial'"):

@@ -83,7 +83,7 @@ def test_errors_of_the_mean_count_the_extras_beside_a_smooth(family):
 
 
 @pytest.mark.parametrize(("family", "link"), [("gamma", "inverse"), ("poisson", "identity")])
-@pytest.mark.filterwarnings("ignore:.*(beyond the data|invalid value)")
+@pytest.mark.filterwarnings("ignore:.*beyond the data")
 def test_an_interval_holds_its_estimate_and_stays_in_range(family, link):
     data = sample(family, link, np.random.default_rng(0), n=30)
     res = em.GAM.from_formula("y ~ s(x, df=3)", data, family=family, link=link).fit()
