@@ -1,6 +1,6 @@
 """From the end of local scoring to the plain values that results are made of."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from emstats.inference.estimators import CovarianceRequest
 from emstats.inference.parameters import Parametrization
 from emstats.models.gam import diagnosis
 from emstats.models.gam.backfitting import AdditiveDesign
-from emstats.models.gam.inference import LinearizedFit, Test, bootstrap
+from emstats.models.gam.bootstrap import bootstrap
+from emstats.models.gam.inference import LinearizedFit, Test, covariance_factor
 from emstats.models.gam.likelihood import ResponseLikelihood, dispersion
 from emstats.models.gam.scoring import State
 from emstats.models.gam.terms import AdditiveStructure, Pieces, combine
@@ -24,7 +25,11 @@ _CHUNK = 4096
 @saved("additive_fit", "structure coefficients factor edf tests deviance scale")
 @dataclass(frozen=True)
 class AdditiveFit:
-    """The fitted curves. The covariance of `coefficients` is `factor` @ `factor`.T, or NaN if none."""
+    """The fitted curves.
+
+    The covariance of `coefficients`, followed by the family's log extras, is `factor` @ `factor`.T, or NaN
+    if there is none. In files of release 0.1.0 it stops short of the extras.
+    """
 
     structure: AdditiveStructure
     coefficients: Array
@@ -33,6 +38,17 @@ class AdditiveFit:
     tests: tuple[tuple[Test, Test], ...]
     deviance: float
     scale: float
+
+    def with_extras(self, covariance: Array) -> "AdditiveFit":
+        """This fit with any rows that `factor` lacks, given the covariance of linear parts and log extras."""
+        count = len(self.structure.linear)
+        if len(self.factor) > len(self.coefficients) or len(covariance) == count:
+            return self
+        known, lines = np.nan_to_num(covariance), np.nan_to_num(self.factor[:count])
+        lengths = np.linalg.norm(lines, axis=1, keepdims=True) + 1e-300
+        shared = np.linalg.lstsq(lines / lengths, known[:count, count:] / lengths, rcond=None)[0].T
+        extras = np.hstack([shared, covariance_factor(covariance[count:, count:] - shared @ shared.T)])
+        return replace(self, factor=np.vstack([np.pad(self.factor, ((0, 0), (0, len(extras)))), extras]))
 
     def values(self, pieces: Pieces) -> Array:
         return combine(pieces, self.coefficients)
@@ -65,37 +81,49 @@ def assemble(
     point = natural(np.append(state.theta, state.extras))
     params = names.to_params(point[reported])
     tests, replicates, failed = fit.tests(), None, 0
+    is_unknown, cautions = np.zeros(len(point), dtype=bool), []
     if request.cov_type == "bootstrap":
-        drawn = natural(bootstrap(design, likelihood, state, request, options))
-        replicates = np.array([names.to_params(column) for column in drawn[reported].T])
+        resampled = bootstrap(design, likelihood, state, request, options)
+        drawn = natural(resampled.spread_out)
+        replicates, widened = (
+            np.array([names.to_params(column) for column in values[reported].T])
+            for values in (natural(resampled.points), drawn)
+        )
+        replicates[:, : len(design.columns)][resampled.unseen] = np.nan
+        is_unknown[reported] = np.isfinite(replicates).sum(axis=0) < 2
         factor = (drawn - drawn.mean(axis=1, keepdims=True)) / np.sqrt(len(replicates) - 1)
-        matrix, failed = np.atleast_2d(np.cov(replicates, rowvar=False)), request.reps - len(replicates)
+        # Resamples share the fit's smoothing bias, and so cannot show it.
+        factor = np.hstack([factor, natural(fit.factor(bias_only=True))])
+        matrix, failed = np.atleast_2d(np.cov(widened, rowvar=False)), request.reps - len(replicates)
+        cautions = diagnosis.bootstrap_warnings(names.names, replicates, failed)
     else:
         factor = natural(fit.factor())
         root = names.jacobian(point[reported]) @ factor[reported]
         matrix = root @ root.T
 
     infinite = diagnosis.infinite_coefficients(design, likelihood, state)
+    if fit.is_singular and not infinite.any():
+        is_unknown[: design.size], tests = True, [(Test(), Test())] * len(tests)
     for number, curve in enumerate(curves.values()):
-        slope = np.flatnonzero(design.structure.linear == curve.column)
+        slope = np.flatnonzero(np.isin(design.structure.linear, curve.columns))
         if infinite[curve.positions].any() or infinite[slope].any():
             tests[number] = Test(), Test()
         if not curve.smoother.is_linear and replicates is None:
             factor[curve.positions] = np.nan
-    factor = np.where(infinite[:, None], np.nan, factor[: design.size])
-    is_lost = np.append(infinite, fit.on_boundary)[reported]
-    matrix[is_lost] = matrix[:, is_lost] = np.nan
+    is_lost = np.append(infinite, fit.on_boundary)
+    is_unknown |= is_lost
+    factor[is_unknown] = matrix[is_unknown[reported]] = matrix[:, is_unknown[reported]] = np.nan
     lost = {
         parameter.name: "infinite" if parameter.kind == "real" else "boundary"
-        for parameter, gone in zip(names.parameters, is_lost, strict=True)
+        for parameter, gone in zip(names.parameters, is_lost[reported], strict=True)
         if gone
     }
-    warnings = diagnosis.warnings_about(fit, bool(infinite.any()), lost)
-    if failed:
-        message = f"{failed} of {request.reps} bootstrap replicates failed and were left out."
-        warnings.append(("ConvergenceWarning", message))
+    warnings = diagnosis.warnings_about(fit, bool(infinite.any()), lost) + cautions
     notes = (*(message for _, message in warnings), *diagnosis.notes_on(curves, replicates is not None))
     llf, k_params = likelihood.value(state.eta, state.extras), fit.backfitting.df + len(state.extras)
+    # A slope that a surface leaves to another term is counted there.
+    pairs = zip(fit.backfitting.operators, design.smoothers, strict=True)
+    edf = np.array([operator.df - len(getattr(smoother, "slopes", ())) for operator, smoother in pairs])
     record = _record(state, point[reported], llf)
     return (
         Estimate(names.parameters, params, llf, k_params, record, options, request, notes, tuple(warnings)),
@@ -104,12 +132,40 @@ def assemble(
             design.structure,
             point[: design.size],
             factor,
-            np.array([operator.df for operator in fit.backfitting.operators]),
+            edf,
             tuple(tests),
             likelihood.deviance(state.eta, state.extras),
             fit.inflation * dispersion(likelihood.family, state.extras),
         ),
     )
+
+
+def linear_fit(
+    likelihood: ResponseLikelihood, matrix: Array, estimate: Estimate, covariance: Array
+) -> AdditiveFit:
+    """A regression on the design `matrix`, as an additive fit without curves."""
+    count, family = len(matrix), likelihood.family
+    point, covariance = in_logs(estimate, covariance)
+    eta, extras = point[:count] @ matrix + likelihood.offset, point[count:]
+    weights, residual = likelihood.working(eta, extras)
+    inflation = weights @ residual**2 / (likelihood.counts.sum() - count) if family.has_dispersion else 1.0
+    return AdditiveFit(
+        AdditiveStructure(np.arange(count), np.zeros(count), {}),
+        point[:count],
+        covariance_factor(covariance),
+        np.empty(0),
+        (),
+        likelihood.deviance(eta, extras),
+        float(inflation * dispersion(family, extras)),
+    )
+
+
+@np.errstate(all="ignore")
+def in_logs(estimate: Estimate, covariance: Array) -> tuple[Array, Array]:
+    """The parameters and their covariance, with logs in place of the positive ones."""
+    logged = np.array([parameter.kind != "real" for parameter in estimate.parameters])
+    units = np.where(logged, estimate.params, 1.0)
+    return np.where(logged, np.log(units), estimate.params), covariance / units / units[:, None]
 
 
 def _record(state: State, theta: Array, llf: float) -> FitRecord:

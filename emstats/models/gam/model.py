@@ -1,6 +1,5 @@
 """The public additive model."""
 
-from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -12,22 +11,22 @@ from emstats._typing import Array, Params, TableLike
 from emstats.engine.blocks import Blocks
 from emstats.engine.record import FitOptions
 from emstats.engine.threads import single_threaded_blas
-from emstats.errors import DataError, checked_options
+from emstats.errors import DataError, FitError, checked_options
 from emstats.families import Family, checks
 from emstats.families.registry import resolve_family
-from emstats.formula.data import ModelData
-from emstats.formula.reading import Formulas, read_formula
-from emstats.formula.smooth import GAM_CALLS
-from emstats.formula.variables import Namespace
+from emstats.inference.covariance import Covariance
 from emstats.inference.estimators import CovarianceRequest
 from emstats.inference.parameters import LogLinear, Parameter
+from emstats.inference.weights import light_weights, weight_cautions
 from emstats.limits import MAX_PARAMETERS
 from emstats.models.base import Setup
-from emstats.models.gam.assembly import assemble
+from emstats.models.gam.assembly import AdditiveFit, assemble, linear_fit
 from emstats.models.gam.backfitting import AdditiveDesign, Backfitting
 from emstats.models.gam.likelihood import ResponseLikelihood
+from emstats.models.gam.overlap import without_overlap
+from emstats.models.gam.reading import read_additive
 from emstats.models.gam.results import GAMResults
-from emstats.models.gam.scoring import first_state, local_scoring, state_at
+from emstats.models.gam.scoring import first_state, settle, state_at
 from emstats.models.gam.terms import linear_columns, read_smoothers
 from emstats.models.glm.coordinates import fitting_setup
 from emstats.models.glm.layout import Layout, covariate_columns
@@ -35,8 +34,8 @@ from emstats.models.mixture.block import block_of
 from emstats.models.mixture.membership import Membership
 from emstats.models.tabular.model import Endog, FormulaModel
 from emstats.records import saved
-from emstats.results.base import Facts
-from emstats.smoothers.base import Smoother
+from emstats.results.base import Estimate, Facts
+from emstats.smoothers.base import Setting, Smoother
 
 
 @saved("gam", "family", smoothers="_smoothers")
@@ -50,9 +49,12 @@ class GAM(FormulaModel[GAMResults]):
     - ``ps(x, df=None, segments=None)``, a penalised spline on equal segments.
     - ``lo(x, span=0.5, degree=1)``, loess. `span` is the share of the rows in a neighbourhood.
     - ``rl(x, span=0.5)``, running lines, and ``rmed(x, span=0.2)``, running medians.
+    - ``te(a, b, df=None, k=None)``, a surface in two to four covariates: a tensor-product spline
+      with `k` knots along each.
 
     `fit` backfits inside local scoring, from one start. Its `tol` bounds the squared length of the
-    last step in standard errors, and `start_params` start the linear parts.
+    last step in standard errors, and `start_params` start the linear parts. Without smooth terms the
+    fit is that of `MixtureRegression` with one component.
 
     Parameters
     ----------
@@ -63,8 +65,8 @@ class GAM(FormulaModel[GAMResults]):
     smooth : mapping, optional
         For arrays: columns of `exog`, by name or position, each with a call that omits its
         covariate, as in ``{"age": "s(df=4)", 2: "lo(span=0.3)"}``.
-    family : str, statsmodels family or Family
-        Any family of `MixtureRegression` but "zero".
+    family : str, statsmodels family or Family, optional
+        Any family of `MixtureRegression` but "zero". By default "gaussian".
     link : str, optional
         By default the family's own.
     offset, exposure : array_like, optional
@@ -103,7 +105,7 @@ class GAM(FormulaModel[GAMResults]):
         exog: TableLike | None = None,
         *,
         smooth: Mapping[Any, str] | None = None,
-        family: Any = "gaussian",
+        family: Any = None,
         link: Any = None,
         offset: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
@@ -116,7 +118,8 @@ class GAM(FormulaModel[GAMResults]):
         self.family = resolve_family("gaussian" if family is None else family, link).for_response(
             self.data.response
         )
-        self._smoothers = read_smoothers(self.data.recipe, smooth)
+        rows, smoothers = self.data.rows, read_smoothers(self.data.recipe, smooth)
+        self._smoothers = without_overlap(smoothers, rows.matrices["exog"], rows.weights, self.exog_names)
         if self.data.response.form is not None:
             raise DataError(
                 "A GAM cannot take a censored response. Use CensoredRegression, where s(x, df=4) works too."
@@ -126,6 +129,8 @@ class GAM(FormulaModel[GAMResults]):
         checks.check_families([self.family], self.data.recipe.row_options, equal_scale=False)
         checks.require_one_predictor([self.family], "A GAM")
         checks.check_response(self.data, [self.family])
+        if family is None:
+            self.data.response.warn_of_default_gaussian()
         for column, smoother in self._smoothers.items():
             if not smoother.is_linear and not self.family.is_least_squares:
                 raise DataError(
@@ -133,13 +138,7 @@ class GAM(FormulaModel[GAMResults]):
                     f"family {self.family!r}. Use s() or lo(), or the gaussian or lognormal family."
                 )
 
-    @staticmethod
-    def _read_table(formulas: Formulas, data: Any, visible: Any, *args: Any) -> ModelData:  # type: ignore[override]
-        calls = {name: call for name, call in GAM_CALLS.items() if name in formulas.usage().functions}
-        read = read_formula(formulas, data, ChainMap(calls, visible), *args)
-        # The learnt design has no more need of them.
-        namespace = Namespace({k: v for k, v in read.recipe.namespace.items() if k not in calls})
-        return replace(read, recipe=replace(read.recipe, namespace=namespace))
+    _read_table = staticmethod(read_additive)  # type: ignore[assignment]
 
     def _response_columns(self) -> dict[str, Array]:
         return checks.response_columns([self.family], self.data.rows)
@@ -165,58 +164,89 @@ class GAM(FormulaModel[GAMResults]):
     def _fit(
         self, options: FitOptions, request: CovarianceRequest, start_params: Params | None = None
     ) -> GAMResults:
-        _refuse_idle_options(options, request)
+        # Before any basis is laid, by the df that are given.
+        given = [(getattr(s, "df", None) or s.width) - s.width for s in self._smoothers.values()]
+        medians = sum(not smoother.is_linear for smoother in self._smoothers.values())
+        self._check_size(len(linear_columns(len(self.exog_names), self._smoothers)) + medians + sum(given))
+        with single_threaded_blas(), np.errstate(all="ignore"):
+            found = None if self._smoothers else self._regress(options, request, start_params)
+            estimate, covariance, additive = found or self._backfit(options, request, start_params)
+        additive = replace(additive, structure=additive.structure.with_terms(self.data))
+        return GAMResults(self, estimate, covariance, self.family, additive)
+
+    def _weighted_rows(self) -> tuple[Array | slice, Array, ResponseLikelihood]:
+        """Which rows carry weight, their design and their likelihood."""
         rows, columns = self.data.rows, self._response_columns()
-        counts = rows.weights
-        used = slice(None) if counts.all() else counts > 0
+        used = slice(None) if rows.weights.all() else rows.weights > 0
+        y, trials = columns["lower"][used], columns["trials"][used] if "trials" in columns else 1.0
+        offset = np.broadcast_to(0.0 if rows.offset is None else rows.offset, len(rows))[used]
+        likelihood = ResponseLikelihood(
+            self.family, self.family.observe(y, y, trials), rows.weights[used], offset
+        )
+        return used, rows.matrices["exog"][:, used], likelihood
+
+    def _regress(
+        self, options: FitOptions, request: CovarianceRequest, start_params: Params | None
+    ) -> tuple[Estimate, Covariance, AdditiveFit] | None:
+        """The one-component regression, or None if the engine finds no maximum and backfitting may try."""
+        try:
+            setup, record = self.search_maximum(options, start_params)
+        except (DataError, FitError):
+            # Backfitting returns an exact fit with a warning, and has its own words for what it cannot do.
+            if _idle_option(options, request):
+                raise
+            return None
+        _, matrix, likelihood = self._weighted_rows()
+        jammed = likelihood.edges and not record.converged and record.details["status"] != "maxiter"
+        if jammed and not _idle_option(options, request):
+            return None
+        record = replace(record, details={**record.details, "sweeps": 0})
+        estimate = self.estimate_from(setup, record, options, request)
+        covariance = self.estimate_covariance(estimate, setup)
+        return estimate, covariance, linear_fit(likelihood, matrix, estimate, covariance.matrix)
+
+    def _backfit(
+        self, options: FitOptions, request: CovarianceRequest, start_params: Params | None
+    ) -> tuple[Estimate, Covariance, AdditiveFit]:
+        if refusal := _idle_option(options, request):
+            raise DataError(refusal)
+        used, matrix, likelihood = self._weighted_rows()
         if request.clusters is not None:
             request = replace(request, clusters=request.clusters[used])
-        y, trials = columns["lower"][used], columns["trials"][used] if "trials" in columns else 1.0
-        likelihood = ResponseLikelihood(
-            self.family,
-            self.family.observe(y, y, trials),
-            counts[used],
-            np.broadcast_to(0.0 if rows.offset is None else rows.offset, len(rows))[used],
-        )
-        self._check_size(len(self.exog_names))
-        with single_threaded_blas(), np.errstate(all="ignore"):
-            design = AdditiveDesign(
-                rows.matrices["exog"][:, used], self.exog_names, self._smoothers, counts[used]
-            )
-            names = self._parametrization()
-            if start_params is None:
-                state = first_state(design, likelihood)
-            else:
-                line, extras = np.split(names.read_start(start_params), [len(design.triangle)])
-                state = state_at(design, likelihood, design.triangle @ line, extras)
-            state.dfs = self._first_dfs(design, likelihood.counts)
-            state = local_scoring(design, likelihood, state, options)
-            estimate, covariance, additive = assemble(design, likelihood, state, names, options, request)
-        return GAMResults(
-            self,
-            estimate,
-            covariance,
-            self.family,
-            replace(additive, structure=design.structure.with_terms(self.data)),
-        )
+        design = AdditiveDesign(matrix, self.data.recipe.designs["exog"], self._smoothers, likelihood.counts)
+        names = self._parametrization()
+        if start_params is None:
+            state = first_state(design, likelihood)
+        else:
+            line, extras = np.split(names.read_start(start_params), [len(design.triangle)])
+            state = state_at(design, likelihood, design.triangle @ line, extras)
+        state.settings = self._first_settings(design, likelihood.counts)
+        state = settle(design, likelihood, state, options)
+        estimate, covariance, additive = assemble(design, likelihood, state, names, options, request)
+        return estimate.warning_of(*self._cautions()), covariance, additive
 
-    def _first_dfs(self, design: AdditiveDesign, counts: Array) -> dict[int, float]:
-        """Where the splines that choose their df begin: at 4, if the other terms leave room."""
-        choosing = [number for number, smoother in enumerate(design.smoothers) if smoother.chooses_df]
-        least = Backfitting(design, counts, dict.fromkeys(choosing, 1.0)).df
+    def _first_settings(self, design: AdditiveDesign, counts: Array) -> dict[int, Setting]:
+        """Where the splines that choose their df begin: 3 above a line, if the other terms leave room."""
+        lines = {j: smoother.width for j, smoother in enumerate(design.smoothers) if smoother.chooses_df}
+        least = Backfitting(design, counts, {j: Setting(df) for j, df in lines.items()}).df
         self._check_size(least)
-        return {number: min(4.0, 1 + (self.nobs - least) / (3 * len(choosing))) for number in choosing}
+        return {j: Setting(df + min(3.0, (self.nobs - least) / (3 * len(lines)))) for j, df in lines.items()}
 
     def _check_size(self, df: float) -> None:
+        remedy = "Lower df, widen span, or drop terms." if self._smoothers else "Drop terms."
         if df > MAX_PARAMETERS:
             raise DataError(
-                f"The model has {df:,.0f} parameters, past the limit of {MAX_PARAMETERS:,}. Drop terms."
+                f"The model has {df:,.0f} parameters, past the limit of {MAX_PARAMETERS:,}. {remedy}"
             )
-        if df + len(self.family.extras) > self.nobs + 1e-6:
+        if (needed := df + len(self.family.extras)) > self.nobs + 1e-6:
             raise DataError(
-                f"Too few rows: the model has {df + len(self.family.extras):.4g} degrees of freedom, but "
-                f"there are {self.nobs:g} rows. Lower df, widen span, or drop terms."
+                light_weights(self.data, int(np.ceil(needed)))
+                or f"Too few rows: the model has {needed:.4g} degrees of freedom, but the rows number "
+                f"{self.nobs:g}. {remedy}"
             )
+
+    def _cautions(self) -> list[tuple[str, str]]:
+        return weight_cautions(self.data)
 
     def _parameter_names(self) -> list[str]:
         return self._parametrization().names
@@ -231,18 +261,18 @@ class GAM(FormulaModel[GAMResults]):
         return LogLinear(parameters, np.eye(len(parameters)), np.eye(len(parameters)))
 
 
-def _refuse_idle_options(options: FitOptions, request: CovarianceRequest) -> None:
+def _idle_option(options: FitOptions, request: CovarianceRequest) -> str | None:
+    """Why backfitting cannot follow an option, if there is such."""
     if options.method not in ("em", "scoring"):
-        raise DataError(
-            f"method={options.method!r} does not apply: a GAM is fitted by backfitting inside local "
+        return (
+            f"method={options.method!r} does not apply: smooth terms are fitted by backfitting inside local "
             "scoring, which has no one objective to hand to an optimiser. Leave method out."
         )
     if options.n_starts not in (None, 1):
-        raise DataError(
-            f"n_starts={options.n_starts} does not apply: backfitting has one start. Leave it out."
-        )
+        return f"n_starts={options.n_starts} does not apply: backfitting has one start. Leave it out."
     if request.cov_type == "opg":
-        raise DataError(
+        return (
             "cov_type='opg' does not apply: a smooth fit does not set its scores to zero. "
             "Use 'HC0', 'cluster' or 'bootstrap'."
         )
+    return None

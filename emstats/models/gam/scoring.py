@@ -1,6 +1,6 @@
 """Local scoring: Fisher scoring in which backfitting takes the place of weighted least squares."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,21 +10,24 @@ from emstats.engine.record import FitOptions, rounding
 from emstats.errors import FitError
 from emstats.models.gam.backfitting import AdditiveDesign, Backfitting, whitening
 from emstats.models.gam.likelihood import ResponseLikelihood
+from emstats.smoothers.base import Setting
 
 # Each choice of df changes the weights on which the next is based, which can go round in a cycle.
 _CHOOSING_ITERATIONS = 40
 # Iterations without a shorter step than any before, after which the fit is going nowhere.
 _PATIENCE = 40
+# The last is how far short of a maximum on the boundary the likelihood ends, for each row there.
+_BARRIERS = 10.0 ** -np.arange(1, 8)
 
 
 @dataclass
 class State:
-    """Where local scoring stands. `dfs` belong to the curves that choose theirs, by number."""
+    """Where local scoring stands. `settings` belong to the curves that choose their df, by number."""
 
     theta: Array
     eta: Array
     extras: Array
-    dfs: dict[int, float] = field(default_factory=dict)
+    settings: dict[int, Setting] = field(default_factory=dict)
     status: str = "maxiter"
     history: list[float] = field(default_factory=list)
     sweeps: int = 0
@@ -61,6 +64,24 @@ def state_at(design: AdditiveDesign, likelihood: ResponseLikelihood, line: Array
     return State(theta, eta, extras)
 
 
+def settle(
+    design: AdditiveDesign,
+    likelihood: ResponseLikelihood,
+    start: State,
+    options: FitOptions,
+    choose: bool = True,
+) -> State:
+    """Local scoring, and if that jams against an edge, again behind a barrier that fades."""
+    state = local_scoring(design, likelihood, replace(start, history=[]), options, choose)
+    if likelihood.edges and (state.status == "stalled" or likelihood.at_edge(state.eta).any()):
+        state = start
+        for barrier in _BARRIERS:
+            tol = options.tol if barrier == _BARRIERS[-1] else max(options.tol, barrier / 100)
+            barred, state.status = replace(likelihood, barrier=barrier), "maxiter"
+            local_scoring(design, barred, state, replace(options, tol=tol), choose)
+    return state
+
+
 def local_scoring(
     design: AdditiveDesign,
     likelihood: ResponseLikelihood,
@@ -72,19 +93,19 @@ def local_scoring(
     choosing = [number for number, smoother in enumerate(design.smoothers) if smoother.chooses_df and choose]
     is_linear = all(smoother.is_linear for smoother in design.smoothers)
     first_extras, nobs = likelihood.start()[1], float(likelihood.counts.sum())
-    shortest, waited, failures = np.inf, 0, 0
+    shortest, waited, failures, unbarred = np.inf, 0, 0, replace(likelihood, barrier=0.0)
     with Progress(options.progress, "Local scoring") as progress:
         for iteration in range(options.maxiter):
             weights, residual = likelihood.working(state.eta, state.extras)
             backfitting, theta, left = (
-                Backfitting(design, weights, state.dfs),
+                Backfitting(design, weights, state.settings),
                 state.theta.copy(),
                 residual.copy(),
             )
             # The first round gives every term a share, lest the first to choose take the others' signal.
             if choosing and 0 < iteration <= _CHOOSING_ITERATIONS:
                 backfitting.cross_validate(theta, left, nobs, scale_is_one=not len(state.extras))
-                state.dfs = {number: backfitting.operators[number].df for number in choosing}
+                state.settings = {number: backfitting.operators[number].setting for number in choosing}
             noise = float(weights @ (16 * np.finfo(float).eps * state.eta) ** 2)
             settled, sweeps = backfitting.solve(theta, left, options.tol / 1000 + noise / 10)
             state.is_exact = weights @ left**2 < 100 * noise
@@ -103,9 +124,9 @@ def local_scoring(
             if np.isfinite(likelihood.value(eta, state.extras)):
                 state.theta, state.eta = state.theta + share * state.step, eta
             extras, state.extras = state.extras, likelihood.best_extras(state.eta, state.extras, first_extras)
-            state.history.append(likelihood.value(state.eta, state.extras))
+            state.history.append(unbarred.value(state.eta, state.extras))
             progress.advance()
-            rescaled = state.history[-1] - likelihood.value(state.eta, extras) > 1e-3
+            rescaled = state.history[-1] - unbarred.value(state.eta, extras) > 1e-3
             if finished and settled and not rescaled and (iteration or not choosing):
                 state.status = "converged"
                 break
