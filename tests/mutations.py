@@ -53,7 +53,7 @@ GAPS, REML = derivatives("normals-full-everything"), derivatives("random-two-slo
 CUSTOM, RANDOM = "tests/models/custom/test_model.py", "tests/models/random_effects/test_random_effects.py"
 STRUCTURES = "tests/models/multivariate/test_inference.py::test_louis_equals_the_numerical_hessian"
 MEANING, ROWS, DOUBTS = (f"tests/formula/test_{name}.py" for name in ("meaning", "rows", "doubts"))
-BOOTSTRAP = "tests/inference/test_bootstrap.py"
+BOOTSTRAP, GAM = "tests/inference/test_bootstrap.py", "tests/models/gam/test_inference.py"
 PENALIZED = "tests/models/regression/test_penalized.py"
 SANDWICH = f"{PENALIZED}::test_the_sandwich_is_the_sensitivity_of_the_estimate_to_each_row"
 
@@ -158,6 +158,7 @@ TABLE = {
         ("collapse-normals", "self.collapsed(updates)[:, None]", "False", MODELS),
     ],
     "models/gam/scoring.py": [
+        ("gam-barrier", "if likelihood.edges and (", "if False and (", GAM),
         ("gam-acceptance", "if error <= ", "if True or error <= ", MODELS),
         ("gam-halving", "0.5 ** np.arange(40)", "np.ones(1)", MODELS),
         ("gam-finite", "if np.isfinite(likelihood.value(eta, state.extras)):", "if True:", MODELS),
@@ -323,6 +324,12 @@ TABLE = {
     ],
     "models/tabular/results.py": [
         ("formula-weights", 'options.append("freq_weights")', "pass", ROWS),
+    ],
+    "models/gam/diagnosis.py": [
+        ("gam-far-row", "_RUNAWAY_SHARE * np.abs(m)", "0", GAM),
+    ],
+    "models/gam/bootstrap.py": [
+        ("gam-unseen-level", "(directions * extra)", "(directions * 0)", GAM),
     ],
 }
 # fmt: on

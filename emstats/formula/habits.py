@@ -15,6 +15,7 @@ _FUNCTIONS = {
     "relevel": "To choose the base level, write C(g, Treatment('level')).",
     "poly": "Write the powers out, as in x + I(x**2), or use a spline such as bs(x, df=4).",
     "ns rcs pspline": "For a natural spline, write s(x, df=4).",
+    "ti t2": "For a smooth surface, write te(a, b) in a GAM.",
     "cbind": "Join responses with +, as in 's + f ~ x' for successes and failures, or 's + I(n - s) ~ x'.",
     "offset": "Pass it as an option: offset='column', or exposure='t' for offset(log(t)).",
     "weights": "Pass it as an option: freq_weights='column'.",

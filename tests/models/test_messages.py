@@ -64,7 +64,7 @@ def test_an_error_names_its_cause(call, cause):
 
 def test_one_normal_is_not_told_to_use_fewer_components(recwarn):
     wide = em.MultivariateNormal(np.random.default_rng(0).normal(size=(400, 160))).fit()
-    flat = normal("y + x + w ~ 1", FRAME.assign(w=(FRAME.y + FRAME.x).mask(FRAME.t < 5))).fit()
+    flat = normal("y + x + w ~ 1", FRAME.assign(w=FRAME.z.mask(FRAME.t > 2))).fit()
     said = [*wide.summary().notes, *flat.summary().notes]
     assert any("fewer responses" in note for note in said) and any("variance floor" in note for note in said)
     assert not any("components" in note for note in said)
