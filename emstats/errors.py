@@ -107,7 +107,7 @@ def check_option_names(owner: str, given: Iterable[str], known: Iterable[str]) -
 def _instead_of(name: str, known: list[str]) -> str:
     for ours, (owner, aliases) in _ALIASES.items():
         if name in aliases.split() and ours in known:
-            return f"Write {ours}= instead."
+            return f"Did you mean {ours!r}? That is its name here."
         if name in aliases.split() or name == ours:
             return f"{ours}= is an option of {owner}."
     return _ELSEWHERE.get(name) or suggest(name, known)

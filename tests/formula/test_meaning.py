@@ -319,13 +319,13 @@ def test_options_from_other_packages_get_their_translation():
         lambda **options: em.select_components(model, [1, 2], **options),
         lambda **options: em.bootstrap_lrt(res, res, **options),
     ):
-        with pytest.raises(em.DataError, match="Write rng="):
+        with pytest.raises(em.DataError, match="mean 'rng'"):
             call(random_state=0)
     for options, advice in [
         ({"random_state": 0}, r"rng= is an option of fit\(\)"),
         ({"n_init": 3}, r"n_starts= is an option of fit\(\)"),
-        ({"covariance_type": "diag"}, "Write covariance="),
-        ({"G": 3}, "Write n_components="),
+        ({"covariance_type": "diag"}, "mean 'covariance'"),
+        ({"G": 3}, "mean 'n_components'"),
         ({"sample_weight": DATA.k}, "freq_weights="),
     ]:
         with pytest.raises(em.DataError, match=advice):

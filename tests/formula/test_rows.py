@@ -129,7 +129,7 @@ def test_rows_without_a_response_leave_the_criteria_alone(options):
         for data in (seen, pd.concat([seen, unseen]))
     )
     for fit in (res, reloaded(res, remove_data=True)):
-        for name in ("nobs", "bic", "entropy", "icl"):
+        for name in ("bic", "entropy", "icl"):
             assert getattr(fit, name) == pytest.approx(getattr(expected, name), abs=1e-3)
 
 

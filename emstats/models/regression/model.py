@@ -85,7 +85,7 @@ class MixtureRegression(Regularizable[MixtureRegressionResults]):
     _formula_options = ("membership", "shared")
     _row_options = ("groups", "offset", "exposure", "freq_weights")
     _default_components = 2
-    # Units with no response are no observations. A fit that release 0.1.0 saved counted them.
+    # The criteria leave out units with no response, except in a fit that release 0.1.0 saved.
     _empty_rows: float = 0.0
     _empty_groups: int = 0
 
@@ -128,14 +128,8 @@ class MixtureRegression(Regularizable[MixtureRegressionResults]):
             self.data.response.warn_of_default_gaussian()
 
     @property
-    def nobs(self) -> float:
-        """The number of rows that have a response, each counted by its frequency weight."""
-        total = self.data.nobs - self._empty_rows
-        return int(total) if total == int(total) else total
-
-    @property
     def n_units(self) -> float:
-        return (self.data.n_groups - self._empty_groups) or self.nobs
+        return (self.data.n_groups - self._empty_groups) or self.nobs - self._empty_rows
 
     @property
     def _default_family(self) -> str:
