@@ -287,7 +287,8 @@ def test_prediction_is_kriging():
     np.testing.assert_allclose(population["mean"], x[n:] @ beta)
     np.testing.assert_allclose(population["mean_se"] ** 2, np.diag(x[n:] @ fixed @ x[n:].T))
     assert population.loc["c", "obs_ci_upper"] == pytest.approx(table.loc["c", "obs_ci_upper"])
-    np.testing.assert_allclose(res.predict(new[["x"]])[:3], population["mean"])
+    with pytest.warns(UserWarning, match="no groups"):
+        np.testing.assert_allclose(res.predict(new[["x"]])[:3], population["mean"])
     np.testing.assert_allclose(res.predict(new[["x"]], groups=new.g), res.predict(new))
     with pytest.warns(ValueWarning, match="only in type"):
         res.predict(new.assign(g=new.g.astype(str)))
@@ -311,7 +312,8 @@ def test_arrays_give_the_same_fit():
     )
     res, expected = em.RandomEffects(y, design, groups=g).fit(), build(re_formula="~ 1").fit()
     np.testing.assert_allclose(res.predict(design[:4], groups=g[:4]), expected.predict()[:4])
-    np.testing.assert_allclose(res.predict(design[:4]), expected.predict(which="population")[:4])
+    with pytest.warns(UserWarning, match="no groups"):
+        np.testing.assert_allclose(res.predict(design[:4]), expected.predict(which="population")[:4])
 
 
 def test_awkward_tables():
