@@ -316,8 +316,8 @@ TABLE = {
         ("formula-series", "and tables.same_values(", "and (", ROWS),
     ],
     "formula/doubts.py": [
-        ("formula-doubling", "towers and row in", "row in", DOUBTS),
-        ("formula-prices", " or (distinct % 10 == 9).all()", "", DOUBTS),
+        ("formula-doubling", "towers and row ==", "row ==", DOUBTS),
+        ("formula-prices", '.endswith("9")', '.endswith("x")', DOUBTS),
     ],
     "formula/sizes.py": [
         ("formula-width", "check_design_size(n_rows, total)", "pass", "tests/formula/test_sizes.py"),

@@ -167,6 +167,8 @@ class _Sample(patsy.EvalFactor):
         levels = value.levels if boxed and value.levels is not None else _levels(factor.code, data, boxed)
         self.row: Any = np.zeros((1, self.n_columns))
         if levels is not None:
+            if not np.iterable(levels):
+                raise DataError(f"In {factor.code!r}, levels must list the levels, as in levels=['a', 'b'].")
             levels = levels if hasattr(levels, "__len__") else list(levels)
             sizes.check_level_count(factor.code, levels)
             levels = _checked_levels(factor.code, tuple(levels), value.contrast if boxed else None)
@@ -211,7 +213,7 @@ def _checked_levels(code: str, levels: tuple[Any, ...], contrast: Any) -> tuple[
         n_coded = (
             len(levels) if contrast is None else len(code_contrast_matrix(False, levels, contrast).matrix)
         )
-    except (patsy.PatsyError, TypeError, ValueError):
+    except (patsy.PatsyError, AttributeError, IndexError, TypeError, ValueError):
         n_coded = 0
     if n_coded != len(levels):
         raise DataError(

@@ -3,7 +3,7 @@
 import datetime
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -92,7 +92,7 @@ def missing_code(values: Array) -> float | None:
         while len(distinct) and _is_code(distinct[0 if side.start else -1]):
             distinct = distinct[side]
     # Prices end in 9 too.
-    if len(distinct) < 2 or (distinct % 10 == 9).all():
+    if len(distinct) < 2 or all(f"{value:.10g}".endswith("9") for value in distinct[:50]):
         return None
     low, high = float(distinct[0]), float(distinct[-1])
     for end in ends:
@@ -111,11 +111,11 @@ def _warn_of_code(name: str, code: float, taken_for: str) -> None:
     )
 
 
-def check_codes(columns: Mapping[str, Array], formula: str = "") -> None:
-    """Warn of codes for a missing value, except those that the `formula` deals with."""
+def check_codes(columns: Mapping[str, Array], mentioned: Collection[tuple[str, float]] = ()) -> None:
+    """Warn of codes for a missing value, except where a term has the column and the code in it."""
     for name, values in columns.items():
         code = missing_code(values)
-        if code is not None and not re.search(rf"(?<![\d.]){abs(code):.10g}(?!\d)", formula):
+        if code is not None and (name, abs(code)) not in mentioned:
             _warn_of_code(name, code, "a number")
 
 
@@ -140,9 +140,10 @@ def check_totals(
                 found.setdefault(row, []).append(name)
     for row, names in found.items():
         values = columns[names[0]]
-        # In one column alone it may be chance, or doses that double.
+        # In one column, or in a few of very many, it may be chance, or doses that double.
         towers = (np.abs(values) > 0.4 * abs(values[row])).sum() == 1 and len(values) > 8
-        if len(names) > 1 or (towers and row in (0, last)):
+        is_small_count = abs(values[row]) < 50 and values[row] % 1 == 0
+        if len(names) > max(1, len(columns) / 10) or (towers and row == last and not is_small_count):
             _warn_of_totals(index, row, f"its {names[0]!r}, {values[row]:.10g}, is the sum of the others")
             return
     for name, column in {"label": index, **labels}.items():

@@ -105,7 +105,7 @@ def _widest(value: Any) -> Any:
 def _guarded(function: Any) -> Any:
     name, owner = getattr(function, "__name__", None), getattr(function, "__self__", None)
     package = (getattr(function, "__module__", None) or type(function).__module__).partition(".")[0]
-    if package not in _LIBRARIES:
+    if package not in _LIBRARIES or isinstance(function, np.vectorize):
         return functools.partial(_call_users, function)
     if name not in _NEED_FLOATS.split():
         return function
@@ -114,22 +114,30 @@ def _guarded(function: Any) -> Any:
 
 
 def _call_users(function: Callable[..., Any], /, *args: Any, **options: Any) -> Any:
-    """The caller's function, on floats if it overflows on the whole numbers that it is given."""
+    """The caller's function, on floats if it overflows or truncates the whole numbers that it is given."""
+
+    def call(change: Callable[[Any], Any] = lambda value: value) -> Any:
+        def own(value: Any) -> Any:
+            # It may work in place.
+            return change(value.copy()) if isinstance(value, pd.Series | np.ndarray) else value
+
+        return function(*map(own, args), **{name: own(value) for name, value in options.items()})
 
     def small(value: Any) -> Any:
         return value % 3 + 1 if _is_whole(value) else value
 
     def attempt(change: Callable[[Any], Any]) -> Any:
         try:
-            return function(*map(change, args), **{name: change(value) for name, value in options.items()})
+            return call(change)
         except Exception:
             return None
 
-    exact, whole = function(*args, **options), list(filter(_is_whole, [*args, *options.values()]))
+    exact, whole = call(), list(filter(_is_whole, [*args, *options.values()]))
     if not whole or _agree(exact, rounded := attempt(as_floats)) is not False:
         return exact
-    # They differ by overflow, unless the function tells 1 from 1.0, or the floats have lost digits.
-    is_arithmetic = _agree(attempt(small), attempt(lambda value: as_floats(small(value))))
+    # They differ by overflow or truncation, unless it tells 1 from 1.0, or the floats have lost digits.
+    is_truncated = _kind(rounded) == "f" and bool((np.asarray(rounded) % 1 > 0).any()) and _is_whole(exact)
+    is_arithmetic = is_truncated or _agree(attempt(small), attempt(lambda value: as_floats(small(value))))
     keeps_digits = max(map(_largest, whole)) <= _EXACT or _largest(rounded) >= 2.0**63
     return rounded if is_arithmetic and keeps_digits else exact
 

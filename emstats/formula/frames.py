@@ -14,6 +14,10 @@ def _library(value: Any) -> str:
     return type(value).__module__.partition(".")[0]
 
 
+def _is_polars_series(value: Any) -> bool:
+    return _library(value) == "polars" and hasattr(value, "to_frame")
+
+
 def is_table(data: Any) -> bool:
     return isinstance(data, Mapping) or any(hasattr(data, name) for name in ("collect_schema", "columns"))
 
@@ -24,6 +28,8 @@ def headers(data: Any) -> list[Any]:
         return [data.name, *data.index]
     if isinstance(data, Mapping):
         return list(data)
+    if _is_polars_series(data):
+        return [data.name]
     if _library(data) == "polars" and hasattr(data, "collect_schema"):
         return data.collect_schema().names()
     if _library(data) == "pyarrow":
@@ -48,6 +54,7 @@ def as_frame(
     if isinstance(data, pd.Series):
         is_column = data.name in (wanted or ()) and not data.index.isin(list(wanted or ())).any()
         return data.to_frame() if is_column else data.to_frame().T.infer_objects()
+    data = data.to_frame() if _is_polars_series(data) else data
     names = headers(data)
     if not (names or isinstance(data, Mapping)) or not (is_table(data) or isinstance(data, np.ndarray)):
         raise DataError(

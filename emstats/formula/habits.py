@@ -47,6 +47,7 @@ DOT = (
     "A dot does not stand for the other columns. List them, as in 'y ~ ' + ' + '.join(df.columns.drop('y'))."
 )
 _BRACKETS = "Put each condition in brackets, as in (a > 0) & (b > 0)."
+_LOGICAL_METHODS = "between contains endswith eq ge gt le lt ne startswith"
 _SYNTAX = {
     r"(?<![\w.)\]])\.(?![\w.])": DOT,
     r"\^": POWER,
@@ -98,11 +99,25 @@ def for_failure(code: str, cause: str) -> str:
     return for_syntax(code) or ""
 
 
-def for_misread_term(code: str, tree: ast.AST, is_logical: bool, has_tensor: bool) -> str | None:
+def _is_logical(node: ast.AST, columns: Mapping[str, pd.Series]) -> bool:
+    """Whether the syntax shows that a value is True or False."""
+    match node:
+        case ast.Name(id=name) | ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
+            return name in columns and columns[name].dtype.kind == "b"
+        case ast.Call(func=ast.Attribute(attr=method)):
+            return method.startswith(("is", "not")) or method in _LOGICAL_METHODS.split()
+        case ast.UnaryOp(op=ast.Invert(), operand=operand):
+            return _is_logical(operand, columns)
+        case ast.BinOp(op=ast.BitAnd() | ast.BitOr() | ast.BitXor(), left=left, right=right):
+            return _is_logical(left, columns) and _is_logical(right, columns)
+    return isinstance(node, ast.Compare)
+
+
+def for_misread_term(
+    code: str, tree: ast.AST, columns: Mapping[str, pd.Series], has_tensor: bool
+) -> str | None:
     """What to say of a term that can be computed, but is not what it is in R."""
     match tree:
-        case ast.Call(func=ast.Name(id="I"), args=[ast.BinOp(op=ast.Add())]) if is_logical:
-            return "adds True and False, which gives their 'or'. To count them, multiply each by 1."
         case ast.Call(func=ast.Name(id="te"), args=args) if has_tensor:
             if not any(
                 getattr(getattr(arg, "func", None), "id", "") in ("bs", "cr", "cc", "s") for arg in args
@@ -112,6 +127,11 @@ def for_misread_term(code: str, tree: ast.AST, is_logical: bool, has_tensor: boo
                     "te(cr(a, df=4), cr(b, df=4), constraints='center')."
                 )
     for node in ast.walk(tree):
+        match node:
+            case ast.BinOp(op=ast.Add(), left=a, right=b) if _is_logical(a, columns) and _is_logical(
+                b, columns
+            ):
+                return "adds True and False, which gives their 'or'. To count them, multiply each by 1."
         for side in [node.left, *node.comparators] if isinstance(node, ast.Compare) else ():
             if isinstance(side, ast.BinOp) and isinstance(side.op, ast.BitAnd | ast.BitOr):
                 is_mask = isinstance(side.right, ast.Constant)
@@ -135,10 +155,8 @@ def refuse_misread_operators(code: str, tree: ast.AST, columns: Mapping[str, pd.
 
     def may_be_logical(node: ast.AST) -> bool:
         match node:
-            case ast.Name(id=name):
-                return name in columns and columns[name].dtype.kind == "b"
-            case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
-                return may_be_logical(ast.Name(name))
+            case ast.Name() | ast.Call(func=ast.Name(id="Q")):
+                return _is_logical(node, columns)
             case ast.BinOp(op=operator):
                 return isinstance(operator, ast.BitAnd | ast.BitOr | ast.BitXor)
         return not isinstance(node, ast.Constant)

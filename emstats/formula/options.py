@@ -68,7 +68,7 @@ def column_in_new_rows(recipe: Recipe, option: str, data: Any) -> str | None:
     """The column of new rows that holds a per-row option, or None if they can do without."""
     column, name = recipe.row_options[option], recipe.series_names.get(option)
     if holds_option(recipe, option, data):
-        if column is None and option != "groups":
+        if column is None:
             warn(
                 "ValueWarning",
                 f"{option} is read from the column {name!r} of the new rows, as the fit had a Series of "

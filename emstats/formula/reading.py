@@ -1,6 +1,7 @@
 """Read a table through formulas, under one mask for every formula and per-row option."""
 
 import builtins
+import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -22,6 +23,7 @@ from emstats.formula.variables import BUILTINS, AbsentTable, Namespace, Usage, f
 
 # Options whose terms join the main design, so that they are coded beside it and get no intercept.
 _EXTENDS_MAIN = {"shared"}
+_LOOKUP = re.compile(r"\.(at|get|index|loc|map|reindex|replace)\b|\]\[")
 
 
 @dataclass(frozen=True)
@@ -241,15 +243,11 @@ def read_formula(
     frame = _as_frame(data, usage, visible, named, filter(None, map(series_name, row_options.values())))
     raw, namespace = resolve(usage, frame, visible)
     per_row = read_row_options(frame, row_options)
-    origin, own_columns = (
-        Origin(data, frame.index, repeated_rows(frame, subset)),
-        name_options(frame, row_options),
-    )
+    origin = Origin(data, frame.index, repeated_rows(frame, subset))
+    own_columns, aligned = name_options(frame, row_options), _align(namespace, origin, formulas.codes)
     if (positions := origin.positions) is not None:
         frame, subset = frame.iloc[positions], None
-        raw, per_row = (
-            {k: v.iloc[positions].reset_index(drop=True) for k, v in d.items()} for d in (raw, per_row)
-        )
+        raw, per_row = _taken(raw, positions), _taken(per_row, positions)
     chosen = select_rows(frame, subset)
     gaps = find_gaps(raw, usage, {str(column.name): column for column in per_row.values()})
     kept = complete_rows(gaps, chosen, frame.index, missing)
@@ -257,13 +255,36 @@ def read_formula(
     columns = clean_columns(raw, usage, kept, index)
     recipe = replace(formulas.learn(lambda: [columns], namespace, len(index), row_options), **own_columns)
     rows = build_rows(recipe, columns, per_row, kept, index)
-    review.warn_of_rows(raw, per_row, rows, frame.index, usage.only_levels, " ".join(formulas.codes))
+    review.warn_of_rows(raw, per_row, rows, frame.index, usage)
     factors = list({factor.code: factor for factor in recipe.factors}.values())
-    recipe = replace(
-        recipe, dependent=dependent_terms(factors, types.conformed(columns, recipe.types), namespace)
-    )
+    columns = types.conformed(columns, recipe.types)
+    recipe = replace(recipe, dependent=dependent_terms(factors, columns, namespace, aligned))
     read = model_data(recipe, rows, int(chosen.sum() - kept.sum()))
     return replace(read, source=frame, origin=origin)
+
+
+def _taken(columns: Columns, positions: Array) -> dict[str, pd.Series]:
+    return {name: column.iloc[positions].reset_index(drop=True) for name, column in columns.items()}
+
+
+def _align(namespace: Namespace, origin: Origin, codes: Sequence[str]) -> list[str]:
+    """Renumber, as the columns are, those of the caller's tables that have the same rows, and name them."""
+    aligned = []
+    for name, found in namespace.items():
+        if not isinstance(found, pd.DataFrame | np.ndarray | list) or (
+            getattr(found, "ndim", 1) and len(found)
+        ) != len(origin.labels):
+            continue
+        if origin.positions is not None:
+            raise DataError(f"subset repeats rows of the data, but not of {name!r}. Make its values columns.")
+        # A table that is looked up by label must keep its labels.
+        if isinstance(found, pd.DataFrame) and not any(
+            _LOOKUP.search(code) for code in codes if name in code
+        ):
+            tables.check_same_order(origin.labels, found.index, name)
+            namespace[name] = found.reset_index(drop=True)
+            aligned.append(name)
+    return aligned
 
 
 def _as_frame(

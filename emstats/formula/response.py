@@ -1,5 +1,6 @@
 """The left-hand side of a model as checked numbers."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,6 +13,8 @@ from emstats.errors import DataError, list_names, warn
 from emstats.formula.censored import Censored
 from emstats.formula.tables import clean_column, refuse_nonfinite, unboxed
 from emstats.records import saved
+
+_LOGGED = re.compile(r"(?<![a-z])(log|ln)", re.IGNORECASE)
 
 
 @saved("response", "label names values form limits levels")
@@ -73,7 +76,7 @@ class Response:
         """Warn, where the caller named no family, of a response that is seldom Gaussian."""
         if self.is_binary:
             kind, remedy = "yes or no", "binomial"
-        elif self.form == "Surv" and (self.values[0] >= 0).all() and "log" not in self.label:
+        elif self.form == "Surv" and (self.values[0] >= 0).all() and not _LOGGED.search(self.label):
             kind, remedy = "a survival time", "weibull"
         else:
             return

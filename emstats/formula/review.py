@@ -1,6 +1,6 @@
 """Look over what has been read for a model, and warn of whatever is doubtful."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -25,14 +25,16 @@ def warn_of_terms(recipe: Recipe, of_syntax: Sequence[Doubt], columns: Columns, 
         doubts.check_spellings(code, factor.levels or ())
         if not code.startswith("C("):
             doubts.check_dates(code, factor.levels or ())
-        is_tensor = any(
-            getattr(t, "name", "") == "te" and isinstance(t, PatsyTransform)
-            for t in factor.transforms.values()
-        )
+    for factor in {factor.code: factor for factor in recipe.factors}.values():
+        own = [
+            transform.name
+            for transform in factor.transforms.values()
+            if isinstance(transform, PatsyTransform)
+        ]
         if advice := habits.for_misread_term(
-            code, parse_expression(code), factor.levels == (False, True), is_tensor
+            factor.code, parse_expression(factor.code), columns, "te" in own
         ):
-            warn("SpecificationWarning", f"{code!r} {advice}")
+            warn("SpecificationWarning", f"{factor.code!r} {advice}")
     for name in usage.compared - factors.keys():
         if name in columns and columns[name].dtype.kind == "O":
             doubts.check_spellings(name, list(columns[name].dropna().unique()))
@@ -43,10 +45,10 @@ def warn_of_rows(
     per_row: Columns,
     rows: Rows,
     index: pd.Index,
-    levels: Collection[str] = (),
-    formula: str = "",
+    usage: Usage | None = None,
 ) -> None:
-    """Warn of doubtful values in the `raw` columns, of which those in `levels` are no quantities."""
+    """Warn of doubtful values in the `raw` columns. A formula's `usage` may show that some are meant."""
+    levels, mentioned = (usage.only_levels, usage.beside_numbers) if usage else ((), ())
     raw = {name: column.infer_objects() if column.dtype == object else column for name, column in raw.items()}
     options = {str(column.name): column for option, column in per_row.items() if option != "groups"}
     numbers = {
@@ -55,7 +57,7 @@ def warn_of_rows(
         if column.dtype.kind in "fiu" and name not in levels
     }
     every = rows.kept.all()
-    doubts.check_codes({name: v if every else v[rows.kept] for name, v in numbers.items()}, formula)
+    doubts.check_codes({name: v if every else v[rows.kept] for name, v in numbers.items()}, mentioned)
     labels = {name: column for name, column in raw.items() if column.dtype.kind == "O"}
     if rows.grouping is not None:
         labels[str(per_row["groups"].name)] = per_row["groups"]
@@ -66,8 +68,9 @@ def warn_of_rows(
 def warn_of_new_rows(recipe: Recipe, codes: Sequence[str], columns: Columns) -> None:
     """Warn of terms that mean something else in new rows than they did in the fit."""
     for code in dict.fromkeys(codes):
-        if not (used := Usage.of([code]).values).keys() & columns.keys():
-            names = [name for name in used if hasattr(recipe.namespace.get(name), "__len__")]
+        used = Usage.of([code]).values
+        names = [name for name in used if hasattr(recipe.namespace.get(name), "__len__")]
+        if names and not used.keys() & columns.keys():
             warn(
                 "ValueWarning",
                 f"{code!r} takes its values from {list_names(map(repr, names))} as at the fit, and not from "

@@ -1,6 +1,6 @@
 """Whether a term gives a row the same value in any company, as it must to mean the same in new rows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,20 +17,30 @@ from emstats.formula.variables import Namespace, Usage
 _SAMPLE_ROWS = 1000
 
 
-def dependent_terms(factors: Sequence[Factor], columns: Columns, namespace: Namespace) -> Mapping[str, int]:
-    """The codes of the terms that depend on other rows, each with a hash of the rows that it was given."""
-    found = {}
+def dependent_terms(
+    factors: Sequence[Factor], columns: Columns, namespace: Namespace, aligned: Collection[str]
+) -> Mapping[str, int]:
+    """The codes of the terms that depend on other rows, each with a hash of the rows that it was given.
+
+    `aligned` names the caller's tables whose rows are those of the fit.
+    """
+    found = [factor for factor in factors if Usage.of([factor.code]).values.keys() & set(aligned)]
     for factor, is_summary in suspects(factors, columns, namespace):
         is_whole_term = not is_summary and any(factor is term for term in factors)
-        if is_whole_term and _differs_in_parts(factor, columns, namespace):
-            found[factor.code] = hash_of_inputs(factor.code, columns)
-    return found
+        if is_whole_term and _differs_in_parts(factor, _inputs(factor.code, columns), namespace):
+            found.append(factor)
+    return {factor.code: hash_of_inputs(factor.code, columns) for factor in found}
+
+
+def _inputs(code: str, columns: Columns) -> Columns:
+    return {name: columns[name] for name in Usage.of([code]).values if name in columns}
 
 
 def hash_of_inputs(code: str, columns: Columns) -> int:
-    """A hash of the columns that a term reads, whatever the order of their rows."""
-    used = {name: columns[name] for name in Usage.of([code]).values if name in columns}
-    return int(pd.util.hash_pandas_object(pd.DataFrame(used), index=False).to_numpy().sum() >> np.uint64(1))
+    """A hash of the columns that a term reads."""
+    if not (used := _inputs(code, columns)):
+        return 0
+    return int(pd.util.hash_pandas_object(pd.DataFrame(used)).to_numpy().sum() >> np.uint64(1))
 
 
 def _differs_in_parts(factor: Factor, columns: Columns, namespace: Namespace) -> bool:
@@ -42,13 +52,20 @@ def _differs_in_parts(factor: Factor, columns: Columns, namespace: Namespace) ->
             return None
         return found if found.shape[:1] == rows.shape else None
 
-    n_rows, rng = len(next(iter(columns.values()))), np.random.default_rng(0)
-    sample = rng.choice(n_rows, min(n_rows, _SAMPLE_ROWS), replace=False)
+    n_rows = len(next(iter(columns.values()), ()))
+    # Gaps and extremes come first, as fillna and clip may touch no other row.
+    numbers = [
+        column.to_numpy(float, na_value=np.nan) for column in columns.values() if column.dtype.kind in "fi"
+    ]
+    telling = [int(np.argmax(column.isna())) for column in columns.values()]
+    telling += [int(np.argmax(v == end.reduce(v))) for v in numbers for end in (np.fmin, np.fmax)]
+    drawn = np.random.default_rng(0).choice(n_rows, min(n_rows, _SAMPLE_ROWS), replace=False)
+    sample = np.concatenate([telling, drawn]).astype(int)
     if (whole := values(sample)) is None:
         return False
     every = np.arange(len(sample))
     # Single rows twice, since honest code may squeeze one to a number.
-    parts = [every[::-2], *(np.full(2, row) for row in every[:8])]
+    parts = [every[::-2], *(np.full(2, row) for row in every[: len(telling) + 5])]
     again = ((part, values(sample[part])) for part in parts)
     return any(new is not None and not same_values(whole[part], new, spread_of(whole)) for part, new in again)
 

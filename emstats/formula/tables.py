@@ -44,7 +44,10 @@ def missing_column(frame: pd.DataFrame, name: str, role: str) -> DataError:
     elif name in frame.index.names:
         remedy = "It is in the index: call reset_index() first."
     elif name in first_rows or any(name in map(_bare, map(str, np.ravel(at))) for at in frame.index[:5]):
-        remedy = "That name stands in a row below the header: read the file with skiprows= or header=."
+        remedy = (
+            "That name stands in a row of the data. If it is a value, put it in quotes. If that row is the "
+            "header, read the file with skiprows= or header=."
+        )
     return DataError(f"{role} names {name!r}, which is not a column of the data. {remedy}")
 
 

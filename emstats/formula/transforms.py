@@ -5,6 +5,7 @@ from collections import defaultdict
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import patsy.builtins
 
 from emstats._typing import Array
@@ -66,13 +67,21 @@ class PatsyTransform:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self.learnt).update(state)
 
+    def _numbers(self, value: Any) -> Any:
+        kind = value.dtype.kind if isinstance(value, pd.Series) else ""
+        if kind in ("O", "M", "m"):
+            raise DataError(
+                f"{self.name}() needs numbers, but is given {value.iloc[0]!r}. Convert the column first."
+            )
+        return value.astype(float) if kind == "b" else as_floats(value)
+
     def memorize_chunk(self, *args: Any, **options: Any) -> None:
         if self.name in ("bs", "cr", "cc"):
             check_spline_size(self.name, *_spline_shape(*args, **options))
         if self.name == "te":
             width = math.prod(math.prod(np.shape(basis)[1:]) for basis in args)
             check_spline_size(self.name, len(args[0]), width)
-        self.learnt.memorize_chunk(*map(as_floats, args), **options)
+        self.learnt.memorize_chunk(*map(self._numbers, args), **options)
 
     def memorize_finish(self) -> None:
         try:
@@ -92,4 +101,4 @@ class PatsyTransform:
                     f"is {outside[0]:g}. Fit with a wider lower_bound= and upper_bound=, or use s() or cr(), "
                     "which go on as straight lines."
                 )
-        return self.learnt.transform(*map(as_floats, args), **options)
+        return self.learnt.transform(*map(self._numbers, args), **options)

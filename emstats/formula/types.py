@@ -34,7 +34,13 @@ def _as_type(column: pd.Series, dtype: np.dtype | pd.api.extensions.ExtensionDty
     kinds = dtype.kind + column.dtype.kind
     if column.dtype == dtype or not len(column):
         return column.astype(dtype) if kinds[0] in "Ofi" else column
-    if kinds == "fi":
+    if kinds in ("bi", "bf") and column.isin((0, 1)).all():
+        return column.astype(bool)
+    if kinds == "ib" and not column.hasnans:
+        return column.astype(dtype)
+    if kinds in ("mm", "MM"):
+        column = column.dt.as_unit(pd.Series([], dtype=dtype).dt.unit)
+    if kinds in ("fi", "fb"):
         return pd.Series(column.to_numpy(dtype=float, na_value=np.nan))
     if kinds == "if" and ((column % 1 == 0) & (column.abs() < 2**63) | column.isna()).all():
         return column.astype("Int64" if column.hasnans else dtype)

@@ -3,6 +3,7 @@
 import ast
 import builtins
 import importlib
+import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from types import ModuleType
@@ -22,8 +23,9 @@ from emstats.formula.transforms import PatsyTransform
 from emstats.records import saved
 
 # Calls that give a missing value a meaning, so that its row must not be dropped.
-_TESTS_MISSING = {"isna", "isnan", "isnull", "notna", "notnull"}
+_TESTS_MISSING = {"isfinite", "isna", "isnan", "isnull", "notna", "notnull"}
 _HANDLES_MISSING = {"Interval", "fillna", "nan_to_num", *_TESTS_MISSING}
+_HANDLES_MISSING |= {"bfill", "combine_first", "ffill", "fmax", "fmin", "interpolate"}
 
 
 def C(data: Any, contrast: Any = None, levels: Any = None) -> Any:
@@ -97,6 +99,8 @@ class Usage:
     computed: set[str] = field(default_factory=set)
     # Chains such as a.b that are not called.
     dotted: set[str] = field(default_factory=set)
+    # Each name with the size of each number in its terms.
+    beside_numbers: set[tuple[str, float]] = field(default_factory=set)
 
     @classmethod
     def of(cls, expressions: Iterable[str], allow_missing: Iterable[str] = ()) -> "Usage":
@@ -113,6 +117,10 @@ class Usage:
                 usage.dotted |= {
                     ast.unparse(n) for n in nodes if isinstance(n, ast.Attribute) and n not in called
                 }
+                numbers = [
+                    n.value for n in nodes if isinstance(n, ast.Constant) and isinstance(n.value, int | float)
+                ]
+                usage.beside_numbers |= set(itertools.product(names, numbers))
                 if not code.startswith("Tobit("):
                     usage.inside_calls |= names
                 if not (
@@ -141,7 +149,7 @@ class Usage:
         direct = set(filter(None, map(_variable, children)))
         if isinstance(node, ast.Call):
             called = _called(node)
-            needed = needed and called not in _HANDLES_MISSING
+            needed = needed and called not in _HANDLES_MISSING and not _replaces_nan(node)
             if isinstance(node.func, ast.Name):
                 self.functions[node.func.id] = None
                 children.remove(node.func)
@@ -172,6 +180,13 @@ def _called(node: ast.AST) -> str | None:
     return getattr(function, "id", None) or getattr(function, "attr", None)
 
 
+def _replaces_nan(call: ast.Call) -> bool:
+    if _called(call) != "replace" or not call.args:
+        return False
+    old = getattr(call.args[0], "keys", None) or getattr(call.args[0], "elts", call.args[:1])
+    return any(getattr(value, "attr", None) == "nan" for value in old)
+
+
 def _variables(tree: ast.AST) -> set[str]:
     return set(filter(None, map(_variable, ast.walk(tree))))
 
@@ -187,7 +202,8 @@ def parse_expression(code: str) -> ast.AST:
         return ast.parse(code.strip(), mode="eval").body
     except SyntaxError:
         # patsy has put spaces between the tokens.
-        advice = habits.for_syntax(code.replace(" ", "")) or f"If it is a column's name, write Q({code!r})."
+        name = code.replace(" .", ".")
+        advice = habits.for_syntax(code.replace(" ", "")) or f"If it is a column's name, write Q({name!r})."
         raise DataError(f"The term {code!r} is not a Python expression. {advice}") from None
 
 

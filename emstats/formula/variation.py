@@ -137,11 +137,26 @@ class Covariates:
             return None
         return list(pd.factorize(column, sort=True)[1])
 
+    def _needs_whole_numbers(self, name: str) -> bool:
+        """Whether a term reads integers as labels, positions or bits, which have nothing between them."""
+        own = (self.data.recipe.types or {}).get(name)
+        if own is None or own.dtype.kind != "i" or not self.through_formula:
+            return False
+        codes = [
+            f.code for d in self.designs.values() for f in d.factors if name in Usage.of([f.code]).values
+        ]
+        return name in Usage.of(codes).as_labels or any(
+            set(code) & set("&|[~") or ">>" in code for code in codes
+        )
+
     def along(self, name: str, at: Mapping[str, Any]) -> tuple[Any, Rows, str]:
         """Values across the variable's range, the rows there, and a note on what is held."""
         rows, weights = self.data.rows, self.data.rows.weights
         x = self.columns[name]
         grid: Any = self.levels(name) or np.linspace(x[weights > 0].min(), x[weights > 0].max(), _GRID_POINTS)
+        if self._needs_whole_numbers(name) and not self.levels(name):
+            seen = np.unique(x[weights > 0])
+            grid = seen[:: 1 + len(seen) // _GRID_POINTS]
         others = {other: column for other, column in self.columns.items() if other != name}
         for other in at:
             check_choice("The key of at", other, others)

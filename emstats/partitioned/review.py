@@ -21,7 +21,7 @@ def warn_of_rows(formulas: Formulas, reader: Reader, survey: Survey, groups: Seq
     usage, raw = formulas.usage(), {name: tables.get_column(frame, name) for name in reader.names}
     rows = Rows({}, {"groups": np.concatenate(groups)} if groups else {}, frame.index[kept], kept, True)
     per_row = reading.read_row_options(frame, reader.row_options)
-    review.warn_of_rows(raw, per_row, rows, frame.index, usage.only_levels, " ".join(formulas.codes))
+    review.warn_of_rows(raw, per_row, rows, frame.index, usage)
 
 
 def _with_the_rest(survey: Survey) -> tuple[pd.DataFrame, Array]:

@@ -43,6 +43,7 @@ DOUBTS = {
     "99 on a short scale": (changed("k", 99), "k", "'k' holds 99"),
     "two codes": (changed("k", 998, [7], changed("k", 999)), "k", "'k' holds 999"),
     "-99 among incomes": (changed("z", -99, frame=DATA.assign(z=10**DATA.z)), "z", "'z' holds -99"),
+    "beside its digits": (changed("x", -999).assign(q999=DATA.k), "x + I(q999 * 999)", "'x' holds -999"),
     "in the response": (changed("y", 9999), "x", "'y' holds 9999"),
     "totals": (with_totals(DATA), "x + z", "Row 120 .* totals.*sum of the others"),
     "totals of one column": (with_totals(DATA), "1", "Row 120 .* totals"),
@@ -116,7 +117,7 @@ def test_a_yes_no_response_under_the_default_family(model, values):
 
 def test_survival_times_under_the_default_family():
     with pytest.warns(SpecificationWarning, match="survival time.*weibull"):
-        one("Surv(y, k > 2) ~ x", DATA)
+        one("Surv(oncology, k > 2) ~ x", DATA.assign(oncology=DATA.y))
     one("Surv(y, k > 2) ~ x", DATA, family="gaussian")
     one("Surv(np.log(y), k > 2) ~ x", DATA)
     em.CensoredRegression.from_formula("Surv(y, k > 2) ~ x", DATA)
@@ -138,6 +139,9 @@ def test_predict_without_covariates_points_to_the_labels():
         (changed("k", 99), "C(k)"),
         (changed("x", -999), "I(x * (x != -999))"),
         (changed("x", -9), "x"),
+        (DATA.assign(k=np.resize([4.99, 9.99, 19.99, 99.99], 120)), "k"),
+        (DATA.assign(k=np.r_[37, np.ones(37), np.zeros(82)]), "k"),
+        (DATA.assign(k=np.r_[np.zeros(82), np.ones(37), 37]), "k"),
         (DATA.assign(k=np.resize([499, 599, 999], 120)), "k"),
         (DATA.assign(k=np.r_[np.zeros(110), 1, 2 ** np.arange(9)]), "k"),
         (DATA.assign(g=np.resize(["AA", "Aa", "aa"], 120)), "g"),

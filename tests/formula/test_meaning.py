@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 import emstats as em
+from emstats.formula.variation import Covariates
 from tests.formula.common import MODELS, one, reloaded, table
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -68,6 +69,7 @@ def test_the_spelling_gives_the_right_value():
         ("x - z", "I(x - z)"),
         ("x / z", "I(x / z)"),
         ("I(flag + other)", "multiply"),
+        ("np.log(1 + ((x > 0) + g.isin(['east'])))", "multiply"),
         ("I(k > 1 & flag)", "brackets"),
     ],
 )
@@ -141,6 +143,27 @@ def test_new_rows_are_read_in_the_types_of_the_fit(terms):
         assert_allclose(res.predict(rows), res.fittedvalues[rows.index])
 
 
+def test_flags_and_units_of_time_are_those_of_the_fit():
+    res = one("y ~ I(x * ~flag) + center(wait.astype('int64')) + k", DATA).fit()
+    rows = DATA.assign(flag=1 * DATA.flag, wait=DATA.wait.dt.as_unit("s"))
+    assert_allclose(res.predict(rows), res.fittedvalues)
+
+
+@pytest.mark.parametrize(
+    "term", ["x.replace(np.nan, 0)", "x.combine_first(z)", "np.fmax(x, z)", "np.where(np.isfinite(x), x, 0)"]
+)
+def test_rows_that_a_term_fills_are_kept(term):
+    data = DATA.assign(x=DATA.x.mask(DATA.index % 7 == 3))
+    assert_allclose(one(f"y ~ {term}", data).exog, patsy.dmatrix(term, data))
+
+
+@pytest.mark.parametrize("term", ["I(k & 3)", "LOOKUP[k]", "k.map(dict(enumerate(LOOKUP)))"])
+def test_a_curve_in_whole_numbers_is_drawn_at_them(term):
+    res = one(f"y ~ {term}", DATA).fit()
+    grid, rows, _ = Covariates.of(res.model.data).along("k", {})
+    assert_allclose(res.distribution(rows).mean(), res.fittedvalues.groupby(DATA.k).first()[grid])
+
+
 def test_the_types_of_the_fit_are_saved():
     res = one("y ~ I(grade >= 'north') + I(k.astype(str) == '3') + when.dt.hour", DATA).fit()
     rows = DATA.astype({"k": float, "grade": object}).assign(when=DATA.when.dt.tz_convert("UTC"))
@@ -161,6 +184,24 @@ def cube(values):
     return np.log(values**3)
 
 
+def into_zeros(values):
+    result = np.zeros_like(values)
+    result[:] = np.log(values)
+    return result
+
+
+softened = np.vectorize(lambda value: value if value < 8 else value + 0.5)
+
+
+def in_place(values):
+    values -= 3
+    return values
+
+
+def less_three(values):
+    return values - 3
+
+
 def inverse(values):
     return values**-1
 
@@ -177,13 +218,23 @@ def inverse(values):
             "standardize(t**3)",
             "I(10**(3 * k))",
         ),
-        *("I(k**-1)", "np.reciprocal(k)", "inverse(k)", "I(k - 5)"),
+        *(
+            "I(k**-1)",
+            "np.reciprocal(k)",
+            "inverse(k)",
+            "into_zeros(k)",
+            "softened(k)",
+            "in_place(k) + k:x",
+            "in_place(z) + z:x",
+            "I(k - 5)",
+        ),
     ],
 )
 def test_whole_numbers_neither_overflow_nor_truncate(term, kind):
     floats = DATA.assign(t=1.7e12 + 1e11 * DATA.k, k=1.0 * DATA.k)
     whole = floats.astype({"t": kind, "k": kind})
-    assert_allclose(one(f"y ~ {term}", whole).exog, patsy.dmatrix(term, floats), rtol=1e-12)
+    expected = patsy.dmatrix(term.replace("in_place", "less_three"), floats)
+    assert_allclose(one(f"y ~ {term}", whole).exog, expected, rtol=1e-12)
 
 
 @pytest.mark.parametrize("kind", ["uint64", object])
@@ -289,6 +340,12 @@ def test_cbind_gets_its_translation():
         ("I(x.mean())", "value for each row"),
         ("I(x[:5])", "5 values for 120 rows"),
         ("I(x + g)", "could not be computed"),
+        ("C(g, 'north')", "Treatment"),
+        ("C(g, 1)", "does not fit the levels"),
+        ("C(g, levels=3)", "must list"),
+        ("dose.2", r"Q\('dose.2'\)"),
+        ("center(when)", "needs numbers"),
+        ("I(g == south)", "quotes"),
         ("x.map(lambda v: v)", "named function"),
         ("I([2 * x for x in z])", "named function"),
     ],

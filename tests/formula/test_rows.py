@@ -49,7 +49,8 @@ def test_a_series_from_outside_the_table():
         with pytest.warns(ValueWarning, match="offset is read from the column 'z'"):
             assert_allclose(model.fit().predict(NEW), expected)
     expected = em.RandomEffects.from_formula("y ~ x - 1", DATA, groups="id").fit().predict(NEW)
-    assert_allclose(em.RandomEffects(DATA.y, DATA[["x"]], groups=DATA.id).fit().predict(NEW), expected)
+    with pytest.warns(ValueWarning, match="groups is read from the column 'id'"):
+        assert_allclose(em.RandomEffects(DATA.y, DATA[["x"]], groups=DATA.id).fit().predict(NEW), expected)
 
 
 @pytest.mark.parametrize("groups", ["id", DATA.id, DATA.id.to_numpy()])
@@ -206,6 +207,7 @@ def test_predict_takes_a_series_as_a_column_or_a_row(build):
     res, options = build("x", DATA).fit(), {"which": "population"} if build is MODELS["random"] else {}
     expected = res.predict(NEW, **options)
     assert res.predict(NEW.x, **options).equals(expected)
+    assert_allclose(res.predict(pl.from_pandas(NEW)["x"], **options), expected)
     assert_allclose(res.predict(NEW.iloc[3], **options), expected.iloc[[3]])
 
 
@@ -240,6 +242,26 @@ def centred(values):
 def test_a_term_of_other_rows_warns_in_new_rows(term):
     res = one(f"y ~ {term}", DATA).fit()
     for fit in (res, reloaded(res, remove_data=True, functions={"centred": centred})):
-        assert_allclose(fit.predict(DATA[::-1])[::-1], res.fittedvalues)
+        assert_allclose(fit.predict(DATA), res.fittedvalues)
         with pytest.warns(ValueWarning, match="depends on the other rows"):
             fit.predict(DATA[DATA.x.abs() > 0.1])
+
+
+@pytest.mark.parametrize("term", ["x.fillna(x.median())", "z.clip(upper=z.quantile(0.9999))", "z.cumsum()"])
+def test_dependence_that_shows_in_few_rows_or_in_their_order(term):
+    data = table(20_000).assign(x=lambda f: f.x.mask(f.index == 777))
+    with pytest.warns(ValueWarning, match="depends on the other rows"):
+        one(f"y ~ {term}", data).fit().predict(data[::-1])
+
+
+def test_a_term_that_mixes_columns_with_the_callers_table():
+    data, lookup = DATA.sort_values("x"), DATA[["z"]].sample(frac=1, random_state=0)  # noqa: F841
+    res = one("y ~ I(k - data.z)", data).fit()
+    assert_allclose(res.params[:2], smf.ols("y ~ I(k - z)", data).fit().params)
+    assert_allclose(one("y ~ lookup.loc[k, 'z'].values", data).exog[:, 1], DATA.z[data.k])
+    with pytest.warns(ValueWarning, match="depends on the other rows"):
+        res.predict(DATA)
+    with pytest.raises(em.DataError, match="another order"):
+        one("y ~ I(k - DATA.z)", data)
+    with pytest.raises(em.DataError, match="subset repeats rows"):
+        one("y ~ DATA.z", DATA, subset=RESAMPLE)

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+import numpy as np
 import patsy
 import pytest
 
@@ -68,3 +69,8 @@ def test_columns_are_counted_exactly(terms, monkeypatch):
     monkeypatch.setattr(sizes, "MAX_DESIGN_COLUMNS", width - 1)
     with pytest.raises(em.DataError, match=f"{width} columns"):
         one(f"y ~ {terms}", data)
+
+
+def test_too_many_responses_are_refused_before_their_pairs_are_counted():
+    with pytest.raises(em.DataError, match=r"2,500 responses.*transpose"):
+        em.GaussianMixture(np.random.default_rng(0).normal(size=(5, 2500)))

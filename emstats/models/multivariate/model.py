@@ -8,7 +8,7 @@ from emstats._typing import TableLike
 from emstats.errors import DataError, checked_options
 from emstats.models.mixture.model import check_components
 from emstats.models.multivariate import checks
-from emstats.models.multivariate.base import NormalModel
+from emstats.models.multivariate.base import MAX_REPORTED, NormalModel
 from emstats.models.multivariate.results import GaussianMixtureResults
 from emstats.models.multivariate.structure import code_of
 from emstats.models.tabular.model import Endog
@@ -85,6 +85,11 @@ class GaussianMixture(NormalModel[GaussianMixtureResults]):
             raise DataError(f"There are several responses called {repeated[0]!r}. Rename or drop the others.")
         if not self.exog_names:
             raise DataError("The formula has no terms on the right of ~. For means alone, write 'a + b ~ 1'.")
+        if (size := len(response.names)) * (size + 1) > 2 * MAX_REPORTED:
+            raise DataError(
+                f"{size:,} responses have more covariances than the limit of {MAX_REPORTED:,}. Use fewer "
+                "responses. If the observations are the columns, transpose the table."
+            )
         self.responses = response.names
         self.extent = checks.Extent.of(self.blocks(), len(response.names))
 
