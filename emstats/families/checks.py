@@ -10,6 +10,7 @@ from emstats.engine.blocks import total
 from emstats.errors import DataError, warn
 from emstats.families.base import Family
 from emstats.families.support import SUPPORTS
+from emstats.formula.censored import says_something
 from emstats.formula.data import ModelData, Rows
 
 
@@ -123,7 +124,7 @@ def _censoring_counts(rows: Rows, least: float) -> dict[str, float]:
         "Right-censored": open_above & ~open_below,
         "Left-censored": open_below & ~open_above,
         "Interval-censored": ~(exact | open_above | open_below),
-        "Missing responses": open_below & open_above,
+        "Missing responses": ~says_something(lower, upper, least),
     }
     return {
         kind: float(rows.weights[mask].sum()) for kind, mask in kinds.items() if mask.any() or mask is exact

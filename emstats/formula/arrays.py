@@ -134,14 +134,14 @@ def _as_rows(values: Any, design: Design) -> Any:
     """A Series as the column, or the one row, that it stands for."""
     if not isinstance(values, pd.Series):
         return values
-    if own := [name for name in frames.headers(values) if str(name) in design.names]:
+    if own := frames.headers_among(values, design.names):
         return frames.as_frame(values, own)
     return values.to_numpy() if len(design.names) > 1 else values
 
 
 def _new_matrix(values: Any, design: Design, role: str) -> Array:
     if frames.is_table(values):
-        own = [name for name in frames.headers(values) if str(name) in design.names]
+        own = frames.headers_among(values, design.names)
         table = frames.as_frame(values, own or None).rename(columns=str)
         if set(design.names) <= set(table.columns):
             return _as_matrix(table[list(design.names)])

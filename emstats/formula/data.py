@@ -54,6 +54,11 @@ class Recipe:
         """Every expression that the recipe evaluates."""
         return [*self.response, *(factor for design in self.designs.values() for factor in design.factors)]
 
+    @property
+    def distinct_factors(self) -> list[Factor]:
+        """The same, with an expression that stands in several designs listed once."""
+        return list({factor.code: factor for factor in self.factors}.values())
+
 
 @saved("rows", "matrices per_row index kept labelled response")
 @dataclass(frozen=True)

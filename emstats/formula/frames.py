@@ -39,6 +39,11 @@ def headers(data: Any) -> list[Any]:
     )
 
 
+def headers_among(data: Any, names: Collection[str]) -> list[Any]:
+    """The headers that, as text, are among the `names` of a model built from arrays."""
+    return [header for header in headers(data) if str(header) in names]
+
+
 def as_frame(
     data: Any, wanted: Collection[str] | None = None, required: Collection[str] = ()
 ) -> pd.DataFrame:

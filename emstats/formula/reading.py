@@ -63,17 +63,17 @@ class Formulas:
 
     def learn(
         self,
-        chunks: Any,
+        columns: Columns,
         namespace: Namespace,
         n_rows: int,
         row_options: Mapping[str, Any],
         learnt: Mapping[str, Factor] | None = None,
     ) -> Recipe:
-        """Learn levels, and transforms unless they are `learnt`, from the cleaned columns in `chunks()`."""
-        (columns,), usage = chunks(), self.usage()
+        """Learn levels, and transforms unless they are `learnt`, from the cleaned `columns`."""
+        usage = self.usage()
         for code in self.codes:
             habits.refuse_misread_operators(code, parse_expression(code), columns)
-        factors = learnt or {code: Factor.learn(code, chunks, namespace) for code in self.codes}
+        factors = learnt or {code: Factor.learn(code, lambda: [columns], namespace) for code in self.codes}
         designs = {
             name: Design.learn(
                 own, factors, columns, namespace, n_rows, self.terms["exog"] if name in _EXTENDS_MAIN else ()
@@ -191,7 +191,7 @@ def _cleaned(column: pd.Series, name: str, usage: Usage) -> pd.Series:
     if name not in usage.computed or (f"{name}.cat" in usage.dotted and column.dtype != "category"):
         return tables.clean_column(column, name, name in usage.as_labels)
     plain = tables.plain_column(column, name)
-    if plain.dtype == object and name not in usage.as_labels | (usage.may_be_text - usage.whole_terms):
+    if plain.dtype == object and name not in usage.trusted_text:
         tables.refuse_misread_text(list(plain.dropna().unique()), name, len(plain))
     if plain.dtype.kind == "f" != column.dtype.kind and name in usage.as_labels:
         # Once its gaps are filled, it is whole or logical again.
@@ -253,12 +253,10 @@ def read_formula(
     kept = complete_rows(gaps, chosen, frame.index, missing)
     index = frame.index if kept.all() else frame.index[kept]
     columns = clean_columns(raw, usage, kept, index)
-    recipe = replace(formulas.learn(lambda: [columns], namespace, len(index), row_options), **own_columns)
+    recipe = replace(formulas.learn(columns, namespace, len(index), row_options), **own_columns)
     rows = build_rows(recipe, columns, per_row, kept, index)
     review.warn_of_rows(raw, per_row, rows, frame.index, usage)
-    factors = list({factor.code: factor for factor in recipe.factors}.values())
-    columns = types.conformed(columns, recipe.types)
-    recipe = replace(recipe, dependent=dependent_terms(factors, columns, namespace, aligned))
+    recipe = replace(recipe, dependent=dependent_terms(recipe.distinct_factors, columns, namespace, aligned))
     read = model_data(recipe, rows, int(chosen.sum() - kept.sum()))
     return replace(read, source=frame, origin=origin)
 
@@ -271,9 +269,8 @@ def _align(namespace: Namespace, origin: Origin, codes: Sequence[str]) -> list[s
     """Renumber, as the columns are, those of the caller's tables that have the same rows, and name them."""
     aligned = []
     for name, found in namespace.items():
-        if not isinstance(found, pd.DataFrame | np.ndarray | list) or (
-            getattr(found, "ndim", 1) and len(found)
-        ) != len(origin.labels):
+        has_rows = isinstance(found, pd.DataFrame | np.ndarray | list) and getattr(found, "ndim", 1) > 0
+        if not has_rows or len(found) != len(origin.labels):
             continue
         if origin.positions is not None:
             raise DataError(f"subset repeats rows of the data, but not of {name!r}. Make its values columns.")

@@ -25,7 +25,7 @@ def warn_of_terms(recipe: Recipe, of_syntax: Sequence[Doubt], columns: Columns, 
         doubts.check_spellings(code, factor.levels or ())
         if not code.startswith("C("):
             doubts.check_dates(code, factor.levels or ())
-    for factor in {factor.code: factor for factor in recipe.factors}.values():
+    for factor in recipe.distinct_factors:
         own = [
             transform.name
             for transform in factor.transforms.values()
@@ -68,6 +68,8 @@ def warn_of_rows(
 def warn_of_new_rows(recipe: Recipe, codes: Sequence[str], columns: Columns) -> None:
     """Warn of terms that mean something else in new rows than they did in the fit."""
     for code in dict.fromkeys(codes):
+        if code in columns and code.isidentifier():
+            continue
         used = Usage.of([code]).values
         names = [name for name in used if hasattr(recipe.namespace.get(name), "__len__")]
         if names and not used.keys() & columns.keys():

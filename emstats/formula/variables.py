@@ -137,6 +137,11 @@ class Usage:
         """The names that stand in C() alone, and so are no quantities."""
         return self.as_labels - self.computed - self.whole_terms
 
+    @property
+    def trusted_text(self) -> set[str]:
+        """The names whose text is meant as text, and so is not checked for misread numbers."""
+        return self.as_labels | (self.may_be_text - self.whole_terms)
+
     def _visit(self, node: ast.AST, needed: bool, tested: set[str]) -> None:
         """`tested` are the names whose missing values an enclosing where() replaces."""
         name = _variable(node)

@@ -100,6 +100,19 @@ def replicates_used(names: Sequence[str], estimates: Array, among: Array) -> str
     )
 
 
+def rarely_identified(
+    names: Sequence[str], estimates: Array, units: str, among: Array | bool = True
+) -> list[str]:
+    """The warning, if any, of parameters for which too many of the `estimates` are NaN."""
+    if not (rare := among & (np.isnan(estimates).mean(axis=0) > _OFTEN)).any():
+        return []
+    return [
+        f"So few {units} bear on {list_names(np.array(names)[rare])} that over {_OFTEN:.0%} of the "
+        "bootstrap replicates lack them all, and the others understate the error. Merge rare levels, or "
+        "use cov_type='louis'."
+    ]
+
+
 def bootstrap_covariance(
     problem: Problem,
     parametrization: Parametrization,
@@ -155,13 +168,8 @@ def _cautions(
     parametrization: Parametrization, replicates: Sequence[_Replicate], estimates: Array, among: Array | bool
 ) -> list[str]:
     """Warnings of errors that the bootstrap gets wrong."""
-    names, notes = np.array(parametrization.names), []
-    if (rare := among & (np.isnan(estimates).mean(axis=0) > _OFTEN)).any():
-        notes.append(
-            f"So few rows or groups bear on {list_names(names[rare])} that over {_OFTEN:.0%} of the "
-            "bootstrap replicates lack them all, and the others understate the error. Merge rare levels, or "
-            "use cov_type='louis'."
-        )
+    names = np.array(parametrization.names)
+    notes = rarely_identified(parametrization.names, estimates, "rows or groups", among)
     is_real = np.array([parameter.kind == "real" for parameter in parametrization.parameters])
     if (infinite := np.array([replicate.infinite for replicate in replicates]) & is_real & among).any():
         notes.append(

@@ -13,7 +13,6 @@ from emstats.errors import DataError, check_choice
 from emstats.formula import reading, tables, types
 from emstats.formula.data import AbsentRows, ModelData, Rows
 from emstats.formula.design import Factor, Memory
-from emstats.formula.variables import Usage
 from emstats.partitioned import is_dask
 from emstats.partitioned.blocks import compute_each
 from emstats.partitioned.categories import common_categories
@@ -67,12 +66,6 @@ def _sizes(rows: Rows, most: int) -> tuple[float, int, list[Array]]:
     )
 
 
-def _doubted_text(raw: Mapping[str, pd.Series], usage: Usage) -> set[str]:
-    """The columns of text that could be misread numbers, as the formula does not treat them as text."""
-    trusted = usage.as_labels | (usage.may_be_text - usage.whole_terms)
-    return {name for name, column in raw.items() if pd.api.types.is_string_dtype(column.dtype)} - trusted
-
-
 def _learn_factors(
     codes: Sequence[str], reader: Reader, partitions: Sequence[Any], text: set[str]
 ) -> tuple[dict[str, Factor], Survey]:
@@ -124,7 +117,9 @@ def read_partitioned(
             f"The formula uses the Dask collection {name!r}. Name columns alone, without their table, and "
             "compute any summary of them first."
         )
-    text = _doubted_text(raw, usage)
+    text = {
+        name for name, column in raw.items() if pd.api.types.is_string_dtype(column.dtype)
+    } - usage.trusted_text
     usage.as_labels |= text
     data = data[list(dict.fromkeys([*raw, *row_options.values(), *filter(None, [subset])]))]
     partitions = data.to_delayed()
@@ -132,7 +127,7 @@ def read_partitioned(
     reader = Reader(usage, tuple(raw), namespace, categories, row_options, subset, missing)
     factors, found = _learn_factors(formulas.codes, reader, partitions, text)
     kept, _, index, columns, per_row = reader.complete(found.examples)
-    recipe = formulas.learn(lambda: [columns], namespace, len(index), row_options, factors)
+    recipe = formulas.learn(columns, namespace, len(index), row_options, factors)
     prototype = reading.build_rows(recipe, columns, per_row, kept, index)
     assert prototype.response is not None
     recipe = replace(recipe, response_levels=prototype.response.levels)

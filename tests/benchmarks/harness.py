@@ -1,8 +1,10 @@
 """Timing, running R, and printing, for the benchmarks and simulations."""
 
+import argparse
 import subprocess
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import pandas as pd
@@ -35,3 +37,14 @@ def run_r(script, frame):
 def show(title, rows):
     """Print dicts as the rows of a table."""
     print(f"\n{title}\n{pd.DataFrame(rows).to_string(index=False, float_format='{:.8g}'.format)}", flush=True)
+
+
+def run_studies(description, *studies):
+    """Run each function, or the one that --only names."""
+    by_name = {study.__name__: study for study in studies}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--only", choices=by_name)
+    only = parser.parse_args().only
+    warnings.simplefilter("ignore")
+    for study in [by_name[only]] if only else studies:
+        study()

@@ -1,14 +1,11 @@
 """Coverage of the intervals, the choice of K, and the size of the bootstrap test."""
 
-import argparse
-import warnings
-
 import numpy as np
 import pandas as pd
 
 import emstats as em
 from emstats.engine.parallel import parallel_map
-from tests.benchmarks.harness import show
+from tests.benchmarks.harness import run_studies, show
 from tests.samples import one_line, two_lifetimes, two_lines
 
 
@@ -91,15 +88,5 @@ def size_of_the_test(samples=300):
     )
 
 
-def main():
-    studies = {study.__name__: study for study in (coverage, choice_of_k, size_of_the_test)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=studies)
-    only = parser.parse_args().only
-    warnings.simplefilter("ignore")
-    for name in [only] if only else studies:
-        studies[name]()
-
-
 if __name__ == "__main__":
-    main()
+    run_studies(__doc__, coverage, choice_of_k, size_of_the_test)

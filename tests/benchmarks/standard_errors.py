@@ -1,13 +1,10 @@
 """Wald and bootstrap intervals where components overlap, and the errors of fixed effects beside lme4's."""
 
-import argparse
-import warnings
-
 import numpy as np
 import pandas as pd
 
 import emstats as em
-from tests.benchmarks.harness import run_r, show
+from tests.benchmarks.harness import run_r, run_studies, show
 
 LME4 = """
 suppressMessages(library(lme4))
@@ -83,15 +80,5 @@ def beside_lme4(samples=200):
     show(f"The error of a slope over lme4's, where both reach one maximum, {samples} samples", rows)
 
 
-def main():
-    studies = {study.__name__: study for study in (overlap, beside_lme4)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=studies)
-    only = parser.parse_args().only
-    warnings.simplefilter("ignore")
-    for name in [only] if only else studies:
-        studies[name]()
-
-
 if __name__ == "__main__":
-    main()
+    run_studies(__doc__, overlap, beside_lme4)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from emstats._typing import Array
-from emstats.errors import list_names
+from emstats.inference.bootstrap import rarely_identified
 from emstats.inference.covariance import explain_lost
 from emstats.models.gam.backfitting import AdditiveDesign
 from emstats.models.gam.inference import LinearizedFit
@@ -17,8 +17,6 @@ from emstats.smoothers.tensor import Lattice
 # Towards infinity, each step moves the log or logit of the nearest extreme rows by about 1. A row that is
 # extreme only for lying far out moves too, but by a tiny share of where it is.
 _RUNAWAY, _RUNAWAY_SHARE = 0.3, 1e-3
-# A coefficient of which more than this share of the resamples say nothing rests on one or two rows.
-_OFTEN = 0.1
 
 
 def infinite_coefficients(design: AdditiveDesign, likelihood: ResponseLikelihood, state: State) -> Array:
@@ -86,14 +84,9 @@ def bootstrap_warnings(names: list[str], replicates: Array, failed: int) -> list
     if failed:
         message = f"{failed} of {failed + len(replicates)} bootstrap replicates failed and were left out."
         warnings.append(("ConvergenceWarning", message))
-    if (rare := np.isnan(replicates).mean(axis=0) > _OFTEN).any():
-        message = (
-            f"So few rows bear on {list_names(np.array(names)[rare])} that over {_OFTEN:.0%} of the "
-            "bootstrap replicates lack them all, and the others understate the error. Merge rare levels, or "
-            "use cov_type='louis'."
-        )
-        warnings.append(("HessianInversionWarning", message))
-    return warnings
+    return warnings + [
+        ("HessianInversionWarning", note) for note in rarely_identified(names, replicates, "rows")
+    ]
 
 
 def _cramped(fit: LinearizedFit) -> Iterator[str]:

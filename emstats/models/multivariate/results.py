@@ -319,7 +319,7 @@ class GaussianMixtureResults(MixtureResults):
 def _in_order(endog: Any, names: list[str]) -> Any:
     """New responses by name if they have the model's names, and otherwise by position."""
     if frames.is_table(endog) or (isinstance(endog, pd.Series) and len(names) > 1):
-        own = [name for name in frames.headers(endog) if str(name) in names]
+        own = frames.headers_among(endog, names)
         table = frames.as_frame(endog, own if len(own) == len(names) else None).rename(columns=str)
         if set(names) <= set(table.columns):
             return table[names]
