@@ -16,9 +16,11 @@ if TYPE_CHECKING:
     from emstats import graphics
     from emstats.models.custom.model import EMModel
     from emstats.models.gam.model import GAM
+    from emstats.models.latent_class.model import LatentClass
     from emstats.models.multivariate.model import GaussianMixture, MultivariateNormal
     from emstats.models.random_effects.model import RandomEffects
     from emstats.saving.files import load
+    from emstats.stepwise.analysis import three_step
 
 __all__ = [
     "GAM",
@@ -28,6 +30,7 @@ __all__ = [
     "FitError",
     "GaussianMixture",
     "Interval",
+    "LatentClass",
     "MixtureRegression",
     "MultivariateNormal",
     "RandomEffects",
@@ -40,6 +43,7 @@ __all__ = [
     "graphics",
     "load",
     "select_components",
+    "three_step",
 ]
 
 # Imported on first use, as they are half of the package and a program seldom needs more than one.
@@ -47,9 +51,11 @@ _LATE = {
     "EMModel": "models.custom.model",
     "GAM": "models.gam.model",
     "GaussianMixture": "models.multivariate.model",
+    "LatentClass": "models.latent_class.model",
     "MultivariateNormal": "models.multivariate.model",
     "RandomEffects": "models.random_effects.model",
     "load": "saving.files",
+    "three_step": "stepwise.analysis",
 }
 
 

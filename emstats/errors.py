@@ -12,6 +12,8 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar, cast
 
+import numpy as np
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Options that exist elsewhere, for which the nearest spelling would mislead.
@@ -35,6 +37,7 @@ _ALIASES = {
     "n_components": ("a mixture model", "k K G n_clusters nclass ng n_classes centers"),
     "covariance": ("GaussianMixture", "covariance_type modelNames"),
     "membership": ("a mixture model", "concomitant lcprob classmb"),
+    "known_labels": ("a mixture model", "labels knownclass training_labels"),
     "groups": ("a mixture of regressions, or RandomEffects", "subject group id"),
     "re_formula": ("RandomEffects", "random"),
     "missing": ("the model", "na_action"),
@@ -43,7 +46,7 @@ _ALIASES = {
 }
 
 # What a method may be given beside new rows.
-_WITH_NEW_ROWS = "groups offset exposure freq_weights endog membership shared re_formula which"
+_WITH_NEW_ROWS = "groups offset exposure freq_weights known_labels endog membership shared re_formula which"
 
 _silenced = contextvars.ContextVar("silenced", default=False)
 
@@ -87,6 +90,13 @@ def check_count(option: str, value: object, least: int = 1, most: int | None = N
     if most is not None and int(value) > most:
         raise DataError(f"{option}={value} is past the limit of {most:,}. Use a smaller value.")
     return int(value)
+
+
+def check_flag(option: str, value: object) -> bool:
+    """Return `value` if it is True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise DataError(f"{option} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def check_level(alpha: object) -> float:

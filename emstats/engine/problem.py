@@ -126,6 +126,10 @@ class Problem(Ascent):
         """The equivalent point that is reported, where several describe one model."""
         return theta
 
+    def relabelled(self, theta: Array) -> Array:
+        """An estimate from a sample, relabelled to suit any known labels that the sample lacked."""
+        return theta
+
     def reorder(self, curvature: Curvature, theta: Array, canonical: Array) -> Curvature | None:
         """The curvature at `canonical` from that at `theta`, or None if it must be computed anew."""
         return curvature if np.array_equal(theta, canonical) else None

@@ -90,6 +90,7 @@ def _climb_on(stage: Problem, search: Exploration, options: FitOptions) -> list[
         if (sound and (is_costly or value + shortfall < sound[0].value)) or (is_costly and climbed[1:]):
             run.value, run.status = np.nan, "screened out"
             continue
+        run.theta = stage.relabelled(run.theta)
         if sound and not _catches_up(run, sound[0], search):
             continue
         if options.method == "em":

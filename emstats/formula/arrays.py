@@ -11,9 +11,16 @@ from emstats._typing import Array
 from emstats.errors import DataError, silenced
 from emstats.formula import frames, reading, review, tables
 from emstats.formula.censored import Censored
-from emstats.formula.data import ModelData, NewRows, Recipe, Rows
+from emstats.formula.data import ModelData, NewRows, Recipe, ResponseForm, Rows
 from emstats.formula.design import Design
-from emstats.formula.options import clean_row_options, column_in_new_rows, name_options, read_row_options
+from emstats.formula.options import (
+    clean_row_options,
+    column_in_new_rows,
+    name_options,
+    needed_options,
+    read_row_options,
+    with_known_levels,
+)
 from emstats.formula.response import Response
 from emstats.formula.sizes import check_design_size
 from emstats.formula.variables import Usage
@@ -74,7 +81,7 @@ def _read_response(endog: Any, table: pd.DataFrame, kept: Array, index: pd.Index
     else:
         parts = [(str(name), column[kept].reset_index(drop=True)) for name, column in table.items()]
     label = " + ".join(name for name, _ in parts)
-    return Response.read(label, parts, index, recipe.response_may_be_missing, recipe.response_levels)
+    return recipe.read_response(label, parts, index)
 
 
 def _common_index(inputs: Mapping[str, Any], lengths: Mapping[str, int]) -> tuple[pd.Index, bool]:
@@ -92,11 +99,11 @@ def read_arrays(
     designs: Mapping[str, Any],
     row_options: Mapping[str, Any],
     missing: str = "drop",
-    response_may_be_missing: bool = False,
+    form: ResponseForm = ResponseForm(),  # noqa: B008 (it is immutable)
 ) -> ModelData:
     """Check a response, design matrices by name, and per-row options. No exog means an intercept."""
     response_table, gaps = _response_parts(endog)
-    gaps = {} if response_may_be_missing else gaps
+    gaps = {} if form.may_be_missing else gaps
     prefixes = {"exog": "x", "shared": "w"}
     given = {
         name: _as_table(v, name, prefixes.get(name, "z")) for name, v in designs.items() if v is not None
@@ -111,17 +118,18 @@ def read_arrays(
     matrices = {name: _as_matrix(table) for name, table in given.items()}
     for name, matrix in matrices.items():
         gaps |= {f"{c} of {name}": gap for c, gap in zip(names[name], np.isnan(matrix), strict=True)}
-    gaps |= {option: tables.is_missing(column) for option, column in per_row.items()}
+    gaps |= {name: tables.is_missing(column) for name, column in needed_options(per_row).items()}
     kept = reading.complete_rows(gaps, np.ones(len(full_index), dtype=bool), full_index, missing)
     index = full_index[kept]
     recipe = Recipe(
         {name: Design(names[name]) for name in given},
-        response_may_be_missing=response_may_be_missing,
+        **form.in_recipe(),
         **name_options(source, row_options),
     )
+    recipe = with_known_levels(recipe, per_row, kept)
     response = _read_response(endog, response_table, kept, index, recipe)
     matrices = {name: _checked(matrix, names[name], kept, index) for name, matrix in matrices.items()}
-    rows = Rows(matrices, clean_row_options(per_row, kept, index), index, kept, labelled, response)
+    rows = Rows(matrices, clean_row_options(recipe, per_row, kept, index), index, kept, labelled, response)
     raw = {str(name): column for table in (response_table, *given.values()) for name, column in table.items()}
     if isinstance(endog, Censored):
         raw = {name: column for name, column in raw.items() if name not in map(str, response_table)}
@@ -177,12 +185,12 @@ def read_new_arrays(
             raise DataError(f"The model was built with {name}, so new rows need it too: pass {name}=.")
         matrices[name] = np.ones((1, len(full_index)))
     per_row = read_row_options(pd.DataFrame(index=full_index), row_options)
-    gaps += [tables.is_missing(column) for column in per_row.values()]
+    gaps += [tables.is_missing(column) for column in needed_options(per_row).values()]
     kept = ~np.any([np.zeros(len(full_index), dtype=bool), *gaps], axis=0)
     index = full_index[kept]
     matrices = {name: _checked(m, recipe.designs[name].names, kept, index) for name, m in matrices.items()}
     response = None if endog is None else _read_response(endog, response_table, kept, index, recipe)
-    per_row_values = clean_row_options(per_row, kept, index)
+    per_row_values = clean_row_options(recipe, per_row, kept, index)
     return NewRows(matrices, per_row_values, index, kept, labelled, response, full_index)
 
 

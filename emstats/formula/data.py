@@ -20,10 +20,22 @@ from emstats.formula.variables import Namespace
 from emstats.records import saved
 
 
+class ResponseForm(NamedTuple):
+    """What a model allows of its responses: gaps, and levels in each of several."""
+
+    may_be_missing: bool = False
+    may_have_levels: bool = False
+
+    def in_recipe(self) -> dict[str, Any]:
+        """The same as fields of a Recipe that has not yet seen a response."""
+        columns: dict[str, Any] | None = {} if self.may_have_levels else None
+        return {"response_may_be_missing": self.may_be_missing, "response_columns": columns}
+
+
 @saved(
     "recipe",
     "designs row_options formula response response_label response_levels response_may_be_missing namespace "
-    "types series_names dependent",
+    "types series_names dependent known_levels response_columns",
 )
 @dataclass(frozen=True)
 class Recipe:
@@ -35,6 +47,8 @@ class Recipe:
     `dependent` has the terms that depend on other rows, each with a hash of those of the fit.
     `types` has a prototype of each column that expressions compute with. It is None in a fit that release
     0.1.0 saved, whose expressions saw integers as floats and text as categoricals, and still do.
+    `known_levels` are the values of known_labels, which rows hold by number, with -1 for a missing one.
+    `response_columns` is None unless each response may have levels of its own: see `Response.read_each`.
     """
 
     designs: Mapping[str, Design]
@@ -48,6 +62,29 @@ class Recipe:
     types: Mapping[str, pd.Series] | None = None
     series_names: Mapping[str, str] = field(default_factory=dict)
     dependent: Mapping[str, int] = field(default_factory=dict)
+    known_levels: tuple[Any, ...] = ()
+    response_columns: Mapping[str, tuple[Any, ...] | None] | None = None
+
+    @property
+    def response_form(self) -> ResponseForm:
+        return ResponseForm(self.response_may_be_missing, self.response_columns is not None)
+
+    def read_response(self, label: str, parts: Sequence[tuple[str, Any]], index: pd.Index) -> Response:
+        """Check the named, evaluated `parts` of the left-hand side."""
+        if self.response_columns is not None:
+            return Response.read_each(label, parts, index, self.response_columns)
+        return Response.read(label, parts, index, self.response_may_be_missing, self.response_levels)
+
+    def with_response(self, response: Response) -> "Recipe":
+        """This recipe, with what the response turned out to be."""
+        columns = (
+            None
+            if self.response_columns is None
+            else dict(zip(response.names, response.column_levels, strict=True))
+        )
+        return replace(
+            self, response_label=response.label, response_levels=response.levels, response_columns=columns
+        )
 
     @property
     def factors(self) -> list[Factor]:
@@ -104,12 +141,25 @@ class Rows:
             return 0
         return int(np.count_nonzero(np.bincount(self.grouping.codes, self.per_row.get("freq_weights"))))
 
-    def fingerprint(self, by_name: bool) -> int:
+    @property
+    def known_labels(self) -> Array | None:
+        """The number of each row's known component, or -1. One row's label holds for all of its group."""
+        labels = self.per_row.get("known_labels")
+        if labels is None or self.grouping is None:
+            return labels
+        common = np.maximum.reduceat(labels[self.grouping.order], self.grouping.starts)[self.grouping.codes]
+        complaint = "another row of its group has another label, but a group has one component. Mend it."
+        varies = (labels >= 0) & (labels != common)
+        refuse_rows(varies, self.index, "groups", self.per_row["groups"], f"in known_labels, {complaint}")
+        return common
+
+    def fingerprint(self, by_name: bool, labelled: bool = False) -> int:
         """A hash of the weighted responses that adds up over rows. `by_name` sorts their columns first."""
         assert self.response is not None
         values = self.response.values[np.argsort(self.response.names)] if by_name else self.response.values
         # An exact value is the same response as a range with equal ends.
         values = values[[0, 0]] if len(values) == 1 else values
+        values = np.vstack([values, self.known_labels]) if labelled else values  # type: ignore[list-item]
         hashes = pd.util.hash_pandas_object(pd.DataFrame(values.T + 0.0), index=False).to_numpy()
         weights = np.round(self.per_row.get("freq_weights", np.ones(1)) * 2**20).astype(np.uint64)
         return int((hashes * weights).sum())

@@ -1,6 +1,7 @@
 """Options with a value for each row, such as groups and offset: at the fit, and by name in new rows."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,12 @@ import pandas as pd
 
 from emstats._typing import Array
 from emstats.errors import DataError, warn
-from emstats.formula import frames, tables
+from emstats.formula import doubts, frames, tables
 from emstats.formula.data import Recipe
+from emstats.formula.levels import level_numbers, levels_of
+
+# Options whose values are names, not quantities.
+LABEL_OPTIONS = ("groups", "known_labels")
 
 
 def read_row_options(frame: pd.DataFrame, given: Mapping[str, Any]) -> dict[str, pd.Series]:
@@ -20,13 +25,40 @@ def read_row_options(frame: pd.DataFrame, given: Mapping[str, Any]) -> dict[str,
     }
 
 
-def clean_row_options(per_row: Mapping[str, pd.Series], kept: Array, index: pd.Index) -> dict[str, Array]:
+def needed_options(per_row: Mapping[str, pd.Series]) -> dict[str, pd.Series]:
+    """Those without which a row cannot be used, by the names of their columns."""
+    return {str(column.name): column for option, column in per_row.items() if option != "known_labels"}
+
+
+def with_known_levels(recipe: Recipe, per_row: Mapping[str, pd.Series], kept: Array) -> Recipe:
+    """The recipe with the levels of any known labels."""
+    if "known_labels" not in per_row:
+        return recipe
+    name, levels = str(per_row["known_labels"].name), levels_of(per_row["known_labels"][kept])
+    doubts.check_spellings(name, levels, "labels")
+    if not levels:
+        warn("ValueWarning", f"{name!r} is missing in every row, so no label is known. Check the column.")
+    elif levels[:2] == (-1, 0):
+        warn(
+            "ValueWarning",
+            f"{name!r} holds -1, which is taken for a label. If it marks the rows that have none, as in "
+            "scikit-learn, use replace(-1, np.nan) on the column.",
+        )
+    return replace(recipe, known_levels=levels)
+
+
+def clean_row_options(
+    recipe: Recipe, per_row: Mapping[str, pd.Series], kept: Array, index: pd.Index
+) -> dict[str, Array]:
     """Checked values of the per-row options on the kept rows."""
     cleaned = {}
     for option, column in per_row.items():
         name = str(column.name)
         if option == "groups":
             cleaned[option] = np.array(tables.kept_rows(column, kept))
+            continue
+        if option == "known_labels":
+            cleaned[option] = level_numbers(tables.kept_rows(column, kept), recipe.known_levels, name, index)
             continue
         values = cleaned[option] = tables.as_numbers(tables.kept_rows(column, kept), name)
         tables.refuse_nonfinite(values, index, name)

@@ -12,9 +12,16 @@ import pandas as pd
 from emstats._typing import Array
 from emstats.errors import DataError, check_choice
 from emstats.formula import frames, habits, review, syntax, tables, types
-from emstats.formula.data import ModelData, NewRows, Origin, Recipe, Rows
+from emstats.formula.data import ModelData, NewRows, Origin, Recipe, ResponseForm, Rows
 from emstats.formula.design import Columns, Design, Factor
-from emstats.formula.options import clean_row_options, name_options, read_row_options, series_name
+from emstats.formula.options import (
+    clean_row_options,
+    name_options,
+    needed_options,
+    read_row_options,
+    series_name,
+    with_known_levels,
+)
 from emstats.formula.response import Response
 from emstats.formula.rowwise import dependent_terms
 from emstats.formula.smooth import ORDINARY_CALLS
@@ -33,11 +40,11 @@ class Formulas:
     text: str
     response: tuple[str, ...]
     terms: Mapping[str, Sequence[Any]]
-    response_may_be_missing: bool = False
+    form: ResponseForm = ResponseForm()  # noqa: RUF009 (it is immutable)
     doubts: tuple[syntax.Doubt, ...] = ()
 
     @classmethod
-    def parse(cls, formula: Any, others: Mapping[str, Any], response_may_be_missing: bool) -> "Formulas":
+    def parse(cls, formula: Any, others: Mapping[str, Any], form: ResponseForm) -> "Formulas":
         main = syntax.parse(formula, "formula", "y ~ x")
         if not main.response:
             raise DataError(f"The formula {formula!r} needs a response on the left of ~, as in 'y ~ x'.")
@@ -49,11 +56,11 @@ class Formulas:
             extends = option in _EXTENDS_MAIN
             terms[option] = _terms_beside(option, parsed.terms, main.terms) if extends else parsed.terms
             doubts += parsed.doubts
-        return cls(formula, main.response, terms, response_may_be_missing, doubts)
+        return cls(formula, main.response, terms, form, doubts)
 
     def usage(self) -> Usage:
         codes = [factor.code for terms in self.terms.values() for term in terms for factor in term.factors]
-        return _usage(codes, self.response, self.response_may_be_missing)
+        return _usage(codes, self.response, self.form)
 
     @property
     def codes(self) -> list[str]:
@@ -86,7 +93,7 @@ class Formulas:
             self.text,
             tuple(factors[code] for code in self.response),
             " + ".join(self.response),
-            response_may_be_missing=self.response_may_be_missing,
+            **self.form.in_recipe(),
             namespace=namespace,
             types={
                 name: types.prototype(column) for name, column in columns.items() if name in usage.computed
@@ -106,8 +113,11 @@ def _terms_beside(option: str, terms: Sequence[Any], main: Sequence[Any]) -> lis
     return [term for term in terms if term.factors or (term not in main and len(terms) == 1)]
 
 
-def _usage(codes: Sequence[str], response: Sequence[str], response_may_be_missing: bool) -> Usage:
-    return Usage.of(codes, response) if response_may_be_missing else Usage.of([*response, *codes])
+def _usage(codes: Sequence[str], response: Sequence[str], form: ResponseForm) -> Usage:
+    usage = Usage.of(codes, response) if form.may_be_missing else Usage.of([*response, *codes])
+    if form.may_have_levels:
+        usage.as_is |= Usage.of(response).whole_terms - Usage.of(codes).values.keys()
+    return usage
 
 
 def resolve(
@@ -168,7 +178,7 @@ def complete_rows(gaps: Mapping[str, Array], chosen: Array, index: pd.Index, mis
 def find_gaps(columns: Columns, usage: Usage, per_row: Mapping[str, pd.Series]) -> dict[str, Array]:
     """Where each column that has to be present is not."""
     needed = {name: column for name, column in columns.items() if name in usage.must_be_present}
-    return {name: tables.is_missing(column) for name, column in {**needed, **per_row}.items()}
+    return {name: tables.is_missing(column) for name, column in (needed | needed_options(per_row)).items()}
 
 
 def clean_columns(columns: Columns, usage: Usage, kept: Array, index: pd.Index) -> dict[str, pd.Series]:
@@ -188,6 +198,8 @@ def clean_columns(columns: Columns, usage: Usage, kept: Array, index: pd.Index) 
 
 
 def _cleaned(column: pd.Series, name: str, usage: Usage) -> pd.Series:
+    if name in usage.as_is - usage.computed:
+        return column
     if name not in usage.computed or (f"{name}.cat" in usage.dotted and column.dtype != "category"):
         return tables.clean_column(column, name, name in usage.as_labels)
     plain = tables.plain_column(column, name)
@@ -203,9 +215,7 @@ def _cleaned(column: pd.Series, name: str, usage: Usage) -> pd.Series:
 def build_response(recipe: Recipe, columns: Columns, index: pd.Index) -> Response:
     """Evaluate and check the left-hand side."""
     parts = [(factor.code, factor.evaluate(columns, recipe.namespace)) for factor in recipe.response]
-    return Response.read(
-        recipe.response_label, parts, index, recipe.response_may_be_missing, recipe.response_levels
-    )
+    return recipe.read_response(recipe.response_label, parts, index)
 
 
 def build_rows(
@@ -217,7 +227,7 @@ def build_rows(
     matrices = {
         name: design.build(columns, recipe.namespace, index) for name, design in recipe.designs.items()
     }
-    return Rows(matrices, clean_row_options(per_row, kept, index), index, kept, True, response)
+    return Rows(matrices, clean_row_options(recipe, per_row, kept, index), index, kept, True, response)
 
 
 def model_data(recipe: Recipe, rows: Rows, n_dropped: int) -> ModelData:
@@ -225,8 +235,7 @@ def model_data(recipe: Recipe, rows: Rows, n_dropped: int) -> ModelData:
     assert rows.response is not None
     if not rows.total_weight:
         raise DataError("There are no rows to fit: the freq_weights are all zero.")
-    recipe = replace(recipe, response_label=rows.response.label, response_levels=rows.response.levels)
-    return ModelData(recipe, rows, n_dropped)
+    return ModelData(recipe.with_response(rows.response), rows, n_dropped)
 
 
 def read_formula(
@@ -249,11 +258,12 @@ def read_formula(
         frame, subset = frame.iloc[positions], None
         raw, per_row = _taken(raw, positions), _taken(per_row, positions)
     chosen = select_rows(frame, subset)
-    gaps = find_gaps(raw, usage, {str(column.name): column for column in per_row.values()})
+    gaps = find_gaps(raw, usage, per_row)
     kept = complete_rows(gaps, chosen, frame.index, missing)
     index = frame.index if kept.all() else frame.index[kept]
     columns = clean_columns(raw, usage, kept, index)
     recipe = replace(formulas.learn(columns, namespace, len(index), row_options), **own_columns)
+    recipe = with_known_levels(recipe, per_row, kept)
     rows = build_rows(recipe, columns, per_row, kept, index)
     review.warn_of_rows(raw, per_row, rows, frame.index, usage)
     recipe = replace(recipe, dependent=dependent_terms(recipe.distinct_factors, columns, namespace, aligned))
@@ -301,7 +311,7 @@ def read_new_table(
     """Apply a recipe to new rows, reading only the columns that `designs` and `row_options` need."""
     codes = [factor.code for name in designs for factor in recipe.designs[name].factors]
     response_codes = [factor.code for factor in recipe.response] if with_response else []
-    usage = _usage(codes, response_codes, recipe.response_may_be_missing)
+    usage = _usage(codes, response_codes, recipe.response_form)
     for name in designs:
         categorical = [factor.code for factor in recipe.designs[name].factors if factor.levels is not None]
         usage.as_labels.update(Usage.of(categorical).whole_terms)
@@ -317,5 +327,5 @@ def read_new_table(
     matrices = {name: recipe.designs[name].build(columns, recipe.namespace, index) for name in designs}
     response = build_response(recipe, columns, index) if with_response else None
     return NewRows(
-        matrices, clean_row_options(per_row, kept, index), index, kept, True, response, frame.index
+        matrices, clean_row_options(recipe, per_row, kept, index), index, kept, True, response, frame.index
     )

@@ -1,7 +1,7 @@
 """The left-hand side of a model as checked numbers."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,20 +10,23 @@ import pandas as pd
 
 from emstats._typing import Array
 from emstats.errors import DataError, list_names, warn
+from emstats.formula import doubts
 from emstats.formula.censored import Censored
-from emstats.formula.tables import clean_column, refuse_nonfinite, unboxed
+from emstats.formula.levels import FEW_LEVELS, level_numbers, levels_of
+from emstats.formula.tables import as_numbers, clean_column, refuse_misread_text, refuse_nonfinite, unboxed
 from emstats.records import saved
 
 _LOGGED = re.compile(r"(?<![a-z])(log|ln)", re.IGNORECASE)
 
 
-@saved("response", "label names values form limits levels")
+@saved("response", "label names values form limits levels column_levels")
 @dataclass(frozen=True)
 class Response:
     """Response columns, laid out (columns, rows).
 
     A censored response has a `form` ("Surv", "Interval" or "Tobit"), and its two columns are the
     lower and upper bounds. A response with `levels` holds their numbers: of two, 1 is the success.
+    Responses that were read one by one have `column_levels` instead, with None for a column of numbers.
     """
 
     label: str
@@ -32,6 +35,7 @@ class Response:
     form: str | None = None
     limits: Array | None = None
     levels: tuple[Any, ...] | None = None
+    column_levels: tuple[tuple[Any, ...] | None, ...] = ()
 
     @classmethod
     def read(
@@ -64,6 +68,42 @@ class Response:
             names.append(name)
             rows.append(values)
         return cls(label, tuple(names), np.stack(rows), levels=levels if len(rows) == 1 else None)
+
+    @classmethod
+    def read_each(
+        cls,
+        label: str,
+        parts: Sequence[tuple[str, Any]],
+        index: pd.Index,
+        known: Mapping[str, tuple[Any, ...] | None],
+    ) -> "Response":
+        """Responses with gaps, each of numbers or of its own levels. `known` has those of an earlier fit."""
+        if any(isinstance(value, Censored) for _, value in parts):
+            raise DataError(f"The response {label!r} is censored. Use CensoredRegression.")
+        boxed = {name for name, value in parts if unboxed(value) is not value}
+        names, rows, column_levels = [], [], []
+        for name, column in _single_columns(parts, len(index)):
+            levels = known[name] if name in known else _own_levels(column, name, name in boxed)
+            if levels is None:
+                rows.append(as_numbers(column, name))
+                refuse_nonfinite(rows[-1], index, name, allow_nan=True)
+            else:
+                numbers = level_numbers(column, levels, name, index)
+                rows.append(np.where(numbers < 0, np.nan, numbers))
+            names.append(name)
+            column_levels.append(levels)
+        return cls(label, tuple(names), np.stack(rows), column_levels=tuple(column_levels))
+
+    def columns(self, values: Array | None = None) -> dict[str, Array]:
+        """Its own values, or others of the same form, with levels in place of their numbers."""
+        columns = dict(zip(self.names, self.values if values is None else values, strict=True))
+        for name, levels in zip(self.names, self.column_levels or [self.levels], strict=False):
+            if levels is not None:
+                numbers = np.nan_to_num(columns[name], nan=-1).astype(np.intp)
+                columns[name] = np.asarray(
+                    pd.Categorical.from_codes(numbers, pd.Index(levels, tupleize_cols=False))
+                )
+        return columns
 
     @property
     def is_binary(self) -> bool:
@@ -110,6 +150,20 @@ def _single_columns(parts: Sequence[tuple[str, Any]], n_rows: int) -> list[tuple
         else:
             columns += [(f"{name}[{j}]", pd.Series(column)) for j, column in enumerate(np.asarray(value).T)]
     return columns
+
+
+def _own_levels(column: pd.Series, name: str, is_asked_for: bool) -> tuple[Any, ...] | None:
+    """The levels of text, booleans, a categorical, or whatever C() holds."""
+    plain = clean_column(column, name, as_labels=True)
+    if plain.dtype.kind in "mM" and not is_asked_for:
+        raise DataError(f"The response {name!r} holds dates or durations. Convert it to numbers.")
+    if plain.dtype.kind in "fi" and not is_asked_for:
+        return None
+    levels = levels_of(plain)
+    doubts.check_spellings(name, levels)
+    if len(levels) > FEW_LEVELS and not is_asked_for and column.dtype != "category":
+        refuse_misread_text(list(levels), name, len(column))
+    return levels
 
 
 def _as_numbers(

@@ -9,6 +9,7 @@ from emstats.errors import list_names, warn
 from emstats.formula import doubts, habits
 from emstats.formula.data import Recipe, Rows
 from emstats.formula.design import Columns
+from emstats.formula.options import LABEL_OPTIONS
 from emstats.formula.rowwise import hash_of_inputs
 from emstats.formula.syntax import Doubt
 from emstats.formula.transforms import PatsyTransform
@@ -50,7 +51,7 @@ def warn_of_rows(
     """Warn of doubtful values in the `raw` columns. A formula's `usage` may show that some are meant."""
     levels, mentioned = (usage.only_levels, usage.beside_numbers) if usage else ((), ())
     raw = {name: column.infer_objects() if column.dtype == object else column for name, column in raw.items()}
-    options = {str(column.name): column for option, column in per_row.items() if option != "groups"}
+    options = {str(column.name): column for option, column in per_row.items() if option not in LABEL_OPTIONS}
     numbers = {
         name: column.to_numpy(dtype=float, na_value=np.nan)
         for name, column in {**raw, **options}.items()

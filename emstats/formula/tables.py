@@ -139,9 +139,11 @@ def clean_column(column: pd.Series, name: str, as_labels: bool = False) -> pd.Se
     With `as_labels` the user has asked for levels, so integers stay integers and text is not doubted.
     """
     given, column = column, plain_column(column, name)
-    if as_labels and column.dtype.kind == "f" != given.dtype.kind and column.abs().max() > 2**53:
-        # As floats, long identifiers would merge.
-        return as_levels(given)
+    if as_labels and column.dtype.kind == "f" != given.dtype.kind:
+        # As floats, long identifiers would merge, and True beside a gap would be 1.
+        is_logical = isinstance(next(iter(given.dropna()), None), bool | np.bool_)
+        if is_logical or column.abs().max() > 2**53:
+            return as_levels(given)
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
     if column.dtype.kind == "O":

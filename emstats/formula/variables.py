@@ -84,7 +84,8 @@ class Usage:
     """The names in some Python expressions, sorted by how they are used.
 
     Those in `computed` are more than a whole term or the argument of C(), and are handed over in their own
-    type. Text is expected of those in `as_labels` and allowed in `may_be_text`.
+    type. Text is expected of those in `as_labels` and allowed in `may_be_text`. The response's own reader
+    cleans those in `as_is`.
     """
 
     # Two ordered sets, so that a message names the first fault.
@@ -92,6 +93,7 @@ class Usage:
     functions: dict[str, None] = field(default_factory=dict)
     as_labels: set[str] = field(default_factory=set)
     may_be_text: set[str] = field(default_factory=set)
+    as_is: set[str] = field(default_factory=set)
     compared: set[str] = field(default_factory=set)
     must_be_present: set[str] = field(default_factory=set)
     whole_terms: set[str] = field(default_factory=set)
@@ -140,7 +142,7 @@ class Usage:
     @property
     def trusted_text(self) -> set[str]:
         """The names whose text is meant as text, and so is not checked for misread numbers."""
-        return self.as_labels | (self.may_be_text - self.whole_terms)
+        return self.as_labels | self.as_is | (self.may_be_text - self.whole_terms)
 
     def _visit(self, node: ast.AST, needed: bool, tested: set[str]) -> None:
         """`tested` are the names whose missing values an enclosing where() replaces."""

@@ -79,6 +79,10 @@ def plot_ellipses(
             (line,) = panel.plot(*outline, linewidth=1.5, **canvas.line_style(k))
             panel.plot(*mean[pair], "P", color=canvas.colour(k), markeredgecolor="white", markersize=9)
             entries.append((line, canvas.component_name(k, shares)))
+        if results.model.noise:
+            entries.append(
+                (canvas.key(marker="o", color=canvas.colour(len(means))), f"Noise ({shares[-1]:.0%})")
+            )
         canvas.finish(panel, *(names[j] for j in pair))
         if as_grid:
             panel.label_outer()
@@ -99,7 +103,7 @@ def _points(results: GaussianMixtureResults, notes: list[str]) -> tuple[Array, A
     posterior, means = fits.posterior_of(results)[chosen], results.means.to_numpy()[..., None]
     if np.ptp(rows.matrices["exog"], axis=1).any():
         shifts = results.coef.to_numpy().T.reshape(*means.shape[:2], -1) @ sample.matrices["exog"] - means
-        values = values - np.einsum("nk,kdn->nd", posterior, shifts)
+        values = values - np.einsum("nk,kdn->nd", posterior[:, : len(means)], shifts)
         notes.append("Points are moved to the average covariates.")
     notes.append(thinned)
     return values, missing[chosen], posterior, canvas.sizes(weights[chosen])

@@ -8,7 +8,7 @@ import numpy as np
 from emstats._typing import Array
 from emstats.engine.problem import Curvature, Problem
 from emstats.errors import list_names
-from emstats.inference.parameters import Parameter
+from emstats.inference.parameters import SHARES, Parameter
 from emstats.records import saved
 
 # A direction is flat if it has less than this fraction of the information that complete data would
@@ -115,12 +115,15 @@ class Information:
             missing = np.where(lost, np.nan, np.clip(1 - variances[0] / variances[1], 0, 1))
         retained = np.linalg.eigvalsh(self.complete_inverse.T @ self.observed @ self.complete_inverse)
         largest = float(np.clip(1 - retained.min(initial=1.0), 0, 1))
-        return Covariance(matrix, explain_lost(reasons), reasons, missing, largest)
+        # A probability of 0 or 1 is usual, and is for the summary to mark.
+        usual = {p.name for p in parameters if p.kind == "probability" and reasons.get(p.name) == "boundary"}
+        notes = explain_lost({name: reason for name, reason in reasons.items() if name not in usual})
+        return Covariance(matrix, notes, reasons, missing, largest)
 
     def _reasons(self, parameters: Sequence[Parameter], params: Array, lost: Array) -> dict[str, str]:
         reasons = {}
         for j, (parameter, value) in enumerate(zip(parameters, params, strict=True)):
-            at_edge = parameter.kind == "proportion" and not 1e-12 < value < 1 - 1e-12
+            at_edge = parameter.kind in SHARES and not 1e-12 < value < 1 - 1e-12
             if at_edge or (lost[j] and self.uninformed[j]):
                 reasons[parameter.name] = "infinite" if parameter.kind == "real" else "boundary"
             elif lost[j]:

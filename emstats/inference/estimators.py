@@ -80,7 +80,7 @@ class CovarianceRequest:
             if self.cov_type in ("opg", "HC0"):
                 matrices["opg" if self.cov_type == "opg" else "meat"] = problem.score_products(theta)
             elif self.cov_type == "cluster":
-                matrices["meat"] = self._cluster_products(problem, theta, nobs)
+                matrices["meat"] = self.cluster_products(*problem.unit_scores(theta), nobs)
             wald = information.covariance(
                 parametrization.parameters, parametrization.to_params(theta), **matrices
             )
@@ -107,17 +107,17 @@ class CovarianceRequest:
         options = options if self.rng is None else replace(options, rng=self.rng)
         return bootstrap_covariance(problem, parametrization, theta, self.reps, options, information)
 
-    def _cluster_products(self, problem: Problem, theta: Array, nobs: float) -> Array:
+    def cluster_products(self, scores: Array, weights: Array, nobs: float) -> Array:
+        """The middle of the sandwich, from the units' scores (parameters, units) and weights."""
         assert self.clusters is not None
-        scores, weights = problem.unit_scores(theta)
         sums = np.array([np.bincount(self.clusters, row * weights) for row in scores])
         count = np.count_nonzero(np.bincount(self.clusters, weights))
         if count < 2:
             raise DataError("cov_kwds['groups'] has a single cluster with any weight. It needs at least two.")
-        if self.use_correction and nobs <= len(theta):
+        if self.use_correction and nobs <= len(scores):
             raise DataError(
                 "The correction for clusters needs more rows than parameters. Put 'use_correction': False "
                 "in cov_kwds."
             )
-        correction = count / (count - 1) * (nobs - 1) / (nobs - len(theta)) if self.use_correction else 1.0
+        correction = count / (count - 1) * (nobs - 1) / (nobs - len(scores)) if self.use_correction else 1.0
         return correction * sums @ sums.T

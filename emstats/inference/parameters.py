@@ -11,14 +11,18 @@ from emstats._typing import Array
 from emstats.errors import DataError, list_names, suggest
 from emstats.records import saved
 
+# The kinds that lie between 0 and 1.
+SHARES = ("proportion", "probability")
+
 
 @saved("parameter", "label kind component section")
 @dataclass(frozen=True)
 class Parameter:
     """One reported parameter.
 
-    `kind` is "real", "positive" or "proportion", and decides its interval and whether it is tested
-    against zero. `section` is its heading in the summary when it belongs to no component.
+    `kind` is "real", "positive", "proportion" (a component's share) or "probability", and decides its
+    interval and whether it is tested against zero. `section` is its heading in the summary when it belongs
+    to no component.
     """
 
     label: str
@@ -93,7 +97,8 @@ class Parametrization(ABC):
         """The theta of a user's `start_params`, which must lie inside the parameter space."""
         params = self.read(values, "start_params")
         for parameter, value in zip(self.parameters, params, strict=True):
-            if not np.isfinite(value) or (parameter.kind != "real" and value <= 0):
+            is_low = value < 0 if parameter.kind == "probability" else value <= 0
+            if not np.isfinite(value) or (parameter.kind != "real" and is_low):
                 needed = "finite" if parameter.kind == "real" else "positive"
                 raise DataError(f"start_params has {parameter.name} = {value:g}, but it must be {needed}.")
         return self.to_theta(params)

@@ -10,7 +10,7 @@ import pandas as pd
 from emstats._typing import Array
 from emstats.formula.design import Factor
 from emstats.formula.rowwise import by_row
-from emstats.limits import MAX_LEVELS
+from emstats.limits import MAX_COMPONENTS, MAX_LEVELS
 from emstats.partitioned.blocks import Call, delay_each
 from emstats.partitioned.categories import with_categories
 from emstats.partitioned.reader import Reader
@@ -59,6 +59,9 @@ def _telling(column: pd.Series, n_ends: int, n_levels: int) -> list[Array]:
     numbers = rest.to_numpy(dtype=float)
     distinct = np.unique(numbers)
     ends = {*distinct[:n_ends], *distinct[-n_ends:]}
+    if n_ends < len(distinct) <= min(n_levels, MAX_COMPONENTS):
+        # So few numbers may be codes, of which each must show.
+        found.append(rest.drop_duplicates().index.to_numpy())
     return [*found, *(rest.index.to_numpy()[np.flatnonzero(numbers == end)[:3]] for end in ends)]
 
 

@@ -44,7 +44,7 @@ class Reader:
         raw = {name: tables.get_column(frame, name) for name in self.names}
         per_row = reading.read_row_options(frame, self.row_options)
         chosen = reading.select_rows(frame, self.subset) if len(frame) else np.empty(0, dtype=bool)
-        gaps = reading.find_gaps(raw, self.usage, {str(column.name): column for column in per_row.values()})
+        gaps = reading.find_gaps(raw, self.usage, per_row)
         kept = reading.without_gaps(gaps, chosen, frame.index, self.missing)
         index = frame.index if kept.all() else frame.index[kept]
         columns = types.conformed(reading.clean_columns(raw, self.usage, kept, index), self.types)

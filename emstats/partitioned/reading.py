@@ -13,6 +13,7 @@ from emstats.errors import DataError, check_choice
 from emstats.formula import reading, tables, types
 from emstats.formula.data import AbsentRows, ModelData, Rows
 from emstats.formula.design import Factor, Memory
+from emstats.formula.options import with_known_levels
 from emstats.partitioned import is_dask
 from emstats.partitioned.blocks import compute_each
 from emstats.partitioned.categories import common_categories
@@ -127,10 +128,12 @@ def read_partitioned(
     reader = Reader(usage, tuple(raw), namespace, categories, row_options, subset, missing)
     factors, found = _learn_factors(formulas.codes, reader, partitions, text)
     kept, _, index, columns, per_row = reader.complete(found.examples)
-    recipe = formulas.learn(columns, namespace, len(index), row_options, factors)
+    recipe = with_known_levels(
+        formulas.learn(columns, namespace, len(index), row_options, factors), per_row, kept
+    )
     prototype = reading.build_rows(recipe, columns, per_row, kept, index)
     assert prototype.response is not None
-    recipe = replace(recipe, response_levels=prototype.response.levels)
+    recipe = recipe.with_response(prototype.response)
     read = PartitionedData(
         recipe,
         AbsentRows(_REFUSAL),

@@ -16,7 +16,7 @@ from emstats.errors import DataError, check_level, warn
 from emstats.inference.bootstrap import replicates_used
 from emstats.inference.covariance import Covariance
 from emstats.inference.estimators import CovarianceRequest
-from emstats.inference.parameters import Parameter
+from emstats.inference.parameters import SHARES, Parameter
 from emstats.records import saved
 from emstats.results import hypotheses
 from emstats.results.limits import holding
@@ -234,7 +234,7 @@ class Results:
         return pd.DataFrame(self._covariance.matrix, index=self._names, columns=self._names, copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals, on the log scale for positive parameters and the logit for proportions.
+        """Wald intervals, on the log scale for positive parameters and the logit for probabilities.
 
         Parameters
         ----------
@@ -254,7 +254,7 @@ class Results:
             share = scipy.special.expit(scipy.special.logit(value) + margin / (value * (1 - value)))
             positive = value * np.exp(margin / value)
         kinds = self._kinds[:, None]
-        limits = np.select([kinds == "proportion", kinds == "positive"], [share, positive], value + margin)
+        limits = np.select([np.isin(kinds, SHARES), kinds == "positive"], [share, positive], value + margin)
         return pd.DataFrame(holding(limits, self.estimate.params), index=self._names)
 
     def t_test(self, r_matrix: Any) -> "ContrastResults":

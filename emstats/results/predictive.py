@@ -198,13 +198,15 @@ class Predictive(ABC):
         below, above = start + np.random.default_rng(rng.integers(2**63)).random(len(lower)) * (end - start)
         return np.where(below < above, scipy.special.ndtri(below), -scipy.special.ndtri(above))
 
-    def draw_labels(self, rng: np.random.Generator) -> Array:
+    def draw_labels(self, rng: np.random.Generator, keep_known: bool = False) -> Array:
         """A component for each row, the same within a group."""
         grouping = self.rows.grouping
         uniform = (
             rng.random(len(self.rows)) if grouping is None else rng.random(len(grouping))[grouping.codes]
         )
-        return (uniform > np.cumsum(self.prior, axis=0)[:-1]).sum(axis=0)
+        drawn = (uniform > np.cumsum(self.prior, axis=0)[:-1]).sum(axis=0)
+        known = self.rows.known_labels if keep_known else None
+        return drawn if known is None else np.where(known < 0, drawn, known)
 
     @np.errstate(all="ignore")
     def draw(self, labels: Array, rng: np.random.Generator) -> Array:
@@ -218,7 +220,8 @@ class Predictive(ABC):
     def replicate(self, rng: np.random.Generator) -> Response:
         """A new response, censored or missing as that of the rows is, for a parametric bootstrap."""
         assert self.rows.response is not None
-        return record_like(self.rows.response, self.draw(self.draw_labels(rng), rng), self.is_discrete, rng)
+        values = self.draw(self.draw_labels(rng, keep_known=True), rng)
+        return record_like(self.rows.response, values, self.is_discrete, rng)
 
 
 def _ordinal(bits: Array) -> Array:

@@ -12,7 +12,7 @@ from emstats.errors import DataError, silenced
 from emstats.formula.arrays import read_new
 from emstats.formula.data import Recipe
 from emstats.formula.safety import to_pass
-from emstats.models.tabular.results import TabularResults
+from emstats.models.tabular.model import FormulaModel
 from emstats.results.base import Results
 from emstats.saving import objects, values
 
@@ -24,12 +24,12 @@ def rehearse(
 ) -> None:
     """Refuse `fit`, the encoded `kept`, unless it acts as `original` once the caller passes what it asks."""
     functions: dict[str, Any] = dict(classes)
-    if isinstance(original, TabularResults) and isinstance(kept, TabularResults):
+    if isinstance(original.model, FormulaModel) and isinstance(kept.model, FormulaModel):
         recipe, stored = original.model.data.recipe, kept.model.data.recipe.namespace
         functions |= {name: found for name, found in recipe.namespace.items() if stored[name] is not found}
         functions |= to_pass(recipe.factors, recipe.namespace)
     loaded = values.decode(json.loads(json.dumps(fit)), arrays, objects.Builder(functions))
-    if isinstance(original, TabularResults):
+    if isinstance(original.model, FormulaModel):
         _compare_levels(original.model.data.recipe, loaded.model.data.recipe)
         _compare_answers(original, loaded)
 
@@ -64,7 +64,7 @@ def _agree(first: Array, second: Array) -> bool:
     return first.shape == second.shape and np.allclose(first, second, 1e-6, 1e-6 * scale, equal_nan=True)
 
 
-def _compare_answers(original: TabularResults, loaded: TabularResults) -> None:
+def _compare_answers(original: Any, loaded: Any) -> None:
     data = original.model.data
     # A fit to a Dask frame has a few of its rows at hand.
     table = (

@@ -20,6 +20,7 @@ _DIFFERENCES = {
         "density, so which is higher would depend on the response's units. Use families of one kind, with "
         "'zero' in both or in neither."
     ),
+    "known_labels": "they differ in their known labels, which are part of the data. Give both the same.",
     "reml": "one is a REML fit and the other is not. Refit with reml=False.",
     "fixed_effects": "they are REML fits with different fixed effects. Refit both with reml=False.",
     "custom": "one is an EMModel, whose data and constants cannot be checked against the other's.",
@@ -31,6 +32,8 @@ def check_comparable(fits: Mapping[Any, Results]) -> None:
     for name, fit in fits.items():
         if not isinstance(fit, Results):
             raise DataError(f"{name!r} is a {type(fit).__name__}, not the result of an emstats fit.")
+        if np.isnan(fit.llf):
+            raise DataError(f"{name!r} has no likelihood, so it cannot be compared. Use its Wald tests.")
     (first_name, first), *others = fits.items()
     for name, fit in others:
         if fit.nobs != first.nobs:

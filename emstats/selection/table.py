@@ -92,7 +92,7 @@ class TableSearch:
         self.models, self.options, self.request, self.criterion = models, options, request, criterion
         self.counts = sorted({cell.k for cell in models})
         self.outcomes: dict[Cell, Outcome] = {}
-        self.searched: set[Cell] = {cell for cell in models if cell.k == 1}
+        self.searched: set[Cell] = {cell for cell, model in models.items() if model.n_classes == 1}
         self._mixtures: dict[Cell, Mixture] = {}
 
     def run(self) -> dict[Cell, Outcome]:

@@ -1,6 +1,5 @@
 """The coordinates of a fit: an orthogonal design, scaled so that nothing in the search has units."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -16,7 +15,7 @@ from emstats.models.glm.layout import Layout
 from emstats.models.glm.starts import linked_response
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.likelihood import Mixture
-from emstats.models.mixture.membership import Membership
+from emstats.models.mixture.membership import Membership, in_basis
 from emstats.models.mixture.problem import MixtureProblem
 from emstats.models.mixture.rounding import recording_step
 
@@ -61,9 +60,9 @@ def _rotated(
     design = basis.T @ block.columns["design"]
     residual = (_response(block, layout) - pooled @ design) / units[1]
     leverage = np.einsum("ij,ij->j", design, design) / (max(len(design), 1) * units[0] ** 2)
-    membership = None if membership_basis is None else membership_basis.T @ block.membership
-    rotated = block.with_columns(design=design, unusualness=(residual**2 + leverage) / 2)
-    return replace(rotated, membership=membership)
+    return in_basis(
+        block.with_columns(design=design, unusualness=(residual**2 + leverage) / 2), membership_basis
+    )
 
 
 def _stand_ins(block: Block, layout: Layout) -> Array:

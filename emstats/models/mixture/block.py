@@ -17,11 +17,12 @@ _BLOCK_ENTRIES = 2**18
 
 @dataclass(frozen=True)
 class Block:
-    """`columns` have rows on their last axis; `membership` and `weights` have units there.
+    """`columns` have rows on their last axis; `membership`, `weights` and `labels` have units there.
 
     Without groups a unit is a row. With them, rows are sorted by group, `starts` is where each
     begins, and frequency weights are the column "repeats", as they repeat a row inside its group.
-    `key` tells the block from the others, and seeds its random numbers.
+    `key` tells the block from the others, and seeds its random numbers. `labels` number the component
+    that each unit is known or said to be in, with -1 for none.
     """
 
     columns: Mapping[str, Array]
@@ -30,6 +31,7 @@ class Block:
     weights: Array | None = None
     starts: Array | None = None
     key: int = 0
+    labels: Array | None = None
     cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def cached(self, key: Any, compute: Callable[[], Any]) -> Any:
@@ -94,7 +96,8 @@ class Block:
         columns = {name: np.take(column, rows, axis=-1) for name, column in self.columns.items()}
         membership = None if self.membership is None else np.take(self.membership, units, axis=-1)
         weights = None if self.weights is None else self.weights[units]
-        return Block(columns, len(rows), membership, weights, starts, self.key)
+        labels = None if self.labels is None else self.labels[units]
+        return Block(columns, len(rows), membership, weights, starts, self.key, labels)
 
     def with_columns(self, **columns: Array) -> "Block":
         return replace(self, columns={**self.columns, **columns})
@@ -116,6 +119,7 @@ class Block:
                 None if self.weights is None else self.weights[unit:unit_end],
                 None if self.starts is None else self.starts[unit:unit_end] - row,
                 self.key + int(row),
+                None if self.labels is None else self.labels[unit:unit_end],
             )
             for unit, unit_end, row, row_end in zip(
                 first_units, unit_ends, first_rows, row_ends, strict=False
@@ -137,6 +141,7 @@ def join(blocks: Sequence[Block]) -> Block:
         joined([block.membership for block in blocks]),
         joined([block.weights for block in blocks]),
         joined([None if b.starts is None else b.starts + at for b, at in zip(blocks, offsets, strict=False)]),
+        labels=joined([block.labels for block in blocks]),
     )
 
 
@@ -147,8 +152,9 @@ def block_of(rows: Rows, columns: Mapping[str, Array], names: Sequence[str] = ()
         rows.matrices.get("membership"),
         rows.grouping,
     )
+    labels = rows.known_labels
     if grouping is None:
-        return Block(columns, len(rows), membership, weights)
+        return Block(columns, len(rows), membership, weights, labels=labels)
     if membership is not None:
         remedy = "a group has one membership. Use a summary of the group, such as its mean."
         pairs = zip(membership, names, strict=True)
@@ -158,7 +164,8 @@ def block_of(rows: Rows, columns: Mapping[str, Array], names: Sequence[str] = ()
         columns = {name: np.take(column, grouping.order, axis=-1) for name, column in columns.items()}
     # A group whose rows all have weight 0 is not there.
     present = None if weights is None else (np.bincount(grouping.codes, weights) > 0).astype(float)
-    return Block(columns, len(rows), membership, present, grouping.starts)
+    labels = None if labels is None else labels[grouping.order[grouping.starts]]
+    return Block(columns, len(rows), membership, present, grouping.starts, labels=labels)
 
 
 def in_table_order(rows: Rows, blocks: Blocks, function: Callable[..., Array], *args: Any) -> Array:

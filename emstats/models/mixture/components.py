@@ -112,21 +112,21 @@ class Components(ABC):
     def cluster(self, block: Block, size: int, fit: Array, rng: np.random.Generator) -> Array:
         """`size` units that one narrow component would suit. `fit` is their log-density without it."""
 
-    @abstractmethod
     def log_widths(self, thetas: Array) -> Array:
         """Minus the log of the height of each component's peak, up to a constant; NaN if it has no spread."""
+        return np.full((len(thetas), self.n_components), np.nan)
 
-    @abstractmethod
     def finer_than_recorded(self, thetas: Array) -> list[tuple[int, int, str]]:
         """The start and the number of each component narrower than the rounding of a response, and how."""
+        return []
 
     @abstractmethod
     def imaginary_rows(self) -> tuple[Block, Array]:
         """The rows of a prior on the spreads, and their weights (components, rows), which sum to 1 or 0."""
 
-    @abstractmethod
     def collapsed(self, thetas: Array) -> Array:
         """Whether each start has a component with no spread left."""
+        return np.zeros(len(thetas), dtype=bool)
 
     def observed_units(self, block: Block) -> Array | None:
         """Which units have any response, or None if all do."""

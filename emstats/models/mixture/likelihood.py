@@ -6,6 +6,7 @@ Dempster, Laird and Rubin (1977), Maximum likelihood from incomplete data via th
 Louis (1982), Finding the observed information matrix when using the EM algorithm, JRSS B 44.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -16,6 +17,7 @@ from emstats._typing import Array
 from emstats.engine.problem import Curvature
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.components import Components, Evaluation
+from emstats.models.mixture.labels import agreeing_with_labels
 from emstats.models.mixture.membership import Membership
 
 # Posteriors below exp of this are 0: there exp is slow, and subnormal numbers slow every product after it.
@@ -47,6 +49,18 @@ class Mixture(Generic[C]):
     def n_params(self) -> int:
         return self.components.n_params + self.membership.n_params
 
+    @property
+    def kinds(self) -> list[Hashable]:
+        """Components of equal kind can trade places, which one with known labels never can."""
+        labelled = self.membership.n_labelled
+        return [(kind, k) if k < labelled else kind for k, kind in enumerate(self.components.kinds)]
+
+    @property
+    def label_chances(self) -> Array:
+        """P(label | component), (components, labels), up to a factor for each label. The last is for none."""
+        count = self.components.n_components
+        return np.hstack([np.eye(count), np.ones((count, 1))])
+
     def split(self, thetas: Array) -> tuple[Array, Array]:
         return thetas[..., : self.components.n_params], thetas[..., self.components.n_params :]
 
@@ -59,6 +73,9 @@ class Mixture(Generic[C]):
         log_prior = self.membership.log_prior(block, mixing)
         joint = evaluation.log_kernel
         joint += log_prior + evaluation.log_constant
+        if block.labels is not None:
+            with np.errstate(divide="ignore"):
+                joint += np.log(self.label_chances)[:, block.labels]
         return evaluation, log_prior, joint
 
     def expect(self, block: Block, thetas: Array, purpose: str = "value") -> Expectation:
@@ -104,6 +121,8 @@ class Mixture(Generic[C]):
         return np.concatenate(updates, axis=1)
 
     def initialize(self, block: Block, responsibilities: Array) -> Array:
+        if block.labels is not None:
+            responsibilities = agreeing_with_labels(block, responsibilities, self.components.kinds)
         weights = block.weighted(responsibilities)
         parts = self.components.initialize(block, weights), self.membership.initialize(block, weights)
         return np.concatenate(parts, axis=1)
@@ -150,12 +169,17 @@ class Mixture(Generic[C]):
     def unit_scores(self, block: Block, theta: Array) -> Array:
         """The observed-data score of each unit, (parameters, units)."""
         expectation = self.expect(block, theta[None], "score")
+        return self.complete_scores(block, expectation, expectation.posterior[0])
+
+    def complete_scores(self, block: Block, expectation: Expectation, shares: Array) -> Array:
+        """Each unit's complete-data score, summed over its labels with the weights `shares`."""
         scores = np.zeros((self.n_params, block.n_units))
-        for k, posterior in enumerate(expectation.posterior[0]):
-            scores[self._label_positions(k)] += self._label_scores(block, expectation, k, posterior)
-        design = self.membership.design(block)
+        for k, share in enumerate(shares):
+            if share.any():
+                scores[self._label_positions(k)] += self._label_scores(block, expectation, k, share)
+        design = self.membership.design(block) * shares.sum(axis=0)
         prior = np.exp(expectation.log_prior[0, 1:, None]) * design
-        scores[self.components.n_params :] -= prior.reshape(self.membership.n_params, design.shape[1])
+        scores[self.components.n_params :] -= prior.reshape(self.membership.n_params, block.n_units)
         return scores
 
     def score_products(self, block: Block, theta: Array) -> Array:
@@ -227,6 +251,17 @@ class Mixture(Generic[C]):
             posterior = np.where(observed, posterior, 1.0)
         entropy = scipy.special.entr(posterior).sum(axis=0)
         return float(block.total(entropy)), float(block.total(-np.log(posterior.max(axis=0))))
+
+    def assignments(self, block: Block, theta: Array) -> tuple[Array, Array]:
+        """The posterior, and the likeliest label of each unit, which is -1 if it has no response."""
+        posterior = self.expect(block, theta[None]).posterior[0]
+        modal, observed = posterior.argmax(axis=0), self.components.observed_units(block)
+        return posterior, modal if observed is None else np.where(observed, modal, -1)
+
+    def cross_table(self, block: Block, theta: Array) -> Array:
+        """The weight of the units by component and by likeliest label."""
+        posterior, modal = self.assignments(block, theta)
+        return block.weighted(posterior) @ (modal[:, None] == np.arange(len(posterior)))
 
     def overlap(self, block: Block, thetas: Array) -> Array:
         """How much weight each component of the first start shares with each of the second."""

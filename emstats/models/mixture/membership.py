@@ -6,7 +6,7 @@ Dayton and Macready (1988), Concomitant-variable latent-class models, JASA 83.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -42,10 +42,14 @@ def shorten(steps: Array) -> Array:
 
 @dataclass(frozen=True)
 class Membership:
-    """Log-odds against component 0: constants, or linear in the covariates called `names`."""
+    """Log-odds against component 0: constants, or linear in the covariates called `names`.
+
+    The first `n_labelled` components are those of known labels.
+    """
 
     n_components: int
     names: tuple[str, ...] | None = None
+    n_labelled: int = 0
 
     @property
     def width(self) -> int:
@@ -144,11 +148,16 @@ class Membership:
         return invert_triangular(factor) * np.sqrt(size)
 
 
+def in_basis(block: Block, basis: Array | None) -> Block:
+    """The block with its membership covariates as `Membership.basis` rotates them."""
+    return replace(block, membership=None if basis is None else basis.T @ block.membership)
+
+
 def _weighted_covariates(block: Block) -> Array:
     return block.membership * np.sqrt(block.unit_weights)
 
 
-def membership_for(n_components: int, names: Sequence[str] | None) -> Membership:
+def membership_for(n_components: int, names: Sequence[str] | None, n_labelled: int = 0) -> Membership:
     """Constant proportions, unless there are covariates and more than one component to choose from."""
     constant = names is None or tuple(names) == ("Intercept",) or n_components == 1
-    return Membership(n_components, None if constant or names is None else tuple(names))
+    return Membership(n_components, None if constant or names is None else tuple(names), n_labelled)

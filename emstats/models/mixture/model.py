@@ -9,7 +9,7 @@ from typing import Any, Self
 from emstats._typing import Array, Params, Seed
 from emstats.engine.blocks import Blocks
 from emstats.engine.record import MAXITER, TOL, FitOptions, FitRecord
-from emstats.errors import check_count, checked_options
+from emstats.errors import DataError, check_count, checked_options, list_names
 from emstats.formula.data import ModelData, Rows
 from emstats.formula.reading import Formulas, read_formula
 from emstats.inference.estimators import CovarianceRequest
@@ -25,11 +25,15 @@ from emstats.models.mixture.problem import MixtureProblem
 from emstats.models.tabular.model import FormulaModel
 from emstats.partitioned import is_dask
 from emstats.records import saved
-from emstats.results.base import Estimate, Facts
+from emstats.results.base import Estimate, Facts, LikelihoodKey
 
 
 def check_components(n_components: int) -> int:
     return check_count("n_components", n_components, most=MAX_COMPONENTS)
+
+
+def _labelled_weight(block: Block) -> float:
+    return 0.0 if block.labels is None else float(block.total(1.0 * (block.labels >= 0)))
 
 
 @saved(None, "n_components")
@@ -155,7 +159,34 @@ class MixtureModel(FormulaModel[Fit]):
     @property
     def membership_model(self) -> Membership:
         design = self.data.recipe.designs.get("membership")
-        return membership_for(self.n_components, None if design is None else design.names)
+        levels = self.data.recipe.known_levels
+        if len(levels) > self.n_classes:
+            raise DataError(
+                f"{self._labels_name!r} has {len(levels):,} labels ({list_names(map(repr, levels), 6)}), but "
+                f"the model has {self.n_classes} component{'s' * (self.n_classes > 1)}. Raise n_components, "
+                "or make known_labels missing where a row's component is not known."
+            )
+        return membership_for(self.n_classes, None if design is None else design.names, len(levels))
+
+    @property
+    def n_classes(self) -> int:
+        """The components, with any that `n_components` does not count."""
+        return self.n_components
+
+    @property
+    def _labels_name(self) -> str:
+        return self.data.recipe.row_options.get("known_labels") or "known_labels"
+
+    def _check_labels(self) -> None:
+        """Refuse more known labels than components, and unlike ones in a group."""
+        if self.membership_model.n_labelled and self.rows_in_memory:
+            _ = self.data.rows.known_labels
+
+    def likelihood_key(self) -> LikelihoodKey:
+        if not self.data.recipe.known_levels:
+            return super().likelihood_key()
+        hashes = self.data.gather(Rows.fingerprint, self.data.recipe.response_may_be_missing, True)
+        return {**super().likelihood_key(), "known_labels": sum(hashes) % 2**64}
 
     @property
     def n_units(self) -> float:
@@ -186,4 +217,11 @@ class MixtureModel(FormulaModel[Fit]):
 
     def summary_facts(self) -> Facts:
         groups = [("No. Groups", f"{self.n_units:.12g}")] if "groups" in self.data.recipe.row_options else []
-        return [*super().summary_facts(), *groups, ("No. Components", str(self.n_components))]
+        facts = [*super().summary_facts(), *groups, ("No. Components", str(self.n_components))]
+        if self.data.recipe.known_levels:
+            facts.append(("Known labels", f"{self.blocks().reduce(_labelled_weight):.12g}"))
+        return facts
+
+    def problem_by_unit(self) -> Setup:
+        """`fitting_problem` in the same coordinates, with every unit in its place."""
+        return self.fitting_problem()

@@ -83,3 +83,9 @@ def quantile_bands(values: Array, weights: Array, shares: Array) -> Array:
     position = np.empty(len(values))
     position[order] = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
     return (position > np.cumsum(shares, axis=1)[:, :-1, None]).sum(axis=1)
+
+
+def nearest_to_random(points: Array, size: int, rng: np.random.Generator) -> Array:
+    """The `size` of the points (dimensions, units) that lie nearest to a random one."""
+    centre = points[:, rng.integers(points.shape[1]), None]
+    return np.argpartition(((points - centre) ** 2).sum(axis=0), size - 1)[:size]

@@ -1,6 +1,6 @@
 """The predictive distribution of a mixture whose components have linear predictors."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -41,19 +41,23 @@ class MixturePredictive(Predictive):
     def covariance(self) -> Array:
         return self.covariance_of(self._positions)
 
+    def slopes(self, component: Component, arguments: Sequence[int]) -> Iterator[Array]:
+        """The derivatives of a component's mean in the parameters behind each of these arguments."""
+        family, derivatives = component.family, component.mean()[1]
+        for j in arguments:
+            if not 0 < j <= len(family.extras):
+                yield derivatives[j] * self.design
+            else:
+                # A positive extra is passed as its log.
+                is_logged = family.extras[j - 1] not in family.real_extras
+                yield derivatives[j] * np.exp(-component.extras[j - 1] * is_logged)
+
     def gradient(self) -> Array:
         gradient = np.zeros((len(self._positions), len(self.rows)))
         for component, share, places in zip(self.components, self.prior, self.places, strict=True):
-            names, derivatives = component.family.extras, component.mean()[1]
-            for j, at in places.items() if share.any() else ():
-                if not 0 < j <= len(names):
-                    inner = self.design
-                else:
-                    # A positive extra is passed as its log.
-                    inner = np.exp(
-                        -component.extras[j - 1] * (names[j - 1] not in component.family.real_extras)
-                    )
-                gradient[np.searchsorted(self._positions, at)] += share * derivatives[j] * inner
+            slopes = self.slopes(component, list(places)) if share.any() else ()
+            for at, slope in zip(places.values(), slopes, strict=False):
+                gradient[np.searchsorted(self._positions, at)] += share * slope
         if self.mixing.size:
             # The derivative in a proportion is the excess of its component's mean, and in a log-odds
             # that times the proportion.

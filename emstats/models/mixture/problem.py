@@ -2,11 +2,11 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-import scipy
 
 from emstats._typing import Array
 from emstats.engine.blocks import Blocks, add
@@ -14,6 +14,7 @@ from emstats.engine.problem import Curvature, Pool, Problem, Starts, Thinness
 from emstats.engine.record import rounding
 from emstats.models.mixture.block import BLOCK_ROWS, Block, join
 from emstats.models.mixture.components import Components
+from emstats.models.mixture.labels import best_order, indicators
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.moves import Parent, adaptations, rearrangements
 from emstats.models.mixture.prior import Prior
@@ -25,11 +26,21 @@ _BATCH_ENTRIES = 40_000
 _START_ROWS = 5_000
 
 
-def _extent(block: Block, components: Components) -> tuple[int, int, float, float, int, float]:
+def _extent(block: Block, components: Components) -> tuple[int, int, float, float, int, float, int]:
     weights = block.unit_weights
     light = int(((weights > 0) & (weights < 1)).sum())
     effort = block.n_rows * components.relative_cost(block)
-    return block.n_rows, block.n_units, float(weights.sum()), float(block.row_weights.sum()), light, effort
+    unlabelled = block.n_units if block.labels is None else int((block.labels < 0).sum())
+    sizes = block.n_rows, block.n_units, float(weights.sum()), float(block.row_weights.sum())
+    return *sizes, light, effort, unlabelled
+
+
+def _fit_of_labels(block: Block, mixture: Mixture, theta: Array) -> Array:
+    """The log-likelihood that the units of each label would have in each component."""
+    assert block.labels is not None
+    known = block.take(np.flatnonzero(block.labels >= 0)) if (block.labels >= 0).any() else block
+    joint = mixture.log_joint(replace(known, labels=None), theta[None])[2][0]
+    return known.weighted(indicators(known, len(joint))) @ np.fmax(joint, -1e12).T
 
 
 def _itself(block: Block) -> Block:
@@ -52,10 +63,11 @@ class MixtureProblem(Problem):
         self.n_components, self.advice = mixture.components.n_components, mixture.components.advice
         self.start_advice = mixture.components.start_advice
         extent = blocks.reduce(_extent, mixture.components)
-        self.n_rows, self.n_units, self.size, self.row_weight, light, self._effort = extent
+        self.n_rows, self.n_units, self.size, self.row_weight, light, self._effort, unlabelled = extent
         self.has_light_units = light > 0
         per_component = 18 if self.n_rows <= 1000 else 8
-        self.default_starts = 1 if self.n_components == 1 else max(per_component * self.n_components, 24)
+        is_plain = self.n_components == 1 or not unlabelled
+        self.default_starts = 1 if is_plain else max(per_component * self.n_components, 24)
         # Thirty numbers for each parameter, where a row has one for each response.
         self.sample_rows = int(np.clip(30 * self.n_params / mixture.components.size, 1200, 20_000))
 
@@ -137,7 +149,11 @@ class MixtureProblem(Problem):
         block = self._start_block(rng)
         if self.n_components == 1:
             return self._initialize(block, np.ones((count, 1, block.n_units)), ["all rows"] * count)
-        return self._initialize(block, *self.mixture.components.propose(block, count, rng))
+        responsibilities, kinds = self.mixture.components.propose(block, count, rng)
+        if block.labels is not None and (known := indicators(block, self.n_components)).any(axis=1).all():
+            # A trace of the other units keeps a component with few labels from starting as a spike.
+            responsibilities[0], kinds[0] = known.sum(axis=1).min() / (10 * block.n_units), "known labels"
+        return self._initialize(block, responsibilities, kinds)
 
     def restarts(self, pool: Pool, count: int, rng: np.random.Generator) -> Starts:
         if self.n_components == 1:
@@ -167,6 +183,12 @@ class MixtureProblem(Problem):
     def idle_directions(self, theta: Array) -> Array:
         return idle_directions(self.mixture, self.blocks, theta)
 
+    def relabelled(self, theta: Array) -> Array:
+        if not self.mixture.membership.n_labelled:
+            return theta
+        merits = self.blocks.reduce(_fit_of_labels, self.mixture, theta)
+        return self.mixture.permute(theta, best_order(merits, self.mixture.components.kinds))
+
     def shares(self, thetas: Array) -> Array:
         """The mixing proportions of one start or of each, averaged over the units."""
         if self.mixture.membership.names is None:
@@ -181,7 +203,7 @@ class MixtureProblem(Problem):
 
     def order_by_share(self, theta: Array) -> Array:
         """Falling shares, among components of one kind."""
-        shares, kinds = self.shares(theta), list(self.mixture.components.kinds)
+        shares, kinds = self.shares(theta), self.mixture.kinds
         order = np.arange(self.n_components)
         for kind in set(kinds):
             places = np.array([k for k, other in enumerate(kinds) if other == kind])
@@ -200,10 +222,7 @@ class MixtureProblem(Problem):
 
     def align(self, theta: Array, reference: Array) -> Array:
         overlap = self.blocks.reduce(self.mixture.overlap, np.array([reference, theta]))
-        kinds = self.mixture.components.kinds
-        allowed = np.array([[one == other for other in kinds] for one in kinds])
-        order = scipy.optimize.linear_sum_assignment(np.where(allowed, -overlap, np.inf))[1]
-        return self.mixture.permute(theta, order)
+        return self.mixture.permute(theta, best_order(overlap, self.mixture.kinds))
 
     def variational_step(self, theta: Array) -> tuple[Array, float]:
         (value,), (update,) = self.em_step(theta[None])

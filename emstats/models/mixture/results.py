@@ -10,10 +10,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from emstats._typing import Array, Labelled, TableLike
-from emstats.errors import DataError, check_choice, checked_options, warn
+from emstats.errors import DataError, check_choice, checked_options, list_names, warn
 from emstats.formula.arrays import has_response, read_new
 from emstats.formula.data import Rows
 from emstats.models.mixture.block import Block, in_table_order
+from emstats.models.mixture.classification import Classification
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.model import MixtureModel
 from emstats.models.mixture.predictive import MixturePredictive
@@ -28,12 +29,12 @@ CRITERIA = ("aic", "bic", "sabic", "caic", "icl")
 
 @saved(None, "proportions uncertainty")
 class MixtureResults(TabularResults):
-    """A fitted mixture. Components are numbered from 0 by falling share.
+    """A fitted mixture. Components are numbered from 0: those of any known labels, then by falling share.
 
     Attributes
     ----------
     n_components : int
-        The number of components.
+        The number of components, not counting a Gaussian mixture's noise.
     proportions : pandas.Series
         The mixing proportions; with `membership`, their average over the rows or groups.
     posterior : pandas.DataFrame or numpy.ndarray
@@ -57,7 +58,7 @@ class MixtureResults(TabularResults):
         mixture, theta = self._fitted
         block = Block({}, len(rows), rows.matrices.get("membership"))
         log_prior = mixture.membership.log_prior(block, mixture.split(theta[None])[1])[0]
-        return np.broadcast_to(np.exp(log_prior), (self.n_components, len(rows)))
+        return np.broadcast_to(np.exp(log_prior), (self._n_classes, len(rows)))
 
     def _mixing(self, rows: Rows) -> dict[str, Any]:
         """The fields of a MixturePredictive that do not depend on the kind of component."""
@@ -79,7 +80,7 @@ class MixtureResults(TabularResults):
     def _effect_targets(self, which: str, column: int) -> tuple[list[str], dict[str, Distribution]]:
         moving = ["membership"] if self.model.membership_model.names else []
         if check_choice("which", which, ["mean", "membership"]) == "membership":
-            return moving, {f"[{k}]": partial(self._indicator, k) for k in range(self.n_components)}
+            return moving, {f"[{k}]": partial(self._indicator, k) for k in range(self._n_classes)}
         roles = [role for role in self.model.data.recipe.designs if role != "membership" or moving]
         return roles, super()._effect_targets(which, column)[1]
 
@@ -96,6 +97,10 @@ class MixtureResults(TabularResults):
         return self.model.n_components
 
     @property
+    def _n_classes(self) -> int:
+        return self.model.n_classes
+
+    @property
     def sample_size(self) -> float:
         return self.model.n_units
 
@@ -108,9 +113,7 @@ class MixtureResults(TabularResults):
     @cached_property
     def proportions(self) -> pd.Series:
         if self.model.membership_model.names is None:
-            shares = (
-                self.estimate.params[self._kinds == "proportion"] if self.n_components > 1 else np.ones(1)
-            )
+            shares = self.estimate.params[self._kinds == "proportion"] if self._n_classes > 1 else np.ones(1)
         else:
             mixture, theta = self._fitted
             shares = self.model.blocks().reduce(mixture.shares, theta)
@@ -133,16 +136,16 @@ class MixtureResults(TabularResults):
     @cached_property
     def uncertainty(self) -> tuple[float, float]:
         """The entropy of the posterior, and minus the log posterior of `labels`."""
-        if self.n_components == 1:
+        if self._n_classes == 1:
             return 0.0, 0.0
         mixture, theta = self._fitted
         return self.model.blocks().reduce(mixture.entropy, theta)
 
     @property
     def entropy(self) -> float:
-        if self.n_components == 1:
+        if self._n_classes == 1:
             return 1.0
-        return float(1 - self.uncertainty[0] / (self.sample_size * np.log(self.n_components)))
+        return float(1 - self.uncertainty[0] / (self.sample_size * np.log(self._n_classes)))
 
     @property
     def icl(self) -> float:
@@ -153,7 +156,7 @@ class MixtureResults(TabularResults):
         """Why this fit must not be chosen as having `n_components` components, if it must not."""
         if not self.converged:
             return "unfinished" if self.mle_retvals.get("status") == "unfinished" else "not converged"
-        if self.proportions.min() * self.sample_size < 1e-2:
+        if self.proportions[: self.n_components].min() * self.sample_size < 1e-2:
             return "empty component"
         lost = self._covariance.lost if "_covariance" in vars(self) else {}
         mixing = [reason for name, reason in lost.items() if name.startswith(("proportion[", "membership."))]
@@ -190,7 +193,8 @@ class MixtureResults(TabularResults):
             By default the posterior, unless the new rows have no response.
         **given
             For new rows: `groups`, `offset`, `exposure` or `freq_weights` where the model had an array;
-            and for a model built from arrays, `endog`, `membership` and `shared`.
+            and for a model built from arrays, `endog`, `membership` and `shared`. Their known labels
+            are used only if `known_labels` is passed.
 
         Returns
         -------
@@ -208,6 +212,32 @@ class MixtureResults(TabularResults):
             read_new(recipe, exog, ["membership"], (), given) if only_membership else self._rows(exog, given)
         )
         return rows.label(self._prior(rows).T.copy())
+
+    def classification(self) -> Classification:
+        """How well the likeliest components, `labels`, stand for the true ones.
+
+        With `groups` it counts groups. Those with no response are left out.
+
+        Returns
+        -------
+        Classification
+            It has `table`, `average_posterior`, `errors` and `summary()`.
+
+        References
+        ----------
+        Nagin (2005), Group-Based Modeling of Development, chapter 5.
+        """
+        mixture, theta = self._fitted
+        crossed = self.model.blocks().reduce(mixture.cross_table, theta)
+        return Classification(crossed, self.entropy, self._labels_note)
+
+    @property
+    def _labels_note(self) -> list[str]:
+        levels = self.model.data.recipe.known_levels
+        pairs = list_names((f"{k} is {level!r}" for k, level in enumerate(levels)), 30)
+        return [f"Of the components, {pairs}. A row with a known label is certain to be in it."] * bool(
+            levels
+        )
 
     def elbo(self, r: ArrayLike) -> float:
         """The evidence lower bound at the estimates, so that ``llf == elbo(r) + kl(r)``.
@@ -240,9 +270,9 @@ class MixtureResults(TabularResults):
     def _variational(self, function: Callable[..., float], r: ArrayLike) -> float:
         self.model.data.require_rows("The variational bound")
         rows, shares = self.model.data.rows, np.array(r, dtype=float)
-        if shares.shape != (len(rows), self.n_components):
+        if shares.shape != (len(rows), self._n_classes):
             raise DataError(
-                f"r must have the posterior's shape {(len(rows), self.n_components)}, not {shares.shape}."
+                f"r must have the posterior's shape {(len(rows), self._n_classes)}, not {shares.shape}."
             )
         if not ((shares >= 0).all() and np.allclose(shares.sum(axis=1), 1, rtol=0, atol=1e-6)):
             raise DataError(
@@ -261,15 +291,15 @@ class MixtureResults(TabularResults):
 
     def _fit_facts(self) -> Facts:
         facts = super()._fit_facts()
-        if self.n_components == 1:
+        if self._n_classes == 1:
             return facts
         separation = [("ICL", f"{self.icl:.3f}"), ("Entropy", f"{self.entropy:.3f}")]
         missing = [("Missing information", f"{self._covariance.largest_missing_information:.3f}")]
         return facts[:4] + separation + missing + facts[4:]
 
     def _notes(self) -> list[str]:
-        notes = super()._notes()
-        if self.n_components > 1 and self._fitted[0].membership.names is not None:
+        notes = [*super()._notes(), *self._labels_note]
+        if self._n_classes > 1 and self._fitted[0].membership.names is not None:
             shares = ", ".join(f"{share:.3f}" for share in self.proportions)
             notes.append(
                 f"Membership coefficients are log-odds against component 0. Average shares: {shares}."
@@ -284,7 +314,7 @@ class MixtureResults(TabularResults):
         if self._thin_note:
             notes.append(self._thin_note)
         count = details.get("n_starts", 1)
-        if self.n_components > 1 and details.get("in_doubt", count > 1 == details.get("n_best")):
+        if self._n_classes > 1 and details.get("in_doubt", count > 1 == details.get("n_best")):
             evidence = (
                 "only one start reached it"
                 if details["n_best"] == 1

@@ -87,7 +87,9 @@ def idle_directions(mixture: Mixture, blocks: Blocks, theta: Array) -> Array:
     components, (own, mixing) = mixture.components, blocks.reduce(_grams, mixture, theta)
     parts = []
     if own is not None:
-        parts += [(gram, components.size, at) for gram, at in zip(own, components.indices, strict=True)]
+        parts += [
+            (gram, components.size, at) for gram, at in zip(own, components.indices, strict=True) if len(at)
+        ]
     if mixing is not None:
         parts.append((mixing, components.n_components - 1, np.arange(components.n_params, len(theta))))
     directions = [np.empty((len(theta), 0))]

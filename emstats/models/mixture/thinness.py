@@ -67,6 +67,8 @@ def chance_gain(mixture: Mixture, thetas: Array, units: Array, rows: Array) -> t
     narrowness = _narrowness(components.log_widths(mixture.split(thetas)[0]))
     gain += free_rows * np.maximum(narrowness - _NARROW, 0) * components.has_own_spread
     can_narrow = components.has_own_spread | (components.pooled_free_rows > 0)
+    # The search did not choose the units of a component that has known labels.
+    can_narrow &= np.arange(components.n_components) >= mixture.membership.n_labelled
     return gain * can_narrow * (units > EMPTY), n_params / 2 * np.log(total)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from emstats._typing import Array, Params
 from emstats.engine.record import FitOptions, FitRecord
 from emstats.engine.threads import single_threaded_blas
-from emstats.errors import DataError, list_names
+from emstats.errors import DataError
 from emstats.formula.data import Rows
 from emstats.inference.covariance import Covariance
 from emstats.inference.estimators import CovarianceRequest
@@ -19,8 +19,8 @@ from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.model import MixtureModel
 from emstats.models.multivariate import checks, floor
 from emstats.models.multivariate.axes import Triangular, cholesky, diagonals
-from emstats.models.multivariate.components import NormalComponents, NormalMixture
-from emstats.models.multivariate.coordinates import fitting_setup
+from emstats.models.multivariate.components import NormalComponents
+from emstats.models.multivariate.coordinates import fitting_setup, mixture_of
 from emstats.models.multivariate.normals import Frame
 from emstats.models.multivariate.parameters import NormalLayout, NormalParametrization
 from emstats.models.multivariate.structure import ALIASES, CODES, code_of
@@ -32,13 +32,18 @@ MAX_LOUIS_FREE, MAX_LOUIS_REPORTED, MAX_BOOTSTRAP_REPORTED = 2_000, 5_000, 12_00
 MAX_REPORTED = 2_000_000
 
 
-@saved(None, "covariance responses extent")
+@saved(None, "covariance responses extent noise")
 class NormalModel(MixtureModel[Fit]):
     """`responses` are their names, and `extent` what is known of them without the rows."""
 
     covariance: str
     responses: tuple[str, ...]
     extent: checks.Extent
+    noise: bool = False
+
+    @property
+    def n_classes(self) -> int:
+        return self.n_components + self.noise
 
     @property
     def nobs(self) -> float:
@@ -49,7 +54,11 @@ class NormalModel(MixtureModel[Fit]):
     @property
     def layout(self) -> NormalLayout:
         return NormalLayout(
-            self.responses, tuple(self.exog_names), code_of(self.covariance), self.membership_model
+            self.responses,
+            tuple(self.exog_names),
+            code_of(self.covariance),
+            self.membership_model,
+            self.noise,
         )
 
     def with_rows(self, rows: Rows) -> Self:
@@ -78,10 +87,10 @@ class NormalModel(MixtureModel[Fit]):
         assert rows.response is not None
         return {"values": np.concatenate([rows.response.values, rows.matrices["exog"]])}
 
-    def natural_mixture(self) -> tuple[NormalMixture, NormalParametrization]:
+    def natural_mixture(self) -> tuple[Mixture, NormalParametrization]:
         layout, frame = self.layout, Frame.identity(len(self.responses))
         components = NormalComponents(layout.structure, len(layout.terms), frame)
-        return Mixture(components, layout.membership), NormalParametrization(layout, frame)
+        return mixture_of(components, layout, self.extent), NormalParametrization(layout, frame)
 
     @property
     def _to_shrink(self) -> str:
@@ -177,11 +186,9 @@ class NormalModel(MixtureModel[Fit]):
 
     def summary_facts(self) -> Facts:
         extent, code = self.extent, code_of(self.covariance)
-        facts = [
-            (label, list_names(self.responses, 3) if label == "Dep. Variable" and len(text) > 40 else text)
-            for label, text in super().summary_facts()
-        ]
+        facts = super().summary_facts()
         facts.append(("Structure", f"{self.covariance} ({code})" if self.covariance in ALIASES else code))
+        facts += [("Noise", f"component {self.n_components}")] * self.noise
         if gaps := float((extent.nobs - extent.seen).sum()) * bool(
             (extent.together < extent.n_observed).any()
         ):

@@ -13,6 +13,7 @@ from emstats.inference.basis import triangular_factor
 from emstats.inference.weights import explain_weights
 from emstats.models.mixture.block import Block
 from emstats.models.multivariate.components import DETERMINED
+from emstats.models.multivariate.noise import Box
 from emstats.models.multivariate.parameters import NormalLayout
 from emstats.models.multivariate.structure import Structure, code_of
 from emstats.records import saved
@@ -49,6 +50,10 @@ class Extent:
     def ranges(self) -> Array:
         """Of each response; 1 for a constant one."""
         return np.where(self.highest > self.lowest, self.highest - self.lowest, 1.0)
+
+    @property
+    def box(self) -> Box:
+        return Box(self.lowest / 2 + self.highest / 2, self.ranges)
 
     @property
     def has_gaps(self) -> bool:

@@ -8,8 +8,8 @@ import numpy as np
 from emstats._typing import Array
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.components import Components, Evaluation
-from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.membership import solve_ridged
+from emstats.models.mixture.partitions import nearest_to_random
 from emstats.models.multivariate import starts
 from emstats.models.multivariate.axes import transposed
 from emstats.models.multivariate.evaluation import Moments, NormalEvaluation, patterns_of, whiten
@@ -131,7 +131,7 @@ class NormalComponents(Components):
         vectors = self.structure.maximize(scatters + np.multiply.outer(counts, least), counts)
         return np.concatenate([coefficients.reshape(len(weights), -1), vectors], axis=1)
 
-    def _standardized(self, block: Block) -> Array:
+    def standardized(self, block: Block) -> Array:
         """The responses, which a fit has centred, over their standard deviations, with zeros in the gaps."""
         return np.nan_to_num(block.columns["values"][: self.size] / self.frame.deviations[:, None])
 
@@ -139,7 +139,7 @@ class NormalComponents(Components):
         design = None if self.is_constant else block.columns["values"][self.size :]
         # Only these structures depend on the responses' relative units, so only their starts may.
         units = self.frame.deviations if self.structure.has_common_units else None
-        views = starts.views(self._standardized(block), block.unit_weights, units, design)
+        views = starts.views(self.standardized(block), block.unit_weights, units, design)
         return starts.propose(views, block.unit_weights, self.n_components, count, rng)
 
     def residuals(self, block: Block, theta: Array, rng: np.random.Generator) -> Array:
@@ -153,15 +153,13 @@ class NormalComponents(Components):
         return np.einsum("ki,kir->kr", directions, evaluation.whitened[0])
 
     def unusualness(self, block: Block) -> Array:
-        distance = (self._standardized(block) ** 2).mean(axis=0)
+        distance = (self.standardized(block) ** 2).mean(axis=0)
         if self.is_constant:
             return distance
         return (distance + (block.columns["values"][self.size :] ** 2).mean(axis=0)) / 2
 
     def cluster(self, block: Block, size: int, fit: Array, rng: np.random.Generator) -> Array:
-        points = block.cached("standardized", lambda: self._standardized(block))
-        centre = points[:, rng.integers(block.n_rows), None]
-        return np.argpartition(((points - centre) ** 2).sum(axis=0), size - 1)[:size]
+        return nearest_to_random(block.cached("standardized", lambda: self.standardized(block)), size, rng)
 
     def observed_units(self, block: Block) -> Array | None:
         if not patterns_of(block, self.size):
@@ -216,6 +214,3 @@ class NormalComponents(Components):
         sound &= precisions * (normals.frame_root**2).sum(axis=-1) < 1 / DETERMINED
         sound &= (normals.whitening**2).sum(axis=-2) * normals.deviations**2 < 1 / DETERMINED
         return ~sound.all(axis=(1, 2))
-
-
-NormalMixture = Mixture[NormalComponents]

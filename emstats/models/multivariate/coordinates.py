@@ -7,24 +7,21 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.engine.blocks import Blocks
+from emstats.engine.reserve import newton_pays
 from emstats.errors import DataError
 from emstats.inference.basis import invert_triangular, refuse_collinear, triangular_factor
 from emstats.models.base import Setup
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.likelihood import Mixture
+from emstats.models.mixture.membership import in_basis
 from emstats.models.mixture.problem import MixtureProblem
 from emstats.models.mixture.rounding import recording_step
 from emstats.models.multivariate import checks
 from emstats.models.multivariate.axes import Rotation
 from emstats.models.multivariate.components import NormalComponents
+from emstats.models.multivariate.noise import WithNoise
 from emstats.models.multivariate.normals import Frame
 from emstats.models.multivariate.parameters import NormalLayout, NormalParametrization
-from emstats.models.multivariate.search import MOST_NEWTON_PARAMETERS
-
-# Up to this many parameters, one Louis pass costs no more than some tens of EM steps.
-_NEWTON_PARAMETERS = 120
-# With more, Newton's method still pays while rows times parameters squared is below this.
-_NEWTON_WORK = 1e9
 
 
 def _weighted(block: Block, part: slice) -> Array:
@@ -66,8 +63,7 @@ def _centred(block: Block, basis: Array, centre: Array, membership_basis: Array 
     values = block.columns["values"].copy()
     values[len(centre) :] = basis.T @ values[len(centre) :]
     values[: len(centre)] -= centre @ values[len(centre) :]
-    membership = None if membership_basis is None else membership_basis.T @ block.membership
-    return replace(block.with_columns(values=values), membership=membership)
+    return in_basis(block.with_columns(values=values), membership_basis)
 
 
 def _squares(block: Block, size: int) -> Array:
@@ -110,6 +106,10 @@ def _reframed(frame: Frame, root: Array) -> Frame:
     return replace(frame, matrix=root, inverse=inverse, spread=((inverse @ frame.matrix) ** 2).sum(axis=1))
 
 
+def mixture_of(normal: NormalComponents, layout: NormalLayout, extent: checks.Extent) -> Mixture:
+    return Mixture(WithNoise(normal, extent.box) if layout.noise else normal, layout.membership)
+
+
 def fitting_setup(
     layout: NormalLayout, extent: checks.Extent, blocks: Blocks, floor: float = 0.0, root: Array | None = None
 ) -> Setup:
@@ -134,9 +134,8 @@ def fitting_setup(
     frame = frame if root is None else _reframed(frame, root)
     steps = list(zip(layout.responses, np.median(blocks.reduce(_steps, size), axis=0), strict=True))
     components = NormalComponents(layout.structure, len(layout.terms), frame, is_constant, steps)
-    most = np.clip(np.sqrt(_NEWTON_WORK / extent.n_observed), _NEWTON_PARAMETERS, MOST_NEWTON_PARAMETERS)
-    newton_is_affordable = bool(layout.n_free <= most)
+    newton_is_affordable = newton_pays(layout.n_free, extent.n_observed)
     return Setup(
-        MixtureProblem(Mixture(components, layout.membership), centred, newton_is_affordable),
+        MixtureProblem(mixture_of(components, layout, extent), centred, newton_is_affordable),
         NormalParametrization(layout, frame, centre @ basis.T, basis, membership_basis),
     )

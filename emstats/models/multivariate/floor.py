@@ -11,13 +11,14 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.engine.record import FitOptions, FitRecord
+from emstats.engine.reserve import climb
 from emstats.errors import FitError, list_names
 from emstats.inference.covariance import Covariance, explain_lost
 from emstats.models.base import Setup
 from emstats.models.mixture.problem import MixtureProblem
 from emstats.models.multivariate.axes import diagonals
+from emstats.models.multivariate.noise import normal_part
 from emstats.models.multivariate.parameters import NormalLayout
-from emstats.models.multivariate.search import climb
 
 # As a share of the covariance of all the data.
 FLOOR = 1e-8
@@ -33,8 +34,9 @@ def _collapsed(record: FitRecord) -> float:
 def _marked(setup: Setup, record: FitRecord) -> tuple[Setup, FitRecord]:
     assert isinstance(setup.problem, MixtureProblem)
     mixture = setup.problem.mixture
-    floored = mixture.components.frame.floor > 0
-    held = mixture.components.at_floor(mixture.split(record.theta)[0]) if floored else []
+    normal = normal_part(mixture.components)
+    floored = normal.frame.floor > 0
+    held = normal.at_floor(mixture.split(record.theta)[0]) if floored else []
     # The floor's own message says more than that the component is thin.
     details = {key: value for key, value in record.details.items() if not (held and key == "thin")}
     return setup, replace(record, details={**details, "floored": floored, "at_floor": held})

@@ -12,26 +12,35 @@ from emstats.errors import FitError
 from emstats.inference.bootstrap import replicate_seeds
 from emstats.models.base import Setup
 from emstats.models.mixture.block import Block
-from emstats.models.multivariate.components import NormalMixture
+from emstats.models.mixture.likelihood import Mixture
 from emstats.models.multivariate.evaluation import patterns_of
+from emstats.models.multivariate.noise import WithNoise, normal_part
 
 _ATTEMPTS = 20
 
 
-def moments(block: Block, mixture: NormalMixture, theta: Array) -> Array:
+def moments(block: Block, mixture: Mixture, theta: Array) -> Array:
     """The responses with conditional means in their gaps, and the conditional standard deviations."""
     responses = block.columns["values"][: mixture.components.size]
     if not patterns_of(block, len(responses)):
         return np.array([responses, np.zeros_like(responses)])
     posterior = mixture.expect(block, theta[None]).posterior[0, :, None]
-    means, variances = mixture.components.whiten(block, mixture.split(theta[None])[0]).conditional_moments()
+    means, variances = (
+        normal_part(mixture.components).whiten(block, mixture.split(theta[None])[0]).conditional_moments()
+    )
+    if isinstance(mixture.components, WithNoise):
+        centres, widths = (
+            np.broadcast_to(part[:, None], (1, 1, *responses.shape)) for part in mixture.components.box
+        )
+        means = np.hstack([means, centres])
+        variances = np.hstack([np.broadcast_to(variances, means[:, 1:].shape), widths**2 / 12])
     mean = (posterior * means[0]).sum(axis=0)
     variance = (posterior * (variances[0] + (means[0] - mean) ** 2)).sum(axis=0)
     missing = np.isnan(responses)
     return np.array([np.where(missing, mean, responses), np.where(missing, np.sqrt(variance), 0.0)])
 
 
-def draw(block: Block, mixture: NormalMixture, theta: Array, seed: int) -> Array:
+def draw(block: Block, mixture: Mixture, theta: Array, seed: int) -> Array:
     """The responses with their gaps drawn: first a component for each row, and then from that."""
     responses = block.columns["values"][: mixture.components.size]
     if not patterns_of(block, len(responses)):
@@ -39,9 +48,13 @@ def draw(block: Block, mixture: NormalMixture, theta: Array, seed: int) -> Array
     rng = np.random.default_rng([seed, block.key, 1])
     posterior = mixture.expect(block, theta[None]).posterior[0]
     labels = (rng.random(block.n_rows) > np.cumsum(posterior, axis=0)[:-1]).sum(axis=0)
-    evaluation = mixture.components.whiten(block, mixture.split(theta[None])[0])
-    means = evaluation.conditional_moments()[0][0, labels, :, np.arange(block.n_rows)].T
-    return np.where(np.isnan(responses), means + evaluation.conditional_noise(labels, rng), responses)
+    evaluation = normal_part(mixture.components).whiten(block, mixture.split(theta[None])[0])
+    normal = np.minimum(labels, evaluation.whitened.shape[1] - 1)
+    means = evaluation.conditional_moments()[0][0, normal, :, np.arange(block.n_rows)].T
+    drawn = means + evaluation.conditional_noise(normal, rng)
+    if isinstance(mixture.components, WithNoise):
+        drawn = np.where(labels == normal, drawn, mixture.components.box.draw(block.n_rows, rng))
+    return np.where(np.isnan(responses), drawn, responses)
 
 
 def plausible_params(setup: Setup, theta: Array, count: int, options: FitOptions) -> list[Array]:

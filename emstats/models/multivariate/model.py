@@ -5,7 +5,8 @@ from typing import ClassVar
 from numpy.typing import ArrayLike
 
 from emstats._typing import TableLike
-from emstats.errors import DataError, checked_options
+from emstats.errors import DataError, check_flag, checked_options
+from emstats.formula.data import ResponseForm
 from emstats.models.mixture.model import check_components
 from emstats.models.multivariate import checks
 from emstats.models.multivariate.base import MAX_REPORTED, NormalModel
@@ -35,10 +36,15 @@ class GaussianMixture(NormalModel[GaussianMixtureResults]):
         "full", "tied", "diag", "spherical", or a code that says whether volume, shape and orientation
         are Equal, Variable or the Identity: EII, VII, EEI, VEI, EVI, VVI, EEE, VEE, EVE, VVE, EEV,
         VEV, EVV or VVV.
+    noise : bool
+        Whether to add a component for outliers, after the K normal ones. It is uniform over the ranges
+        of the responses.
     membership : array_like, optional
         Covariates of the mixing proportions, a multinomial logit with component 0 as its base.
     freq_weights : array_like, optional
         How many times each row occurs.
+    known_labels : array_like, optional
+        The component of some rows, and missing in the rest. Its sorted values are components 0, 1, ...
     missing : {"drop", "raise"}
         What to do with rows that lack a covariate or a weight.
 
@@ -56,8 +62,8 @@ class GaussianMixture(NormalModel[GaussianMixtureResults]):
     summary_title = "Gaussian Mixture"
     _results_class = GaussianMixtureResults
     _formula_options: ClassVar[tuple[str, ...]] = ("membership",)
-    _row_options = ("freq_weights",)
-    _response_may_be_missing = True
+    _row_options: ClassVar[tuple[str, ...]] = ("freq_weights", "known_labels")
+    _response_form = ResponseForm(may_be_missing=True)
     _defers_covariance = True
     # A block's products of responses are several times its own size.
     _block_rows = 8192
@@ -70,14 +76,19 @@ class GaussianMixture(NormalModel[GaussianMixtureResults]):
         *,
         n_components: int = 2,
         covariance: str = "full",
+        noise: bool = False,
         membership: ArrayLike | None = None,
         freq_weights: ArrayLike | None = None,
+        known_labels: ArrayLike | None = None,
         missing: str = "drop",
     ) -> None:
         self.n_components = check_components(n_components)
         code_of(covariance)
-        self.covariance = covariance
-        self.data = self._read_arrays(endog, exog, missing, membership=membership, freq_weights=freq_weights)
+        self.covariance, self.noise = covariance, check_flag("noise", noise)
+        self.data = self._read_arrays(
+            endog, exog, missing, membership=membership, freq_weights=freq_weights, known_labels=known_labels
+        )
+        self._check_labels()
         response = self.data.response
         if response.form is not None:
             raise DataError(f"The response {response.label!r} is censored. Use CensoredRegression.")
@@ -118,6 +129,7 @@ class MultivariateNormal(GaussianMixture):
 
     summary_title = "Multivariate Normal"
     _formula_options = ()
+    _row_options = ("freq_weights",)
 
     @checked_options
     def __init__(

@@ -30,10 +30,15 @@ class NormalLayout:
     terms: tuple[str, ...]
     code: str
     membership: Membership
+    noise: bool = False
+
+    @property
+    def n_normals(self) -> int:
+        return self.membership.n_components - self.noise
 
     @cached_property
     def structure(self) -> Structure:
-        return Structure(self.code, len(self.responses), self.membership.n_components)
+        return Structure(self.code, len(self.responses), self.n_normals)
 
     @property
     def n_means(self) -> int:
@@ -47,24 +52,22 @@ class NormalLayout:
 
     @property
     def n_matrices(self) -> int:
-        return 1 if self.structure.is_tied else self.membership.n_components
+        return 1 if self.structure.is_tied else self.n_normals
 
     @property
     def n_own(self) -> int:
         """The reported parameters before the mixing ones."""
-        return self.membership.n_components * self.n_means + self.n_matrices * self.n_entries
+        return self.n_normals * self.n_means + self.n_matrices * self.n_entries
 
     @property
     def n_free(self) -> int:
-        return (
-            self.membership.n_components * self.n_means + self.structure.n_params + self.membership.n_params
-        )
+        return self.n_normals * self.n_means + self.structure.n_params + self.membership.n_params
 
     @cached_property
     def means(self) -> Array:
         """Positions in `params`, (components, responses, terms)."""
         stride = self.n_means + (0 if self.structure.is_tied else self.n_entries)
-        first = stride * np.arange(self.membership.n_components)[:, None]
+        first = stride * np.arange(self.n_normals)[:, None]
         return (first + np.arange(self.n_means)).reshape(len(first), len(self.responses), -1)
 
     @cached_property
@@ -85,21 +88,21 @@ class NormalLayout:
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
-        count, tied = self.membership.n_components, self.structure.is_tied
+        several, tied = self.membership.n_components > 1, self.structure.is_tied
         entries = [
             (f"cov({self.responses[a]},{self.responses[b]})", "positive" if a == b else "real")
             for b, a in zip(*lower_triangle(len(self.responses)), strict=True)
         ]
         own = [(label, "real") for label in self.mean_labels] + ([] if tied else entries)
-        parameters = [Parameter(*pair, k if count > 1 else None) for k in range(count) for pair in own]
-        parameters += [Parameter(*pair, section="Shared" if count > 1 else "") for pair in entries if tied]
+        parameters = [Parameter(*pair, k if several else None) for k in range(self.n_normals) for pair in own]
+        parameters += [Parameter(*pair, section="Shared" if several else "") for pair in entries if tied]
         return with_unique_names([*parameters, *self.membership.parameters()])
 
     def covariances(self, params: Array) -> Array:
         """One matrix for each component."""
         size = len(self.responses)
         rows, columns = lower_triangle(size)
-        matrices = np.empty((self.membership.n_components, size, size))
+        matrices = np.empty((self.n_normals, size, size))
         matrices[:, rows, columns] = matrices[:, columns, rows] = params[self.entries]
         return matrices
 

@@ -1,9 +1,9 @@
 """The results of a mixture of multivariate normals."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,19 +12,16 @@ from numpy.typing import ArrayLike
 
 from emstats._typing import Array, Labelled, Seed, TableLike
 from emstats.engine.record import FitOptions, generator
-from emstats.errors import DataError, check_choice, check_count, checked_options, warn
+from emstats.errors import DataError, check_count, checked_options
 from emstats.families.location_scale import Gaussian
-from emstats.formula import frames, tables
-from emstats.formula.arrays import has_response
 from emstats.formula.data import Rows
-from emstats.formula.response import Response
 from emstats.inference.covariance import Covariance
-from emstats.models.mixture.block import Block, in_table_order
-from emstats.models.mixture.likelihood import Mixture
+from emstats.models.mixture.joint import JointPredictive, JointResults
 from emstats.models.mixture.predictive import MixturePredictive
 from emstats.models.mixture.results import MixtureResults
 from emstats.models.multivariate import floor, imputation
 from emstats.models.multivariate.base import NormalModel
+from emstats.models.multivariate.noise import Box, Uniform, normal_part
 from emstats.models.multivariate.normals import Normals
 from emstats.partitioned.outputs import lazy_on_dask
 from emstats.records import saved
@@ -34,18 +31,15 @@ if TYPE_CHECKING:
     from emstats.results.report import Report, Table
 
 
-def _log_density(block: Block, mixture: Mixture, theta: Array) -> Array:
-    return mixture.expect(block, theta[None]).log_likelihood[0]
-
-
 @dataclass(frozen=True, kw_only=True)
-class _NormalPredictive(MixturePredictive):
-    """The margin of one response, except that a draw is of all, (responses, rows)."""
-
+class _NormalPredictive(JointPredictive):
     normals: Callable[[], Normals]
+    noise: Box | None
 
     def quantile(self, q: float) -> Array:
         """The components' own quantiles enclose it, which makes bisection four times quicker."""
+        if self.noise is not None:
+            return super().quantile(q)
         means, scales = self.component_means(), np.exp([own.extras[0] for own in self.components])
         ends = means + scales * scipy.special.ndtri(q)
         low, high = ends.min(axis=0), ends.max(axis=0)
@@ -61,16 +55,14 @@ class _NormalPredictive(MixturePredictive):
         for k, (means, root) in enumerate(zip(normals.means[0], normals.root[0], strict=True)):
             own = labels == k
             values[:, own] = means @ self.design[:, own] + root @ values[:, own]
+        if self.noise is not None:
+            own = labels == len(self.components) - 1
+            values[:, own] = self.noise.draw(int(own.sum()), rng)
         return values
-
-    def replicate(self, rng: np.random.Generator) -> Response:
-        response, values = self.rows.response, self.draw(self.draw_labels(rng), rng)
-        assert response is not None
-        return replace(response, values=np.where(np.isnan(response.values), np.nan, values))
 
 
 @saved("gaussian_mixture_results")
-class GaussianMixtureResults(MixtureResults):
+class GaussianMixtureResults(JointResults):
     """A fitted mixture of normals. See `Results` and `MixtureResults` for the common attributes.
 
     Standard errors are computed on first use. Methods take new rows as their first argument: a table
@@ -117,11 +109,6 @@ class GaussianMixtureResults(MixtureResults):
 
     @cached_property
     @lazy_on_dask()
-    def fittedvalues(self) -> Labelled:
-        return self._predict()
-
-    @cached_property
-    @lazy_on_dask()
     def resid(self) -> Labelled:
         response = self._rows(None, {}).response
         assert response is not None
@@ -142,91 +129,30 @@ class GaussianMixtureResults(MixtureResults):
         where = floor.places(held, self.model.layout, self.estimate.params, self.model.extent.ranges)
         return f"The variance floor binds in {where}."
 
-    def _arguments(self, exog: TableLike | None, given: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
-        """For a model built from arrays, put new responses under "endog", in the model's order."""
-        given = dict(given)
-        if self.model.formula is None:
-            if self.model.exog_names == ["Intercept"] and given.get("endog") is None:
-                exog, given["endog"] = None, exog
-            if given.get("endog") is not None:
-                given["endog"] = _in_order(given["endog"], self.response_names)
-        return exog, given
-
-    def _rows(
-        self,
-        exog: TableLike | None,
-        given: dict[str, Any],
-        with_response: bool = False,
-        grouped: bool = False,
-    ) -> Rows:
-        return super()._rows(*self._arguments(exog, given), with_response, grouped)
-
-    @lazy_on_dask(by_group=True)
-    def predict_proba(
-        self, exog: TableLike | None = None, *, prior: bool | None = None, **given: ArrayLike
-    ) -> Labelled:
-        if prior is None and (exog is not None or given):
-            prior = not has_response(self.model.data.recipe, *self._arguments(exog, given))
-        return super().predict_proba(exog, prior=prior, **given)
-
-    predict_proba.__doc__ = MixtureResults.predict_proba.__doc__
-
-    def _per_row(self, rows: Rows, function: Any, *args: Any) -> Array:
-        return in_table_order(rows, self.model.blocks(rows), function, *args)
-
-    @checked_options
-    def predict(
-        self, exog: TableLike | None = None, *, which: str | None = None, **given: ArrayLike
-    ) -> Labelled:
-        """Predict for the rows of the fit, or for new ones.
-
-        Parameters
-        ----------
-        exog : table or array_like, optional
-            New rows. A row that lacks a covariate gives NaN.
-        which : {"mean", "labels", "logpdf", "pdf"}, optional
-            The mixture's mean from the covariates alone, which is the default; or, from the responses
-            that a row has, its likeliest component or their density.
-        **given
-            For a model built from arrays: `endog` and `membership` of the new rows.
-
-        Returns
-        -------
-        pandas.DataFrame, pandas.Series or numpy.ndarray
-        """
-        designs = self.model.data.recipe.designs.values()
-        if which is None and self.n_components > 1 and all(d.names == ("Intercept",) for d in designs):
-            warn(
-                "ValueWarning",
-                "Without covariates, predict gives every row the same mean. For each row's component, pass "
-                'which="labels"; for the mean, pass which="mean".',
-            )
-        return self._predict(exog, which="mean" if which is None else which, **given)
-
-    @lazy_on_dask()
-    def _predict(self, exog: TableLike | None = None, *, which: str = "mean", **given: ArrayLike) -> Labelled:
-        check_choice("which", which, ["mean", "labels", "logpdf", "pdf"])
-        rows = self._rows(exog, given, with_response=which != "mean")
-        if which == "mean":
-            prior, design = self._prior(rows), rows.matrices["exog"]
-            mean = sum(own @ (design * share) for own, share in zip(self._coefficients, prior, strict=True))
-            return rows.label(np.transpose(mean), self.response_names)
-        if which == "labels":
-            return rows.label(self._posterior(rows).argmax(axis=0), name="component")
-        logs = self._per_row(rows, _log_density, *self._fitted)
-        return rows.label(logs if which == "logpdf" else np.exp(logs), name=which)
+    def _mean(self, rows: Rows) -> Array:
+        prior, design = self._prior(rows), rows.matrices["exog"]
+        noise = np.outer(self.model.extent.box.centres, prior[-1]) if self.model.noise else 0.0
+        return np.asarray(
+            sum(own @ (design * share) for own, share in zip(self._coefficients, prior, strict=False)) + noise
+        )
 
     def distribution(self, rows: Rows, column: int = 0, trials: ArrayLike | None = None) -> MixturePredictive:
         layout, params, design = self.model.layout, self.estimate.params, rows.matrices["exog"]
         variances = self.covariances[:, column, column, None]
+        components = [
+            Component(Gaussian(), params[at] @ design, [np.log(variance) / 2])
+            for at, variance in zip(layout.means[:, column], variances, strict=True)
+        ]
+        places = [{0: at} for at in layout.means[:, column]]
+        if noise := (self.model.extent.box if layout.noise else None):
+            centre, width = np.full(len(rows), noise.centres[column]), noise.widths[column, None]
+            components, places = [*components, Component(Uniform(), centre, [np.log(width)])], [*places, {}]
         return _NormalPredictive(
-            components=[
-                Component(Gaussian(), params[at] @ design, [np.log(variance) / 2])
-                for at, variance in zip(layout.means[:, column], variances, strict=True)
-            ],
+            components=components,
             column=column,
             design=design,
-            places=[{0: at} for at in layout.means[:, column]],
+            places=places,
+            noise=noise,
             normals=self._normals,
             **self._mixing(rows),
         )
@@ -234,7 +160,7 @@ class GaussianMixtureResults(MixtureResults):
     def _normals(self) -> Normals:
         mixture, parametrization = self.model.natural_mixture()
         theta = parametrization.to_theta(self.estimate.params)
-        return mixture.components.normals(mixture.split(theta[None])[0])
+        return normal_part(mixture.components).normals(mixture.split(theta[None])[0])
 
     @checked_options
     @lazy_on_dask()
@@ -311,23 +237,11 @@ class GaussianMixtureResults(MixtureResults):
         notes, layout = super()._notes(), self.model.layout
         if layout.fixed_zeros.size:
             notes.append("The structure sets all other covariances to zero.")
+        if layout.noise:
+            notes.append(
+                f"Component {self.n_components} is noise, uniform over the ranges of the responses. Those "
+                "are held fixed, and do not count as parameters."
+            )
         if self.model.extent.n_empty:
             notes.append("Rows with no response carry no information, and do not count as observations.")
         return notes
-
-
-def _in_order(endog: Any, names: list[str]) -> Any:
-    """New responses by name if they have the model's names, and otherwise by position."""
-    if frames.is_table(endog) or (isinstance(endog, pd.Series) and len(names) > 1):
-        own = frames.headers_among(endog, names)
-        table = frames.as_frame(endog, own if len(own) == len(names) else None).rename(columns=str)
-        if set(names) <= set(table.columns):
-            return table[names]
-        if names != [f"y{j + 1}" for j in range(len(names))] and names != ["y"]:
-            raise tables.missing_column(table, next(n for n in names if n not in table.columns), "The model")
-        endog = table
-    elif np.ndim(endog) == 1 and len(names) > 1:
-        endog = np.reshape(endog, (1, -1))
-    if (width := np.shape(endog)[1] if np.ndim(endog) > 1 else 1) != len(names):
-        raise DataError(f"New rows need the {len(names)} responses {tuple(names)}, but have {width}.")
-    return endog

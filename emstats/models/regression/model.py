@@ -1,16 +1,18 @@
 """The public regression models."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from emstats._typing import TableLike
-from emstats.errors import DataError, checked_options
-from emstats.families import checks
+from emstats.errors import check_flag, checked_options
+from emstats.families import Family, checks
 from emstats.families.registry import read_families
 from emstats.formula.censored import says_something
 from emstats.formula.data import Rows
+from emstats.formula.tables import refuse_rows
 from emstats.models.mixture.model import check_components
 from emstats.models.regression.penalized.model import Regularizable
 from emstats.models.regression.results import MixtureRegressionResults
@@ -24,6 +26,22 @@ def _count_empty_groups(rows: Rows, least: float) -> int:
     lower, upper = rows.response.values
     codes, seen = rows.grouping.codes, rows.weights * says_something(lower, upper, least)
     return rows.n_groups - int(np.count_nonzero(np.bincount(codes, seen)))
+
+
+def _refuse_impossible_labels(rows: Rows, families: Sequence[Family], levels: Sequence[Any]) -> None:
+    columns = checks.response_columns(families, rows)
+    lower, upper = columns["lower"], columns.get("upper", columns["lower"])
+    has_mass = not all(family.has_predictor for family in families)
+    for k, (family, level) in enumerate(zip(families, levels, strict=False)):
+        is_taken = has_mass & (not family.is_discrete) & (lower == 0) & (upper == 0)
+        impossible = (
+            (rows.known_labels == k) & (~family.contains(lower, upper) | is_taken) & (rows.weights > 0)
+        )
+        complaint = (
+            f"known_labels has {level!r} there, which is component {k}, and its {family.name} family cannot "
+            "give that. List the families in the order of the sorted labels."
+        )
+        refuse_rows(impossible, rows.index, rows.response.label if rows.response else "y", lower, complaint)
 
 
 @saved("mixture_regression", empty_rows="_empty_rows", empty_groups="_empty_groups")
@@ -59,6 +77,8 @@ class MixtureRegression(Regularizable[MixtureRegressionResults]):
         Added to the linear predictor: the offset as it is, the exposure as its log.
     freq_weights : array_like, optional
         How many times each row occurs.
+    known_labels : array_like, optional
+        The component of some rows, and missing in the rest. Its sorted values are components 0, 1, ...
     missing : {"drop", "raise"}
         What to do with rows that have a missing value.
 
@@ -83,7 +103,7 @@ class MixtureRegression(Regularizable[MixtureRegressionResults]):
     summary_title = "Mixture Regression"
     _results_class = MixtureRegressionResults
     _formula_options = ("membership", "shared")
-    _row_options = ("groups", "offset", "exposure", "freq_weights")
+    _row_options = ("groups", "offset", "exposure", "freq_weights", "known_labels")
     _default_components = 2
     # The criteria leave out units with no response, except in a fit that release 0.1.0 saved.
     _empty_rows: float = 0.0
@@ -105,21 +125,25 @@ class MixtureRegression(Regularizable[MixtureRegressionResults]):
         offset: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
         freq_weights: ArrayLike | None = None,
+        known_labels: ArrayLike | None = None,
         missing: str = "drop",
     ) -> None:
         if n_components is None:
             n_components = len(family) if isinstance(family, list | tuple) else self._default_components
         self.n_components = check_components(n_components)
-        if not isinstance(equal_scale, bool | np.bool_):
-            raise DataError(f"equal_scale must be True or False, not {equal_scale!r}.")
-        self.equal_scale = bool(equal_scale)
+        self.equal_scale = check_flag("equal_scale", equal_scale)
         per_row = {"groups": groups, "offset": offset, "exposure": exposure, "freq_weights": freq_weights}
-        self.data = self._read_arrays(endog, exog, missing, membership=membership, shared=shared, **per_row)
+        self.data = self._read_arrays(
+            endog, exog, missing, membership=membership, shared=shared, known_labels=known_labels, **per_row
+        )
+        self._check_labels()
         families = read_families(self._default_family if family is None else family, link, n_components)
         self.families = tuple(family.for_response(self.data.response) for family in families)
         recipe = self.data.recipe
         checks.check_families(self.families, [*recipe.designs, *recipe.row_options], self.equal_scale)
         self._censoring = checks.check_response(self.data, self.families)
+        if recipe.known_levels and len(set(self.families)) > 1:
+            self.data.gather(_refuse_impossible_labels, self.families, recipe.known_levels)
         if self._censoring.get("Missing responses") and self.data.n_groups:
             least = self._regression_family.support_set.lower
             self._empty_groups = sum(self.data.gather(_count_empty_groups, least))

@@ -11,10 +11,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from emstats._typing import Array, TableLike
-from emstats.errors import DataError, check_option_names
+from emstats.errors import DataError, check_option_names, list_names
 from emstats.formula.arrays import read_arrays
 from emstats.formula.censored import Censored
-from emstats.formula.data import DetachedData, ModelData
+from emstats.formula.data import DetachedData, ModelData, ResponseForm
 from emstats.formula.reading import Formulas, read_formula
 from emstats.formula.variables import capture
 from emstats.models.base import Fit, Model
@@ -33,7 +33,7 @@ class FormulaModel(Model[Fit]):
     _formula_options: ClassVar[tuple[str, ...]] = ()
     _row_options: ClassVar[tuple[str, ...]] = ()
     _default_formulas: ClassVar[Mapping[str, str]] = {}
-    _response_may_be_missing: ClassVar[bool] = False
+    _response_form: ClassVar[ResponseForm] = ResponseForm()
 
     @property
     def data(self) -> ModelData:
@@ -92,7 +92,7 @@ class FormulaModel(Model[Fit]):
             return {name: value for name in names if (value := options.pop(name, None)) is not None}
 
         texts, row_options = {**cls._default_formulas, **take(cls._formula_options)}, take(cls._row_options)
-        formulas = Formulas.parse(formula, texts, cls._response_may_be_missing)
+        formulas = Formulas.parse(formula, texts, cls._response_form)
         model_data = cls._read_table(formulas, data, visible, row_options, subset, missing)
         return cls(model_data, **options)  # type: ignore[call-arg]
 
@@ -108,7 +108,7 @@ class FormulaModel(Model[Fit]):
             )
         designs = {"exog": exog} | {name: options[name] for name in self._formula_options}
         row_options = {name: options[name] for name in self._row_options if options[name] is not None}
-        return read_arrays(endog, designs, row_options, missing, self._response_may_be_missing)
+        return read_arrays(endog, designs, row_options, missing, self._response_form)
 
     @property
     def nobs(self) -> float:
@@ -161,7 +161,9 @@ class FormulaModel(Model[Fit]):
         return int(np.abs(residual).max(initial=0.0) < 1e-8)
 
     def summary_facts(self) -> Facts:
-        facts = [("Dep. Variable", self.endog_names), *super().summary_facts()]
+        is_long = self._response_form.may_be_missing and len(self.endog_names) > 40
+        name = list_names(self.data.response.names, 3) if is_long else self.endog_names
+        facts = [("Dep. Variable", name), *super().summary_facts()]
         if len(levels := self.data.recipe.response_levels or ()) == 2:
             facts.append(("Success", str(levels[1])))
         if self.data.n_dropped:

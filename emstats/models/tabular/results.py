@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from emstats._typing import Labelled, Numbers, Seed, TableLike
+from emstats._typing import Array, Labelled, Numbers, Seed, TableLike
 from emstats.engine.record import generator
 from emstats.errors import DataError, check_choice, check_count, checked_options
 from emstats.families import Family
@@ -91,6 +91,9 @@ class TabularResults(Results, ABC):
         if grouped and with_response and "groups" in recipe.row_options:
             # A row's weight repeats it within its group, and so moves the group's posterior.
             options.append("freq_weights")
+        if with_response and given.get("known_labels") is not None:
+            # Only when asked for: rows that test a classifier hold the very labels that it must not see.
+            options.append("known_labels")
         rows = read_new(recipe, exog, list(recipe.designs), options, given, with_response)
         return (
             rows if with_response or not self._has_trials else with_known_response(recipe, exog, given, rows)
@@ -274,13 +277,16 @@ class TabularResults(Results, ABC):
         rows = self._rows(exog, given, grouped=True) if size is None else self._plain_rows(size)
         predictive, rng = self.distribution(rows, trials=trials), generator(rng)
         labels = predictive.draw_labels(rng)
-        values = rows.label(predictive.draw(labels, rng).T, self.response_names, self.model.endog_names)
+        values = self._as_responses(rows, predictive.draw(labels, rng))
         return (values, rows.label(labels, name="component")) if return_labels else values
+
+    def _as_responses(self, rows: Rows, values: Array) -> Labelled:
+        return rows.label(values.T, self.response_names, self.model.endog_names)
 
     def _plain_rows(self, size: int) -> Rows:
         data, ones = self.model.data, np.ones((1, check_count("size", size)))
         varies = any(design.names != ("Intercept",) for design in data.recipe.designs.values())
-        if varies or set(data.recipe.row_options) - {"freq_weights"}:
+        if varies or set(data.recipe.row_options) - {"freq_weights", "known_labels"}:
             raise DataError(
                 "The model has covariates or groups, so pass rows that hold them instead of size."
             )

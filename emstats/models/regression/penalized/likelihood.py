@@ -4,7 +4,6 @@ The unpenalised fit rotates the design, which would mix the coefficients that a 
 apart. Here columns are only centred and scaled, so the design may be wide or collinear.
 """
 
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -25,7 +24,7 @@ from emstats.models.glm.layout import Layout
 from emstats.models.glm.starts import linked_response
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.likelihood import Mixture
-from emstats.models.mixture.membership import Membership
+from emstats.models.mixture.membership import Membership, in_basis
 from emstats.models.mixture.problem import MixtureProblem
 from emstats.models.regression.penalized.spikes import is_spurious
 
@@ -175,9 +174,7 @@ def _squares(block: Block, layout: Layout, means: Array, ranges: Array) -> Array
 
 def _scaled(block: Block, centres: Array, factors: Array, membership_basis: Array | None) -> Block:
     scaled = block.with_columns(design=(block.columns["design"] - centres[:, None]) * factors[:, None])
-    return replace(
-        scaled, membership=None if membership_basis is None else membership_basis.T @ block.membership
-    )
+    return in_basis(scaled, membership_basis)
 
 
 def scale(layout: Layout, membership: Membership, blocks: Blocks, response_name: str) -> Scaling:

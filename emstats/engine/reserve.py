@@ -1,4 +1,4 @@
-"""The search for a mixture of normals with so many parameters that Newton's method is kept in reserve."""
+"""The search for a problem with so many parameters that Newton's method is kept in reserve."""
 
 import copy
 from dataclasses import replace
@@ -13,6 +13,15 @@ from emstats.errors import FitError
 
 # Past this many parameters Newton's method is never used, and below it EM alone gets this many steps.
 MOST_NEWTON_PARAMETERS, _PATIENCE = 600, 150
+# Up to this many parameters, one Louis pass costs no more than some tens of EM steps.
+_FEW_PARAMETERS = 120
+# With more, Newton's method still pays while rows times parameters squared is below this.
+_NEWTON_WORK = 1e9
+
+
+def newton_pays(n_params: int, n_rows: float) -> bool:
+    """For components whose EM step costs the rows times the parameters."""
+    return bool(n_params <= np.clip(np.sqrt(_NEWTON_WORK / n_rows), _FEW_PARAMETERS, MOST_NEWTON_PARAMETERS))
 
 
 def climb(problem: Problem, options: FitOptions, start: Array | None) -> FitRecord:

@@ -1,0 +1,1 @@
+"""Latent classes: indicators of any family that are independent within a class."""

@@ -1,0 +1,333 @@
+"""The results of a latent class analysis."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+import pandas as pd
+import scipy
+from numpy.typing import ArrayLike
+
+from emstats._typing import Array, Labelled, Seed
+from emstats.engine.parallel import parallel_map
+from emstats.engine.record import FitOptions
+from emstats.errors import DataError, FitError, check_count, checked_options, warn
+from emstats.families.discrete import Binomial
+from emstats.formula.data import Rows
+from emstats.inference.bootstrap import replicate_seeds
+from emstats.inference.parameters import SHARES
+from emstats.models.latent_class import goodness
+from emstats.models.latent_class.base import ClassModel
+from emstats.models.latent_class.identification import why_not_identified
+from emstats.models.latent_class.items import Items
+from emstats.models.latent_class.predictive import ClassPredictive
+from emstats.models.mixture.joint import JointResults
+from emstats.partitioned.outputs import lazy_on_dask
+from emstats.records import saved
+from emstats.results.predictive import Component
+
+if TYPE_CHECKING:
+    from emstats.results.report import Table
+
+_REPS = 199
+
+
+@saved("latent_class_results")
+class LatentClassResults(JointResults):
+    """A fitted latent class model. See `Results` and `MixtureResults` for the common attributes.
+
+    Methods take new rows as their first argument: a table with the formula's columns or, for a model built
+    from a table of indicators, such a table. What is predicted is the probability of each level and the mean
+    of each other indicator, and ``response=`` names one of these, as in ``"prob(a,yes)"``.
+
+    Attributes
+    ----------
+    item_probabilities : pandas.DataFrame
+        The probability of each level of each categorical indicator (rows) in each class (columns).
+    means : pandas.DataFrame
+        Classes by the other indicators.
+    """
+
+    model: ClassModel
+
+    @cached_property
+    def _targets(self) -> list[tuple[int, float | None, Array]]:
+        """For each level, and each other indicator: its column, any code, and its places in `params`."""
+        places = self.model.natural_mixture()[1].places
+        return [
+            (column, code, at)
+            for column, indicator in enumerate(self.model.indicators)
+            for code, at in zip(indicator.codes or [None], places[column].T, strict=False)
+        ]
+
+    @cached_property
+    def _profiles(self) -> list[Array | Component]:
+        """Each indicator's probabilities by class, or its Component with a row for each class."""
+        (mixture, theta), places = self._fitted, self.model.natural_mixture()[1].places
+        classes = mixture.components
+        others = iter(
+            each.component(theta[at]) for each, at in zip(classes.measures, classes.places, strict=True)
+        )
+        pairs = zip(self.model.indicators, places, strict=True)
+        return [next(others) if each.family else self.estimate.params[at] for each, at in pairs]
+
+    @property
+    def response_names(self) -> list[str]:
+        return [self.estimate.parameters[at[0]].label for _, _, at in self._targets]
+
+    def _column(self, response: str | None) -> int:
+        """An indicator's own name stands for its mean, or for the second of two levels."""
+        for each in self.model.indicators:
+            if response == each.name and len(each.levels) <= 2:
+                response = each.labels[0 if each.family else 1]
+        return super()._column(response)
+
+    @property
+    def natural_plot(self) -> str:
+        return "profiles"
+
+    @property
+    def item_probabilities(self) -> pd.DataFrame:
+        pairs = [(each.name, level) for each in self.model.indicators for level in each.levels]
+        columns = [pd.Index([pair[j] for pair in pairs], dtype=object, tupleize_cols=False) for j in (0, 1)]
+        table = self.estimate.params[self.model.natural_mixture()[1].levels].T
+        index = pd.MultiIndex.from_arrays(columns, names=["item", "level"])
+        return pd.DataFrame(table, index).rename_axis(columns="component")
+
+    @property
+    def means(self) -> pd.DataFrame:
+        names = [each.name for each in self.model.indicators]
+        table = {
+            names[column]: self.estimate.params[at] for column, code, at in self._targets if code is None
+        }
+        return pd.DataFrame(table, pd.RangeIndex(self.n_components, name="component"))
+
+    @property
+    def _n_location_params(self) -> float:
+        extras = sum(len(each.family.extras) for each in self.model.indicators if each.family)
+        return self.k_params - self.n_components * extras
+
+    @property
+    def degeneracy(self) -> str | None:
+        return "not identified" if self._is_unidentified and self.converged else super().degeneracy
+
+    @property
+    def _is_unidentified(self) -> bool:
+        return why_not_identified(self.model.indicators, self.model.membership_model) is not None
+
+    def _mean(self, rows: Rows) -> Array:
+        return np.array([self.estimate.params[at] for _, _, at in self._targets]) @ self._prior(rows)
+
+    @cached_property
+    @lazy_on_dask()
+    def resid(self) -> Labelled:
+        rows = self._rows(None, {})
+        observed = [self.distribution(rows, column).observed()[0] for column in range(len(self._targets))]
+        return np.transpose(observed) - self.fittedvalues
+
+    def distribution(self, rows: Rows, column: int = 0, trials: ArrayLike | None = None) -> ClassPredictive:
+        column, code, places = self._targets[column]
+        if code is not None:
+            logits = scipy.special.logit(np.clip(self.estimate.params[places], 1e-300, 1 - 1e-16))
+            profile = Component(Binomial(), logits, [])
+        else:
+            profile = cast(Component, self._profiles[column])
+        ones = np.ones(len(rows))
+        return ClassPredictive(
+            components=[
+                Component(profile.family, eta * ones, [extra[k : k + 1] for extra in profile.extras])
+                for k, eta in enumerate(profile.eta)
+            ],
+            column=column,
+            code=code,
+            design=ones[None],
+            places=[{0: at} for at in places[:, None]],
+            indicators=self.model.indicators,
+            profiles=self._profiles,
+            **self._mixing(rows),
+        )
+
+    def _as_responses(self, rows: Rows, values: Array) -> Labelled:
+        columns = self.model.data.response.columns(values)
+        for each in self.model.indicators:
+            is_whole = each.family.is_discrete if each.family else all(type(v) is int for v in each.levels)
+            if is_whole and columns[each.name].dtype.kind == "f":
+                columns[each.name] = columns[each.name].astype(np.int64)
+        table = pd.DataFrame(columns)
+        if not rows.labelled:
+            return rows.label(table.to_numpy())
+        # Incomplete new rows come back as gaps.
+        places = rows.label(np.arange(len(rows)))
+        return table.reindex(np.asarray(places)).set_axis(cast(pd.Series, places).index)
+
+    @checked_options
+    def goodness_of_fit(
+        self,
+        reps: int | None = None,
+        rng: Seed = 0,
+        *,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.Series:
+        """Test the model against the whole table of answers, in the rows that have every indicator.
+
+        Parameters
+        ----------
+        reps : int, optional
+            The replicates of a parametric bootstrap for the p-values, or 0 for the chi-squared
+            distribution. By default 199 where that distribution does not hold: if the table is sparse by
+            Cochran's rule, or the fit also used incomplete rows, covariates or known labels.
+        rng : int or numpy.random.Generator
+            The seed.
+        n_jobs, progress
+            As for `fit`.
+
+        Returns
+        -------
+        pandas.Series
+            ``g2`` (the likelihood-ratio statistic), ``chi2`` (Pearson's), ``df``, ``g2_pvalue``,
+            ``chi2_pvalue``, ``nobs`` (the complete rows), and ``reps``, the replicates behind the p-values.
+
+        References
+        ----------
+        Langeheine, Pannekoek and van de Pol (1996), Bootstrapping goodness-of-fit measures in categorical
+        data analysis, Sociol. Methods Res. 24.
+        """
+        model, options = self.model, FitOptions(rng=rng, n_jobs=n_jobs, progress=progress)
+        for other in (each for each in model.indicators if each.family):
+            raise DataError(
+                f"goodness_of_fit tests a table of categorical indicators, and {other.name!r} is not one. "
+                "Use bivariate_residuals, or make its family 'categorical'."
+            )
+        if (table := goodness.AnswerTable.of(model, self.estimate.params)) is None:
+            raise DataError(
+                "No row has every indicator, so there is no table to test. Use bivariate_residuals."
+            )
+        membership = model.membership_model
+        df = float(min(table.n_cells, 10**300) - self.n_components * (table.items.n_free + 1))
+        is_regular = not (table.is_sparse or model.n_gaps or membership.names or membership.n_labelled)
+        count = _REPS * (not is_regular) if reps is None else check_count("reps", reps, least=0)
+        statistics = table.statistics
+        pvalues = scipy.stats.chi2.sf(statistics, df) if not count and df > 0 else np.full(2, np.nan)
+        replicates = self._replicates(count, options, reps is None) if count else np.empty((0, 2))
+        if len(replicates):
+            pvalues = (1 + (replicates >= statistics - 1e-6).sum(axis=0)) / (1 + len(replicates))
+        names = ["g2", "chi2", "df", "g2_pvalue", "chi2_pvalue", "nobs", "reps"]
+        return pd.Series(
+            [*statistics, df, *pvalues, table.patterns.unit_weights.sum(), len(replicates)], names
+        )
+
+    def _replicates(self, count: int, options: FitOptions, is_optional: bool) -> Array:
+        """The two statistics of simulated data sets, each fitted from the estimate."""
+        if not self.model.rows_in_memory or (self.model.data.rows.weights % 1).any():
+            reason = "The bootstrap needs the rows in memory, and freq_weights that are whole numbers."
+            if not is_optional:
+                raise DataError(f"{reason} For p-values from the chi-squared distribution, pass reps=0.")
+            warn(
+                "ValueWarning",
+                f"There are no p-values, as the chi-squared distribution does not hold. {reason}",
+            )
+            return np.empty((0, 2))
+        rows, refit = (
+            self.model.data.rows.repeated(),
+            FitOptions(progress=False, prior=self.estimate.options.prior),
+        )
+
+        def replicate(seed: int) -> Array | None:
+            response = self.distribution(rows).replicate(np.random.default_rng(seed))
+            model = self.model.with_rows(replace(rows, response=response))
+            try:
+                setup, record = model.search_maximum(refit, self.estimate.params)
+            except (DataError, FitError):
+                return None
+            table = goodness.AnswerTable.of(model, setup.parametrization.to_params(record.theta))
+            return table and table.statistics
+
+        seeds = replicate_seeds(options.rng, count)
+        drawn = parallel_map(replicate, seeds, options.n_jobs, options.progress, "Goodness of fit")
+        statistics = np.array([each for each in drawn if each is not None]).reshape(-1, 2)
+        if (failed := count - len(statistics)) > 0.1 * count:
+            warn("ConvergenceWarning", f"{failed} of {count} replicates had no valid fit and were left out.")
+        return statistics
+
+    def bivariate_residuals(self) -> pd.DataFrame:
+        """Pearson's statistic over its degrees of freedom for each two indicators, in the rows with both.
+
+        A large one shows two indicators that depend on each other within a class. It is not a chi-squared
+        test: under a right model it is mostly well below 1. An indicator that is not categorical is cut
+        at its fitted quartiles.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indicators by indicators, with NaN on the diagonal and for two that are never seen together.
+
+        References
+        ----------
+        Oberski, van Kollenburg and Vermunt (2013), A Monte Carlo evaluation of three methods to detect
+        local dependence in binary data latent class models, Adv. Data Anal. Classif. 7.
+        """
+        (mixture, theta), indicators = self._fitted, self.model.indicators
+        shares = [profile for profile in self._profiles if not isinstance(profile, Component)]
+        cuts = []
+        for target, (column, _, _) in enumerate(self._targets):
+            if not isinstance(profile := self._profiles[column], Component):
+                continue
+            cuts.append(self._quartiles(target))
+            below = profile.family.tails(cuts[-1][:, None], profile.eta, profile.extras)[0]
+            shares.append(np.diff(below, axis=0, prepend=0, append=1).T)
+        bins = Items([own.shape[1] for own in shares])
+        counts, sizes = self.model.blocks().reduce(goodness.pair_tables, mixture, theta, cuts, bins)
+        residuals = goodness.pair_residuals(counts, sizes, np.hstack(shares), bins)
+        order = [each.name for each in sorted(indicators, key=lambda each: each.family is not None)]
+        names = [each.name for each in indicators]
+        return pd.DataFrame(residuals, order, order).loc[names, names]
+
+    def _quartiles(self, target: int) -> Array:
+        """The distinct ones of an indicator over all classes. A count may have fewer than three."""
+        designs = self.model.data.recipe.designs
+        matrices = {role: np.zeros((len(design.names), 1)) for role, design in designs.items()}
+        row = Rows(matrices, {}, pd.RangeIndex(1), np.ones(1, dtype=bool), False)
+        margin = replace(self.distribution(row, target), prior=self.proportions.to_numpy()[:, None])
+        cuts = np.unique([margin.quantile(share) for share in (0.25, 0.5, 0.75)])
+        # Nothing lies above a binomial's 1.
+        return np.zeros(1) if margin.families[0].has_trials else cuts
+
+    def _tables(self, alpha: float) -> list["Table"]:
+        """The indicators by classes, and below them any membership coefficients."""
+        from emstats.results.report import Table, number
+
+        params, errors, lost = self.estimate.params, self.bse.to_numpy(), self._covariance.lost
+
+        def cell(j: Any) -> str:
+            shown = "{:.3f}".format if self._kinds[j] in SHARES else lambda value: number(value, 3)
+            error = "bound" if lost.get(self._names[j]) == "boundary" else shown(errors[j])
+            return f"{shown(params[j])} ({error})"
+
+        parametrization = self.model.natural_mixture()[1]
+        shares = np.flatnonzero(self._kinds == "proportion")
+        rows = [["share", *(map(cell, shares) if len(shares) else map("{:.3f}".format, self.proportions))]]
+        for each, places in zip(self.model.indicators, parametrization.places, strict=True):
+            labels = [f"{each.name} = {level}" for level in each.levels]
+            if each.family:
+                labels = [
+                    f"{each.name}: {part}" for part in (f"{each.family.name} mean", *each.family.extras)
+                ]
+            rows += [[label, *map(cell, at)] for label, at in zip(labels, places.T, strict=True)]
+        tables = [Table(["estimate (std err)", *(f"Class {k}" for k in range(self.n_components))], rows)]
+        for table in super()._tables(alpha)[1:]:
+            coefficients = [row for row in table.rows if row[0].startswith("membership.")]
+            tables += [replace(table, rows=coefficients)] * bool(coefficients)
+        return tables
+
+    def _notes(self) -> list[str]:
+        notes, lost = super()._notes(), self._covariance.lost
+        if any(lost.get(name) == "boundary" for name in np.array(self._names)[self._kinds == "probability"]):
+            notes.append(
+                "A probability marked (bound) is 0 or 1, on the boundary of its range, and has no standard "
+                "error. The other errors hold it fixed. fit(prior='weak') keeps probabilities inside."
+            )
+        if self.model.n_empty:
+            notes.append("Rows with no response carry no information, and do not count as observations.")
+        return notes

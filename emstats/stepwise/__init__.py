@@ -1,0 +1,1 @@
+"""Three-step analysis: relate the classes of a finished fit to other variables."""

@@ -1,0 +1,83 @@
+"""What each unit does to the third step's score by way of the first: through its estimates, and through D.
+
+The steps are one set of estimating equations. With p the posterior and W the assignment, D solves
+sum_i p_ic (1(W_i = s) - D_cs) = 0, and p moves with the first step's estimates. The assignments are held
+fixed, since the correction is right for any rule of assignment once D is that of the rule.
+
+References
+----------
+Bakk, Oberski and Vermunt (2014), Relating latent class assignments to external variables: standard errors
+for correct inference, Polit. Anal. 22.
+"""
+
+from collections.abc import Iterator
+from typing import cast
+
+import numpy as np
+import scipy
+
+from emstats._typing import Array
+from emstats.engine.problem import Curvature
+from emstats.errors import DataError
+from emstats.inference.covariance import Information, information_at
+from emstats.limits import MAX_PARAMETERS
+from emstats.models.mixture.block import Block
+from emstats.models.mixture.problem import MixtureProblem
+from emstats.models.mixture.results import MixtureResults
+
+
+class FirstStep:
+    """A fit's units: their `weights`, their `assigned` classes (-1 without a response), and D as `errors`."""
+
+    def __init__(self, results: MixtureResults) -> None:
+        self.results, model = results, results.model
+        mixture, parametrization = model.natural_mixture()
+        theta, blocks = parametrization.to_theta(results.estimate.params), model.blocks()
+        self.assigned = np.concatenate([modal for _, modal in blocks.gather(mixture.assignments, theta)])
+        self.weights = np.concatenate([block.unit_weights for block in blocks.blocks])
+        crossed = blocks.reduce(mixture.cross_table, theta)
+        self.sizes = crossed.sum(axis=1)
+        self.errors = crossed / np.maximum(self.sizes[:, None], 1e-300)
+
+    def _root_of_covariance(self, problem: MixtureProblem, theta: Array, jacobian: Array) -> Array:
+        """F with F F' the inverse information. The terms that a penalty has dropped stay out."""
+        if self.results.is_maximum_likelihood:
+            return information_at(problem, theta, None, jacobian).inverse
+        dropped = jacobian[self.results.estimate.params == 0]
+        dropped /= np.linalg.norm(dropped, axis=1, keepdims=True)
+        free = scipy.linalg.null_space(dropped) if len(dropped) else np.eye(len(theta))
+        value, score, observed, complete = problem.curvature(theta)
+        curvature = Curvature(value, score @ free, free.T @ observed @ free, free.T @ complete @ free)
+        return free @ Information(curvature, jacobian @ free).inverse
+
+    def influence(self, sensitivity: Array) -> Array:
+        """(parameters, units), given the derivatives of the third step's score in D."""
+        model, estimate = self.results.model, self.results.estimate
+        if estimate.k_params > MAX_PARAMETERS:
+            raise DataError(
+                f"three_step needs the first step's information, and its {estimate.k_params:,} parameters "
+                f"are past the limit of {MAX_PARAMETERS:,}. Use a smaller model."
+            )
+        setup = model.with_objective(model.problem_by_unit(), estimate.options)
+        problem, theta = cast(MixtureProblem, setup.problem), setup.parametrization.to_theta(estimate.params)
+        mixture, count = problem.mixture, len(self.errors)
+        # What a unit adds for certain membership of each class, by assignment. One with none adds nothing.
+        effects = (sensitivity - (sensitivity * self.errors).sum(axis=2, keepdims=True)) / self.sizes[:, None]
+        effects = np.pad(effects, [(0, 0), (0, 0), (0, 1)])
+        direct, slopes = [], np.zeros((len(effects), len(theta)))
+        for block, assigned in self._by_block(problem):
+            expectation = mixture.expect(block, theta[None], "score")
+            posterior, own = expectation.posterior[0], effects[:, :, assigned]
+            direct.append((own * posterior).sum(axis=1))
+            # The derivative of a posterior mean is its covariance with the complete-data score.
+            for k, only in enumerate(np.eye(count)):
+                scores = mixture.complete_scores(block, expectation, only[:, None] * posterior[k])
+                slopes += block.weighted(own[:, k] - direct[-1]) @ scores.T
+        root = self._root_of_covariance(problem, theta, setup.parametrization.jacobian(theta))
+        slopes = slopes @ root @ root.T
+        through = [slopes @ mixture.unit_scores(block, theta) for block in problem.blocks.blocks]
+        return np.concatenate(direct, axis=1) + np.concatenate(through, axis=1)
+
+    def _by_block(self, problem: MixtureProblem) -> Iterator[tuple[Block, Array]]:
+        ends = np.cumsum([block.n_units for block in problem.blocks.blocks])
+        return zip(problem.blocks.blocks, np.split(self.assigned, ends[:-1]), strict=True)

@@ -1,0 +1,123 @@
+"""The results of a third step."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from emstats._typing import Array, Labelled, TableLike
+from emstats.errors import checked_options, silenced
+from emstats.formula.arrays import read_new
+from emstats.models.mixture.block import Block
+from emstats.records import saved
+from emstats.results.base import Facts, Results
+from emstats.results.predictive import Component
+from emstats.stepwise.model import METHODS, OutcomeStep, ThirdStep
+
+if TYPE_CHECKING:
+    from emstats.results.report import Table
+
+
+@saved("three_step_results")
+class ThreeStepResults(Results):
+    """What `three_step` returns. See `Results` for the common attributes.
+
+    The classes have the numbers of the first step. The BCH and naive methods have no likelihood, so there
+    `llf`, `aic` and `bic` are NaN.
+
+    Attributes
+    ----------
+    coef : pandas.DataFrame
+        Terms by classes: the outcome's coefficients, or the log-odds against class 0.
+    equality : pandas.DataFrame
+        For each term, and for all together, the Wald test (``chi2``, ``df``, ``pvalue``) that the outcome's
+        coefficient is equal in all classes, or that the covariate makes no class likelier.
+    errors : pandas.DataFrame
+        The first step's classification errors, D.
+    """
+
+    model: ThirdStep
+    is_maximum_likelihood = False
+
+    @property
+    def n_components(self) -> int:
+        return self.model.n_components
+
+    @property
+    def errors(self) -> pd.DataFrame:
+        return pd.DataFrame(self.model.errors, copy=True).rename_axis(index="component", columns="assigned")
+
+    def _contrasts(self) -> dict[str, Array]:
+        """For each term, the matrix that takes `params` to its coefficient in each class."""
+        axes = np.eye(len(self._names))
+        if isinstance(self.model, OutcomeStep):
+            layout = self.model.layout
+            return dict(zip(layout.names, axes[layout.groups[0].coefficients.T], strict=True))
+        names = self.model.membership_model.names or ()
+        others = axes.reshape(self.n_components - 1, len(names), -1).transpose(1, 0, 2)
+        return dict(zip(names, np.pad(others, [(0, 0), (1, 0), (0, 0)]), strict=True))
+
+    @property
+    def coef(self) -> pd.DataFrame:
+        return pd.DataFrame({name: own @ self.estimate.params for name, own in self._contrasts().items()}).T
+
+    @property
+    def equality(self) -> pd.DataFrame:
+        differences = {name: own[1:] - own[0] for name, own in self._contrasts().items()}
+        if not isinstance(self.model, OutcomeStep):
+            differences.pop("Intercept", None)
+        if len(differences) > 1:
+            differences["all terms"] = np.concatenate(list(differences.values()))
+        with silenced():
+            tests = {name: self.wald_test(matrix) for name, matrix in differences.items()}
+        rows = [(float(test.statistic), int(test.df_denom), float(test.pvalue)) for test in tests.values()]
+        return pd.DataFrame(rows, list(tests), ["chi2", "df", "pvalue"])
+
+    @checked_options
+    def predict(self, exog: TableLike | None = None) -> Labelled:
+        """The outcome's mean in each class, or the probability of each class.
+
+        Parameters
+        ----------
+        exog : table, optional
+            New rows. By default, those of this step.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Rows by classes.
+        """
+        data, (mixture, parametrization) = self.model.data, self.model.natural_mixture()
+        rows = data.rows if exog is None else read_new(data.recipe, exog, list(data.recipe.designs))
+        thetas = parametrization.to_theta(self.estimate.params)[None]
+        if isinstance(self.model, OutcomeStep):
+            (group,) = self.model.layout.groups
+            return rows.label(
+                Component(group.family, *group.arguments(thetas, rows.matrices["exog"], None)).mean()[0][0].T
+            )
+        block = Block({}, len(rows), rows.matrices["membership"])
+        return rows.label(np.exp(mixture.membership.log_prior(block, thetas)[0]).T)
+
+    def _model_facts(self) -> Facts:
+        return [
+            *self._data_facts,
+            ("Correction", METHODS[self.model.method]),
+            ("Covariance Type", self.cov_type),
+        ]
+
+    def _fit_facts(self) -> Facts:
+        facts = super()._fit_facts()
+        return facts if np.isfinite(self.llf) else [fact for fact in facts if fact[1] != "nan"]
+
+    @property
+    def _bootstrap_advice(self) -> str:
+        return "The assignments say little of the classes."
+
+    def _tables(self, alpha: float) -> list["Table"]:
+        from emstats.results.report import Table
+
+        title = "Equal across classes" if isinstance(self.model, OutcomeStep) else "No effect on the classes"
+        rows = [
+            [name, f"{chi2:.3f}", str(df), f"{p:.3f}"] for name, chi2, df, p in self.equality.itertuples()
+        ]
+        return [*super()._tables(alpha), Table([title, "chi2", "df", "P>chi2"], rows)]
