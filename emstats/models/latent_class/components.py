@@ -218,7 +218,7 @@ class Classes(Components):
 
     def collapsed(self, thetas: Array) -> Array:
         each = [measure.components.collapsed(thetas[:, at]) for measure, at in self.placed_measures()]
-        return np.logical_or.reduce([np.zeros(len(thetas), dtype=bool), *each])
+        return np.reshape(each, (len(each), len(thetas))).sum(axis=0) > 0
 
     def observed_units(self, block: Block) -> Array:
         return block.columns["chosen"].any(axis=0) | ~np.isnan(block.columns["values"]).all(axis=0)

@@ -179,7 +179,7 @@ class Mixture(Generic[C]):
                 scores[self._label_positions(k)] += self._label_scores(block, expectation, k, share)
         design = self.membership.design(block) * shares.sum(axis=0)
         prior = np.exp(expectation.log_prior[0, 1:, None]) * design
-        scores[self.components.n_params :] -= prior.reshape(self.membership.n_params, block.n_units)
+        scores[self.components.n_params :] -= prior.reshape(self.membership.n_params, prior.shape[-1])
         return scores
 
     def score_products(self, block: Block, theta: Array) -> Array:

@@ -202,9 +202,9 @@ def test_newton_finishes_where_em_alone_crawls(monkeypatch):
     """Two components for one normal lie on a ridge, and here Newton's method is first held too dear."""
     model = em.GaussianMixture(np.random.default_rng(0).normal(size=(600, 2)))
     expected = model.fit(n_starts=1)
-    monkeypatch.setattr("emstats.models.multivariate.coordinates._NEWTON_PARAMETERS", 0)
-    monkeypatch.setattr("emstats.models.multivariate.coordinates._NEWTON_WORK", 0)
-    monkeypatch.setattr("emstats.models.multivariate.search._PATIENCE", 6)
+    monkeypatch.setattr("emstats.engine.reserve._FEW_PARAMETERS", 0)
+    monkeypatch.setattr("emstats.engine.reserve._NEWTON_WORK", 0)
+    monkeypatch.setattr("emstats.engine.reserve._PATIENCE", 6)
     res = model.fit(n_starts=1)
     assert res.converged
     assert res.mle_retvals["decrement"] < 1e-9
