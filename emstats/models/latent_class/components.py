@@ -221,7 +221,9 @@ class Classes(Components):
         return np.reshape(each, (len(each), len(thetas))).sum(axis=0) > 0
 
     def observed_units(self, block: Block) -> Array:
-        return block.columns["chosen"].any(axis=0) | ~np.isnan(block.columns["values"]).all(axis=0)
+        return np.asarray(
+            block.columns["chosen"].any(axis=0) | ~np.isnan(block.columns["values"]).all(axis=0)
+        )
 
     def relative_cost(self, block: Block) -> float:
         """The items' work is in matrix products, which are quick for their size."""
