@@ -84,7 +84,10 @@ class Exploration:
             return False
         cost = self.problem.cost * min(self.policy.growth * self.rows / self.problem.n_rows, 1.0)
         best, *others = self.pool
-        is_close = bool(others) and others[0].value > best.value - self.policy.close
+        # A run that is still rising may be on its way to the best, and goes on as a finalist anyway.
+        is_close = any(
+            run.status != "running" and run.value > best.value - self.policy.close for run in others
+        )
         affordable = self.policy.work / cost
         if is_close and affordable >= self.policy.fewest_starts:
             return True
