@@ -31,6 +31,10 @@ _DESCRIPTIONS = {
     "G. Belenky and others (2003), by way of the R package lme4.",
     "kyphosis": "Whether children had kyphosis after spinal surgery. "
     "J. M. Chambers and T. J. Hastie (1992), by way of the R package gam.",
+    "housevotes": "The party of each member of the US House of Representatives in 1984, and 16 key votes: "
+    "y, n, or missing if the member took no side. Congressional Quarterly Almanac, volume 40 (1985), given "
+    "to the UCI Machine Learning Repository by J. Schlimmer, by way of the R package mlbench "
+    "(HouseVotes84; F. Leisch and E. Dimitriadou, GPL-2).",
 }
 
 
