@@ -7,6 +7,7 @@ from emstats.graphics.diagnostics import plot_convergence, plot_qq, plot_rootogr
 from emstats.graphics.effects import plot_partial_effects, plot_random_effects
 from emstats.graphics.ellipses import plot_ellipses
 from emstats.graphics.path import plot_path
+from emstats.graphics.profiles import plot_profiles
 from emstats.graphics.survival import plot_survival
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "plot_ellipses",
     "plot_partial_effects",
     "plot_path",
+    "plot_profiles",
     "plot_qq",
     "plot_random_effects",
     "plot_rootogram",

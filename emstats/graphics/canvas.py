@@ -70,16 +70,39 @@ def panels(ax: Any, count: int = 1, width: float = 3.3, height: float = 3.0) -> 
         return given[:count]
     if len(given) > 1:
         raise DataError(f"This plot has {count} panels, but ax has {len(given)}. Pass {count} axes, or one.")
-    first = given[0]
-    if first.get_subplotspec() is None:
-        left, bottom, right, top = first.get_position().extents
-        grid = first.figure.add_gridspec(n_rows, n_columns, left=left, bottom=bottom, right=right, top=top)
+    grid = _grid_over(given[0], n_rows, n_columns)
+    return _fill(given[0], [grid[j] for j in range(count)])
+
+
+def _grid_over(ax: Any, n_rows: int, n_columns: int) -> Any:
+    """A grid in the place of these axes, with room for labels if the figure does not make it."""
+    if ax.get_subplotspec() is None:
+        left, bottom, right, top = ax.get_position().extents
+        place = ax.figure.add_gridspec(1, 1, left=left, bottom=bottom, right=right, top=top)[0]
     else:
-        grid = first.get_subplotspec().subgridspec(n_rows, n_columns)
-    if first.figure.get_layout_engine() is None:
-        grid = grid[:, :].subgridspec(n_rows, n_columns, wspace=0.4, hspace=0.5)
-    first.set_subplotspec(grid[0])
-    return [first, *(first.figure.add_subplot(grid[j]) for j in range(1, count))]
+        place = ax.get_subplotspec()
+    gaps = {"wspace": 0.4, "hspace": 0.5} if ax.figure.get_layout_engine() is None else {}
+    return place.subgridspec(n_rows, n_columns, **gaps)
+
+
+def _fill(first: Any, places: Sequence[Any]) -> list[Any]:
+    first.set_subplotspec(places[0])
+    return [first, *(first.figure.add_subplot(place) for place in places[1:])]
+
+
+def stacked(
+    ax: Any, n_wide: int, n_small: int, across: int, width: float, heights: Sequence[float]
+) -> list[Any]:
+    """As `panels`, but `n_wide` axes have a row each, and below them the others stand `across` to a row."""
+    if ax is None:
+        figure = _matplotlib().pyplot.figure(figsize=(width, 1 + sum(heights)), layout="constrained")
+        ax = figure.add_subplot()
+    elif np.size(ax) != 1 or n_wide + n_small == 1:
+        return panels(ax, n_wide + n_small)
+    (first,) = panels(ax)
+    grid = _grid_over(first, len(heights), across)
+    small = [grid[n_wide * across + j] for j in range(n_small)]
+    return _fill(first, [*(grid[row, :] for row in range(n_wide)), *small])
 
 
 def triangle(size: int) -> list[Any]:
@@ -92,6 +115,10 @@ def triangle(size: int) -> list[Any]:
     return list(grid[np.tril_indices(size)])
 
 
+def _inches(ax: Any) -> float:
+    return float(ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi)
+
+
 def finish(ax: Any, x: object = None, y: object = None, notes: Sequence[str] = ()) -> Figure:
     """Label the axes, write the notes above them, and return their figure."""
     if x is not None:
@@ -99,22 +126,32 @@ def finish(ax: Any, x: object = None, y: object = None, notes: Sequence[str] = (
     if y is not None:
         ax.set_ylabel(plain(y))
     if text := " ".join(filter(None, notes)):
-        inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
-        lines = textwrap.fill(text, max(24, int(16 * inches)))
+        lines = textwrap.fill(text, max(24, int(16 * _inches(ax))))
         # In the title's own place, so that one set later replaces it instead of running into it.
         ax.set_title(f"{ax.get_title()}\n{plain(lines)}".strip(), fontsize="small", color=INK)
     # The figure of a subfigure is the whole one.
     return ax.figure.figure
 
 
-def legend(ax: Any, entries: Sequence[tuple[Any, str]], beside: bool = False, corner: bool = False) -> None:
-    """A legend of (artist, text) pairs: in the axes, beside them if it is long, or in the figure's corner."""
+def legend(
+    ax: Any,
+    entries: Sequence[tuple[Any, str]],
+    beside: bool = False,
+    corner: bool = False,
+    below: bool = False,
+) -> None:
+    """A legend of (artist, text) pairs: in the axes, beside them if it is long, or on the whole figure."""
     if not entries:
         return
     handles, texts = zip(*entries, strict=True)
     owner, options = ax, dict[str, Any](loc="best", fontsize="small", ncols=math.ceil(len(texts) / 16))
     if corner:
         owner, options["loc"] = ax.figure, "upper right"
+    elif below:
+        owner = ax.figure.figure
+        most = max(1, int(12 * owner.get_figwidth() / (max(map(len, texts)) + 6)))
+        n_columns = math.ceil(len(texts) / math.ceil(len(texts) / most))
+        options.update(loc="outside lower center", ncols=n_columns, frameon=False, columnspacing=1.2)
     elif beside or len(texts) > 6:
         options.update(loc="upper left", bbox_to_anchor=(1, 1))
     # The texts are set afterwards, since matplotlib may skip one that starts with an underscore.
@@ -128,10 +165,6 @@ def key(**style: Any) -> Any:
     return _matplotlib().lines.Line2D([], [], **{"color": INK, "linestyle": "none", **style})
 
 
-def component_name(k: int, shares: Any) -> str:
-    return f"Component {k} ({shares[k]:.0%})"
-
-
 def whole_ticks(axis: Any) -> None:
     axis.set_major_locator(_matplotlib().ticker.MaxNLocator("auto", integer=True, min_n_ticks=1))
 
@@ -143,6 +176,15 @@ def level_ticks(ax: Any, levels: Sequence[Any]) -> None:
     crowded = len(names) * (max(map(len, names)) + 1) > 30
     ax.set_xticks(positions, [plain(name) for name in names], rotation=90 if crowded else 0)
     ax.set_xlim(-0.5, len(levels) - 0.5)
+
+
+def named_ticks(ax: Any, positions: Array, names: Sequence[str], span: int) -> None:
+    """Name these positions on an x axis of `span` places: upright if they are crowded, thinned if many."""
+    step = math.ceil(len(names) / (2 * _MOST_TICKS))
+    crowded = span * (max(map(len, names)) + 1) > 14 * step * _inches(ax)
+    texts = [plain(name) for name in names[::step]]
+    ax.set_xticks(positions[::step], texts, rotation=90 if crowded else 0, fontsize="small")
+    ax.set_xlim(-0.5, span - 0.5)
 
 
 def thin(usable: Array) -> tuple[Array, str]:

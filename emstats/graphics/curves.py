@@ -11,6 +11,7 @@ from emstats.errors import DataError, check_choice, check_level, checked_options
 from emstats.formula.data import Rows
 from emstats.formula.variation import Covariates
 from emstats.graphics import canvas, fits
+from emstats.models.multivariate.noise import Uniform
 from emstats.models.tabular.results import TabularResults
 from emstats.results.prediction import PredictionResults
 
@@ -40,7 +41,8 @@ def plot_components(
     at : mapping, optional
         Values for other variables. The rest are held at their median or commonest level.
     response : str, optional
-        Which of a GaussianMixture's responses. By default, the first.
+        Which of a GaussianMixture's responses, or of a LatentClass's indicators that are not categorical.
+        By default, the first.
     alpha : float or None
         One minus the coverage of the pointwise bands for the means. None leaves them out.
     ax : matplotlib.axes.Axes, optional
@@ -74,14 +76,17 @@ def plot_components(
     low, high = ax.get_ylim()
     entries = []
     for k, (mean, lower, upper) in enumerate(curves):
-        if levels is None:
+        if isinstance(outcome.predictive.components[k].family, Uniform):
+            # The middle of the noise's range is no estimate.
+            line = canvas.key(marker=canvas.marker(k), color=canvas.colour(k))
+        elif levels is None:
             (line,) = ax.plot(grid, mean, linewidth=1.8, **canvas.line_style(k))
             ax.fill_between(grid, lower, upper, color=canvas.colour(k), alpha=0.2, linewidth=0)
         else:
             places = np.arange(len(levels)) + offsets[k]
             ax.vlines(places, lower, upper, color=canvas.INK)
             (line,) = ax.plot(places, mean, canvas.marker(k), color=canvas.colour(k), mec=canvas.INK, ms=8)
-        entries.append((line, canvas.component_name(k, shares)))
+        entries.append((line, fits.component_names(results)[k]))
     # A component may run far off where it has no rows, and must not flatten the data.
     margin = (high - low) / 2
     ax.set_ylim(max(ax.get_ylim()[0], low - margin), min(ax.get_ylim()[1], high + margin))

@@ -28,7 +28,8 @@ def plot_density(
     results : Results
         A mixture or a GAM, with no censored rows.
     response : str, optional
-        Which of a GaussianMixture's responses. By default, the first.
+        Which of a GaussianMixture's responses, or of a LatentClass's indicators that are not categorical.
+        By default, the first.
     bins : int, optional
         The number of bars. Counts and rounded values may get fewer, so that each bar spans as many values.
     ax : matplotlib.axes.Axes, optional
@@ -68,7 +69,7 @@ def plot_density(
         if k not in atoms:
             dots = {"marker": canvas.marker(k), "markersize": 4, "linewidth": 1} if by_bar else {}
             (line,) = ax.plot(middles, density, **canvas.line_style(k), **dots)
-            entries.append((line, canvas.component_name(k, shares)))
+            entries.append((line, fits.component_names(results)[k]))
     if len(entries) > 1:
         dots = {"marker": "x", "markersize": 4} if by_bar else {}
         (total,) = ax.plot(middles, densities.sum(axis=0), "--", color=canvas.INK, linewidth=1.1, **dots)

@@ -55,7 +55,7 @@ def plot_rootogram(results: MixtureResults, *, ax: Panels = None) -> Figure:
         panel.set_yscale("function", functions=(_signed_root, _signed_square))
         unit = "Rows" if rows.grouping is None else "Groups"
         canvas.finish(
-            panel, "Posterior probability", f"{unit} (root scale)", [canvas.component_name(k, shares)]
+            panel, "Posterior probability", f"{unit} (root scale)", [fits.component_names(results)[k]]
         )
     top = max(1.0, *(panel.dataLim.y1 for panel in axes))
     ticks = np.unique([float(f"{tick:.1g}") for tick in np.round(np.linspace(0, np.sqrt(top), 6) ** 2)])
@@ -126,7 +126,8 @@ def plot_qq(
     results : Results
         Any fit but that of an `EMModel`.
     response : str, optional
-        Which of a GaussianMixture's responses. By default each has a panel, up to twelve.
+        Which of a GaussianMixture's responses, or of a LatentClass's indicators that are not categorical.
+        By default each has a panel, up to twelve.
     alpha : float
         One minus the coverage of the pointwise band, which takes the estimates as known.
     rng : int or numpy.random.Generator
@@ -140,8 +141,8 @@ def plot_qq(
     """
     fits.require(results, TabularResults, "plot_qq", "a fit with residuals")
     alpha, rng = check_level(alpha), generator(rng)
-    names = results.response_names[: canvas.MOST_PANELS] if response is None else [response]
-    marginals = [fits.FittedResponse.of(results, name) for name in names]
+    names: list[str | None] = [*fits.drawn_responses(results)] if response is None else []
+    marginals = [fits.FittedResponse.of(results, name) for name in names[: canvas.MOST_PANELS] or [response]]
     samples = [np.sort(found[~np.isnan(found)]) for found in (_residuals(one, rng) for one in marginals)]
     if not all(map(len, samples)):
         raise DataError("The fit leaves no residual free to vary, so there is nothing for plot_qq to draw.")

@@ -78,11 +78,10 @@ def plot_ellipses(
             outline = mean[pair, None] + radius * _unit_ellipse(covariance[np.ix_(pair, pair)])
             (line,) = panel.plot(*outline, linewidth=1.5, **canvas.line_style(k))
             panel.plot(*mean[pair], "P", color=canvas.colour(k), markeredgecolor="white", markersize=9)
-            entries.append((line, canvas.component_name(k, shares)))
+            entries.append((line, fits.component_names(results)[k]))
         if results.model.noise:
-            entries.append(
-                (canvas.key(marker="o", color=canvas.colour(len(means))), f"Noise ({shares[-1]:.0%})")
-            )
+            noise = canvas.key(marker=canvas.marker(len(means)), color=canvas.colour(len(means)))
+            entries.append((noise, fits.component_names(results)[-1]))
         canvas.finish(panel, *(names[j] for j in pair))
         if as_grid:
             panel.label_outer()

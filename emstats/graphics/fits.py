@@ -8,7 +8,10 @@ import numpy as np
 from emstats._typing import Array
 from emstats.errors import DataError, check_choice
 from emstats.formula.data import Rows
+from emstats.formula.tables import shown
 from emstats.formula.variation import evenly
+from emstats.models.latent_class.results import LatentClassResults
+from emstats.models.mixture.model import MixtureModel
 from emstats.models.mixture.results import MixtureResults
 from emstats.models.tabular.results import TabularResults
 from emstats.results.predictive import Predictive
@@ -19,9 +22,12 @@ _AVERAGED_ROWS = 1000
 def require(results: Any, kinds: Any, plot: str, wanted: str, rows: bool = True) -> None:
     """Refuse a fit of the wrong kind, or one without the rows that the plot needs."""
     if not isinstance(results, kinds):
-        raise DataError(
-            f"{plot} needs {wanted}, not {type(results).__name__}. Call plot() on a fit for its own picture."
-        )
+        remedy = "Call plot() on a fit for its own picture."
+        if isinstance(getattr(results, "model", None), MixtureModel) and not isinstance(
+            results, MixtureResults
+        ):
+            remedy = "For the classes, plot the fit that three_step was given."
+        raise DataError(f"{plot} needs {wanted}, not {type(results).__name__}. {remedy}")
     if rows:
         results.model.data.require_rows(plot)
 
@@ -43,28 +49,66 @@ def shares_of(results: TabularResults) -> Array:
     return results.proportions.to_numpy() if isinstance(results, MixtureResults) else np.ones(1)
 
 
+def component_names(results: TabularResults) -> list[str]:
+    """For legends: each component's number, any known label, and its share."""
+    shares, word = shares_of(results), "Class" if isinstance(results, LatentClassResults) else "Component"
+    names = [f"{word} {k}" for k in range(len(shares))]
+    if isinstance(results, MixtureResults):
+        names[results.n_components :] = ["Noise"] * (len(shares) - results.n_components)
+        for k, level in enumerate(results.model.data.recipe.known_levels):
+            names[k] += f": {shown(level)}"
+    return [f"{name} ({share:.0%})" for name, share in zip(names, shares, strict=True)]
+
+
+def drawn_responses(results: TabularResults) -> dict[str, int]:
+    """The column of each response that has a distribution to draw, which a categorical indicator has not."""
+    if not isinstance(results, LatentClassResults):
+        return {name: column for column, name in enumerate(results.response_names)}
+    indicators = results.model.indicators
+    columns = np.cumsum([0, *(len(each.levels) or 1 for each in indicators)]).tolist()
+    return {each.name: column for each, column in zip(indicators, columns, strict=False) if each.family}
+
+
+def _measure(results: LatentClassResults, response: str | None) -> str:
+    """The indicator that has this name or this parameter, or the first that is not categorical."""
+    indicators = results.model.indicators
+    first = next((each for each in indicators if each.family), indicators[0])
+    for each in [first] if response is None else indicators:
+        if response in (None, each.name, *each.labels):
+            if each.family:
+                return each.name
+            raise DataError(
+                f"This plot is of an indicator that is a count or a measurement, and {each.name!r} is "
+                "categorical. Use plot_profiles, or check the fit with bivariate_residuals()."
+            )
+    return check_choice("response", response, [each.name for each in indicators])
+
+
 @dataclass(frozen=True)
 class FittedResponse:
     """One response of a fit, with its distribution in the fit's own rows."""
 
     results: TabularResults
     name: str
+    column: int
     predictive: Predictive
 
     @classmethod
     def of(cls, results: TabularResults, response: str | None = None) -> "FittedResponse":
         """The named response, or the first."""
-        names, data = results.response_names, results.model.data
-        column = 0 if response is None else names.index(check_choice("response", response, names))
-        name = data.response.names[0] if data.response.form in ("Surv", "Tobit") else names[column]
-        return cls(results, name, results.distribution(data.rows, column))
+        columns, data = drawn_responses(results), results.model.data
+        if isinstance(results, LatentClassResults):
+            response = _measure(results, response)
+        name = next(iter(columns)) if response is None else check_choice("response", response, columns)
+        label = data.response.names[0] if data.response.form in ("Surv", "Tobit") else name
+        return cls(results, label, columns[name], results.distribution(data.rows, columns[name]))
 
     @property
     def has_trials(self) -> bool:
         return np.ndim(self.predictive.known_trials) > 0
 
     def at(self, rows: Rows) -> Predictive:
-        return self.results.distribution(rows, self.predictive.column)
+        return self.results.distribution(rows, self.column)
 
     def average_tails(self, points: Array, weights: Array) -> Array:
         """The joint tails averaged over the fit's rows with these weights, as (components, 2, points)."""

@@ -57,7 +57,7 @@ def plot_path(results: PenalizedResults, component: int | None = None, *, ax: Pa
             panel.set_xscale("log")
         elif np.ptp(alphas):
             panel.set_xscale("symlog", linthresh=alphas[alphas > 0].min())
-        title = f"{canvas.component_name(k, shares)}: alpha" if len(shares) > 1 else "alpha"
+        title = f"{fits.component_names(results)[k]}: alpha" if len(shares) > 1 else "alpha"
         canvas.finish(panel, "alpha", "Coefficient", [f"{title} = {results.alpha[k]:.3g}"])
     entries = [(canvas.key(**canvas.line_style(k)), term) for term, k in named.items()]
     if len(named) < len(presence):

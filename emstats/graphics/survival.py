@@ -92,7 +92,7 @@ def plot_survival(
         (line,) = ax.plot(
             times, above / (below + above), **canvas.line_style(k), **style | {"linewidth": 1.2}
         )
-        entries.append((line, canvas.component_name(k, shares)))
+        entries.append((line, fits.component_names(results)[k]))
     steps = canvas.key(linestyle="-", linewidth=0.9, color=canvas.GREY)
     canvas.legend(ax, [*entries, (steps, "Kaplan-Meier" if only_right else "Turnbull")])
     varies = fits.has_covariates(data.rows)
