@@ -1,13 +1,17 @@
-"""Redraw the manual's pictures by running its pages, and show any output that a page has wrong."""
+"""Redraw the manual's pictures by running its pages, and show any output that a page has wrong.
+
+To redraw only some pages, name them, as in ``plots.md``.
+"""
 
 import contextlib
 import difflib
 import io
 import re
+import sys
 from pathlib import Path
 
 DOCS = Path(__file__).parents[2] / "docs"
-PAGES = ("tutorial.md", "plots.md")
+PAGES = ("tutorial.md", "plots.md", "latent-classes.md", "using-classes.md")
 # An example, then perhaps what it prints, then perhaps the picture that it draws.
 EXAMPLE = re.compile(
     r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?(?:\n!\[[^\n]*?\]\((images/[\w-]+\.png)\))?",
@@ -27,7 +31,7 @@ def main():
     from matplotlib import pyplot
 
     pyplot.switch_backend("Agg")
-    for page in PAGES:
+    for page in sys.argv[1:] or PAGES:
         namespace = {}
         for code, shown, image in EXAMPLE.findall((DOCS / page).read_text()):
             with contextlib.redirect_stdout(io.StringIO()) as printed:
