@@ -12,7 +12,7 @@ from emstats._typing import Array, Params
 from emstats.engine.blocks import Blocks
 from emstats.engine.record import FitOptions, FitRecord
 from emstats.engine.reserve import climb
-from emstats.errors import DataError
+from emstats.errors import DataError, list_names
 from emstats.formula.data import Rows
 from emstats.inference.covariance import Covariance
 from emstats.inference.weights import light_weights
@@ -33,12 +33,23 @@ from emstats.results.base import Estimate, Facts
 
 # A probability is zero if all the rows together expect less than this many such answers.
 _NO_ANSWERS = 1e-4
+# An item tells nothing of a class that has less than this many of the rows that answer it.
+_UNASKED = 0.5
 # Up to this many possible patterns, those of a Dask frame are brought to the caller and fitted there.
 _FEW_PATTERNS = 20_000
 
 
 def _patterns(model: "ClassModel", rows: Rows, key: int = 0) -> list[Block]:
     return replace(distinct_rows(model.block(rows)), key=key).split()
+
+
+def _answers(block: Block, mixture: Mixture[Classes], theta: Array) -> Array:
+    """For each item and then each measure, the rows of each class that have it."""
+    seen = [
+        mixture.components.items.sums(block.columns["chosen"], axis=0),
+        ~np.isnan(block.columns["values"]),
+    ]
+    return np.vstack(seen) @ block.weighted(mixture.expect(block, theta[None]).posterior[0]).T
 
 
 @saved(None, "indicators n_empty n_gaps")
@@ -125,7 +136,36 @@ class ClassModel(MixtureModel[Fit]):
         if estimate.request.cov_type == "cluster":
             # Rows with one pattern lie in many clusters.
             setup = self.with_objective(self.problem_by_unit(), estimate.options)
-        return super().estimate_covariance(estimate, setup)
+        covariance = super().estimate_covariance(estimate, setup)
+        return self._without_unasked(covariance, estimate.params) if self.n_gaps else covariance
+
+    def _without_unasked(self, covariance: Covariance, params: Array) -> Covariance:
+        """An item that a class never answers passes for one on the boundary, but is anything but certain."""
+        mixture, parametrization = self.natural_mixture()
+        names, pairs = parametrization.names, zip(self.indicators, parametrization.places, strict=True)
+        if "boundary" not in covariance.lost.values():
+            return covariance
+        answers = self.blocks().reduce(_answers, mixture, parametrization.to_theta(params))
+        unasked = [
+            j
+            for (_, places), counts in zip(
+                sorted(pairs, key=lambda pair: bool(pair[0].family)), answers, strict=True
+            )
+            for j in places[counts < _UNASKED].ravel()
+            if parametrization.parameters[j].kind == "probability"
+            and covariance.lost.get(names[j]) == "boundary"
+        ]
+        if not unasked:
+            return covariance
+        matrix, lost = covariance.matrix.copy(), {names[j]: "singular" for j in unasked}
+        matrix[unasked] = matrix[:, unasked] = np.nan
+        note = (
+            f"The estimates of {list_names(lost, 40)} mean nothing: no row of that class has the item, as "
+            "when some answers lead past a question. Make 'not asked' a level of its own."
+        )
+        return replace(
+            covariance, matrix=matrix, lost=covariance.lost | lost, notes=(*covariance.notes, note)
+        )
 
     def _cautions(self) -> list[tuple[str, str]]:
         message = why_not_identified(self.indicators, self.membership_model)

@@ -120,7 +120,7 @@ class Classes(Components):
         self.has_own_spread = np.full(n_components, bool(spread))
         self.advice = "Use fewer components" + (
             f", or prior='weak'. If an indicator such as {spread[0]!r} has many tied values, make its family "
-            "'categorical'."
+            "'categorical'; if it has a wild one, mend that."
             if spread
             else "."
         )
@@ -205,15 +205,14 @@ class Classes(Components):
         ]
 
     def imaginary_rows(self) -> tuple[Block, Array]:
-        """A row that answers each item as all the rows do, and the regression's rows for each spread."""
+        """A row that answers each item as all the rows do, and two for each other indicator."""
         count = 1 + 2 * len(self.measures)
         chosen, weights = np.zeros((self.items.n_levels, count)), np.zeros((self.n_components, count))
-        values, offsets = np.full((len(self.measures), count), np.nan), np.zeros(count)
+        values, offsets = np.full((2, len(self.measures), count), np.nan)
         chosen[:, 0], weights[:, 0] = self.margins, 1.0
         for row, measure in enumerate(self.measures):
             place = slice(1 + 2 * row, 3 + 2 * row)
-            own, weights[:, place] = measure.components.imaginary_rows()
-            values[row, place], offsets[place] = own.columns["lower"], own.columns["offset"]
+            values[row, place], weights[:, place], offsets[row] = measure.imaginary_rows()
         return Block({"chosen": chosen, "values": values, "offsets": offsets}, count), weights
 
     def collapsed(self, thetas: Array) -> Array:

@@ -20,8 +20,8 @@ from emstats.models.mixture.problem import MixtureProblem
 from emstats.models.mixture.rounding import recording_step
 
 
-def _moments(block: Block, row: int, family: Family) -> list[tuple[float, float, float, float]]:
-    """The weight of a measure's rows, the mean and variance of its linked values, and its step."""
+def _moments(block: Block, row: int, family: Family) -> list[tuple[float, ...]]:
+    """The weight of a measure's rows, the mean and variance of its linked values, its step and its mean."""
     values = block.columns["values"]
     seen = ~np.isnan(values[row]) & (block.unit_weights > 0)
     if not seen.any():
@@ -32,7 +32,8 @@ def _moments(block: Block, row: int, family: Family) -> list[tuple[float, float,
         step = recording_step(
             np.where(seen, values[row], np.nan), np.vstack([values, block.columns["chosen"]])
         )
-    return [(weights.sum(), mean, np.average((linked - mean) ** 2, weights=weights), step)]
+    variance = np.average((linked - mean) ** 2, weights=weights)
+    return [(weights.sum(), mean, variance, step, np.average(values[row, seen], weights=weights))]
 
 
 def _summaries(block: Block, families: Sequence[Family]) -> tuple:
@@ -41,14 +42,16 @@ def _summaries(block: Block, families: Sequence[Family]) -> tuple:
     return block.n_rows, weights.sum(), block.columns["chosen"] @ weights, *moments
 
 
-def _scale(name: str, parts: Sequence[tuple[float, float, float, float]], size: float) -> Scale:
-    weights, means, variances, steps = np.transpose(parts)
+def _scale(name: str, parts: Sequence[tuple[float, ...]], size: float) -> Scale:
+    weights, means, variances, steps, plain = np.transpose(parts)
     with np.errstate(all="ignore"):
         centre = np.average(means, weights=weights)
         spread = np.sqrt(np.average(variances + (means - centre) ** 2, weights=weights))
     if not 1e-154 < spread < 1e154:
         raise DataError(f"The indicator {name!r} has no spread that can be computed. Give it in other units.")
-    return Scale(centre, spread, weights.sum() / size, float(np.median(steps)))
+    return Scale(
+        centre, spread, weights.sum() / size, float(np.median(steps)), np.average(plain, weights=weights)
+    )
 
 
 def fitting_setup(indicators: Sequence[Indicator], membership: Membership, blocks: Blocks) -> Setup:

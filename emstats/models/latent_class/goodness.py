@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from emstats._typing import Array
+from emstats.engine.blocks import Blocks
 from emstats.models.latent_class.base import ClassModel
 from emstats.models.latent_class.identification import all_patterns
 from emstats.models.latent_class.items import Items
@@ -27,6 +28,7 @@ from emstats.models.mixture.likelihood import Mixture
 # fewer than 1.
 _SPARSE = 0.2
 _MOST_CELLS = 2**20
+_RAKINGS = 200
 
 
 def _complete(block: Block, mixture: Mixture, theta: Array) -> tuple[Array, list[Block]]:
@@ -79,6 +81,19 @@ class AnswerTable(NamedTuple):
         return bool((expected < 5).mean() > _SPARSE or expected.min() < 1)
 
 
+def _neighbours(block: Block, row: int, cuts: Array) -> Array:
+    values = block.columns["values"][row, block.unit_weights > 0]
+    values = np.r_[-np.inf, np.sort(values[~np.isnan(values)]), np.inf]
+    above = np.searchsorted(values, cuts, side="right")
+    return np.array([values[above - 1], -values[above]])
+
+
+def between_values(blocks: Blocks, row: int, cuts: Array) -> Array:
+    """The cuts of a continuous measure moved midway between its values, where any rounding put them."""
+    below, negated = np.max(blocks.gather(_neighbours, row, cuts), axis=0)
+    return np.unique(np.where(np.isfinite(below + negated), (below - negated) / 2, cuts))
+
+
 def pair_tables(
     block: Block, mixture: Mixture, theta: Array, cuts: Sequence[Array], bins: Items
 ) -> tuple[Array, Array]:
@@ -95,13 +110,28 @@ def pair_tables(
     return block.weighted(levels) @ levels.T, np.array([(seen * share) @ seen.T for share in prior])
 
 
-def pair_residuals(counts: Array, sizes: Array, probabilities: Array, bins: Items) -> Array:
+def _raked(expected: Array, margins: Array, bins: Items) -> Array:
+    """Each pair's table with its odds ratios kept, and these `margins` (levels, other indicator)."""
+    for _ in range(_RAKINGS):
+        factors = np.nan_to_num(margins / bins.sums(expected), nan=0.0, posinf=0.0)
+        expected = (expected * factors[:, bins.item_of]).T
+    return (expected + expected.T) / 2
+
+
+@np.errstate(all="ignore")
+def pair_residuals(counts: Array, sizes: Array, probabilities: Array, bins: Items, n_items: int) -> Array:
     """Pearson's statistic of each two indicators over its degrees of freedom, from `pair_tables`."""
     by_level = np.ix_(bins.item_of, bins.item_of)
-    expected = sum(
-        size[by_level] * np.outer(own, own) for size, own in zip(sizes, probabilities, strict=True)
-    )
-    with np.errstate(all="ignore"):
-        cells = np.where(counts == expected, 0.0, (counts - expected) ** 2 / expected)
-        residuals = bins.sums(bins.sums(cells), axis=0) / np.outer(bins.sizes - 1, bins.sizes - 1)
-    return np.where((sizes.sum(axis=0) > 0) & ~np.eye(len(residuals), dtype=bool), residuals, np.nan)
+    expected = np.zeros_like(counts)
+    for size, own in zip(sizes, probabilities, strict=True):
+        expected += size[by_level] * np.outer(own, own)
+    df, is_measure = np.outer(bins.sizes - 1, bins.sizes - 1), np.arange(len(bins.sizes)) >= n_items
+    if is_measure.any():
+        # The fit does not reproduce a measure's bins. A wrong shape would pass for dependence.
+        margins, has_measure = bins.sums(counts), is_measure | is_measure[:, None]
+        expected = np.where(has_measure[by_level], _raked(expected, margins, bins), expected)
+        free = np.maximum(bins.sums(margins > 0, axis=0) - 1, 0)
+        df = np.where(has_measure, free * free.T, df)
+    cells = np.where(counts == expected, 0.0, (counts - expected) ** 2 / expected)
+    residuals = bins.sums(bins.sums(cells), axis=0) / df
+    return np.where((sizes.sum(axis=0) > 0) & (df > 0) & ~np.eye(len(df), dtype=bool), residuals, np.nan)

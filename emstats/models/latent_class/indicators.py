@@ -71,14 +71,23 @@ def _seen(rows: Rows) -> tuple[_Seen, ...]:
     return tuple(found)
 
 
-def _requested(family: Any, names: Sequence[str]) -> dict[str, Any]:
-    """The caller's family by indicator. A column in C() or Q() is known by its bare name too."""
+def _bare_names(terms: Sequence[str]) -> list[str]:
+    """A column in C() or Q() goes by its own name, so that simulated rows can be read as new ones."""
+    names = list(terms)
+    for j, term in enumerate(terms):
+        if re.fullmatch(r"[CQ]\(.*\)", term) and not (usage := Usage.of([term])).computed:
+            column = next(iter(usage.values), term)
+            names[j] = term if column in names else column
+    return names
+
+
+def _requested(family: Any, names: Sequence[str], terms: Sequence[str]) -> dict[str, Any]:
+    """The caller's family by indicator, which is known by its term in the formula too."""
     if isinstance(family, list | tuple):
         raise DataError("family is one name for all indicators, or a dict such as {'visits': 'poisson'}.")
     if not isinstance(family, Mapping | pd.Series):
         return {} if family is None else dict.fromkeys(names, family)
-    boxed = [name for name in names if re.fullmatch(r"[CQ]\(.*\)", name)]
-    known = {column: name for name in boxed for column in Usage.of([name]).values} | {n: n for n in names}
+    known = dict(zip([*terms, *names], [*names, *names], strict=True))
     for column in (str(key) for key, _ in family.items() if str(key) not in known):
         raise DataError(f"family names {column!r}, which is not an indicator. {suggest(column, names)}")
     return {known[str(column)]: own for column, own in family.items()}
@@ -149,12 +158,11 @@ def choose_indicators(data: ModelData, family: Any) -> tuple[Indicator, ...]:
     response = data.response
     if repeated := [name for name in response.names if response.names.count(name) > 1]:
         raise DataError(f"There are several indicators called {repeated[0]!r}. Rename or drop the others.")
-    requested, by_name = _requested(family, response.names), isinstance(family, Mapping | pd.Series)
+    names = response.names if data.recipe.formula is None else _bare_names(response.names)
+    requested, by_name = _requested(family, names, response.names), isinstance(family, Mapping | pd.Series)
     return tuple(
         _indicator(name, levels, seen, requested.get(name), by_name and name in requested)
-        for name, levels, seen in zip(
-            response.names, response.column_levels, total(data.gather(_seen)), strict=True
-        )
+        for name, levels, seen in zip(names, response.column_levels, total(data.gather(_seen)), strict=True)
     )
 
 
@@ -166,8 +174,8 @@ def indicator_columns(indicators: Sequence[Indicator], rows: Rows) -> dict[str, 
         [np.empty((0, len(rows)))],
         rows.weights > 0,
     )
-    for indicator, column, levels in zip(
-        indicators, rows.response.values, rows.response.column_levels, strict=True
+    for indicator, term, column, levels in zip(
+        indicators, rows.response.names, rows.response.values, rows.response.column_levels, strict=True
     ):
         name, seen = indicator.name, ~np.isnan(column)
         if indicator.family is not None:
@@ -181,7 +189,7 @@ def indicator_columns(indicators: Sequence[Indicator], rows: Rows) -> dict[str, 
                 unseen,
                 rows.index,
                 name,
-                column if levels is None else rows.response.columns()[name],
+                column if levels is None else rows.response.columns()[term],
                 indicator.levels,
             )
     return {"chosen": np.concatenate(chosen), "values": np.concatenate(values)}

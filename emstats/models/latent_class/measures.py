@@ -16,12 +16,16 @@ _STEP = 1e-5
 
 
 class Scale(NamedTuple):
-    """The mean and spread of the linked values, the share of rows with one, and their step of recording."""
+    """The mean and spread of the linked values, the share of rows with one, and their step of recording.
+
+    `mean` is that of the values themselves.
+    """
 
     centre: float = 0.0
     spread: float = 1.0
     seen: float = 1.0
     step: float = 0.0
+    mean: float = 0.0
 
 
 class Measure:
@@ -58,9 +62,9 @@ class Measure:
             values = block.columns["values"][self.row]
             seen = ~np.isnan(values)
             columns = {"design": np.full((1, block.n_rows), self.unit), "lower": values}
-            if "offsets" in block.columns:
+            if "offsets" in block.columns and not self.family.is_discrete:
                 # Imaginary rows lie about a fixed mean, and so say nothing of a class's own.
-                columns |= {"design": 0 * columns["design"], "offset": block.columns["offsets"]}
+                columns |= {"design": 0 * columns["design"], "offset": block.columns["offsets"][self.row]}
             if seen.all():
                 return Block(columns, block.n_rows, weights=block.weights), None
             stand_in = values[seen.argmax()] if seen.any() else self.family.observe(values, values).y[0]
@@ -68,6 +72,14 @@ class Measure:
             return Block(columns, block.n_rows, weights=block.unit_weights * seen), seen
 
         return block.cached(("measure", self.row, self.unit), compute)
+
+    def imaginary_rows(self) -> tuple[Array, Array, float]:
+        """Two values, their weights and their offset. Counts have the mean of all rows, as items do."""
+        if self.family.is_discrete:
+            whole, rest = divmod(self.scale.mean, 1)
+            return whole + np.arange(2), np.array([1 - rest, rest]), 0.0
+        block, weights = self.components.imaginary_rows()
+        return block.columns["lower"], weights, block.columns["offset"][0]
 
     def component(self, own: Array) -> Component:
         """With a row for each row of `own`."""

@@ -13,6 +13,8 @@ from emstats.models.latent_class.indicators import Indicator
 from emstats.models.mixture.membership import Membership
 
 _KIND_OF_MEAN = {"identity": "real", "log": "positive", "logit": "probability"}
+# A start has this for a probability of zero, where the gradient vanishes whether or not it is a maximum.
+_OFF_ZERO = 1e-3
 
 
 def _kinds(indicator: Indicator) -> list[str]:
@@ -72,13 +74,15 @@ class ClassParametrization(Parametrization):
         return theta
 
     def read_start(self, values: Any) -> Array:
-        probabilities = self.read(values, "start_params")[self.levels]
+        params = self.read(values, "start_params")
+        probabilities = params[self.levels]
         for position in self.levels[self.items.totals(probabilities) == 0][:1]:
             raise DataError(
                 f"start_params has 0 for {self.names[position]} and every other level of its item. Make them "
                 "sum to 1."
             )
-        return super().read_start(values)
+        params[self.levels] = np.where(probabilities == 0, _OFF_ZERO, probabilities)
+        return super().read_start(params)
 
     def jacobian(self, theta: Array) -> Array:
         jacobian, first = np.zeros((len(self.parameters), len(theta))), self.classes.n_params

@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     from emstats.results.report import Table
 
 _REPS = 199
+# Each replicate draws every row that the weights stand for.
+_MOST_ROWS = 10**7
 
 
 @saved("latent_class_results")
@@ -149,7 +151,8 @@ class LatentClassResults(JointResults):
         )
 
     def _as_responses(self, rows: Rows, values: Array) -> Labelled:
-        columns = self.model.data.response.columns(values)
+        names = [each.name for each in self.model.indicators]
+        columns = dict(zip(names, self.model.data.response.columns(values).values(), strict=True))
         for each in self.model.indicators:
             is_whole = each.family.is_discrete if each.family else all(type(v) is int for v in each.levels)
             if is_whole and columns[each.name].dtype.kind == "f":
@@ -177,7 +180,8 @@ class LatentClassResults(JointResults):
         reps : int, optional
             The replicates of a parametric bootstrap for the p-values, or 0 for the chi-squared
             distribution. By default 199 where that distribution does not hold: if the table is sparse by
-            Cochran's rule, or the fit also used incomplete rows, covariates or known labels.
+            Cochran's rule, the model is not identified, or the fit also used incomplete rows, covariates or
+            known labels.
         rng : int or numpy.random.Generator
             The seed.
         n_jobs, progress
@@ -207,6 +211,7 @@ class LatentClassResults(JointResults):
         membership = model.membership_model
         df = float(min(table.n_cells, 10**300) - self.n_components * (table.items.n_free + 1))
         is_regular = not (table.is_sparse or model.n_gaps or membership.names or membership.n_labelled)
+        is_regular = is_regular and not (df > 0 and self._is_unidentified)
         count = _REPS * (not is_regular) if reps is None else check_count("reps", reps, least=0)
         statistics = table.statistics
         pvalues = scipy.stats.chi2.sf(statistics, df) if not count and df > 0 else np.full(2, np.nan)
@@ -220,8 +225,16 @@ class LatentClassResults(JointResults):
 
     def _replicates(self, count: int, options: FitOptions, is_optional: bool) -> Array:
         """The two statistics of simulated data sets, each fitted from the estimate."""
-        if not self.model.rows_in_memory or (self.model.data.rows.weights % 1).any():
-            reason = "The bootstrap needs the rows in memory, and freq_weights that are whole numbers."
+        data = self.model.data
+        if (
+            not self.model.rows_in_memory
+            or (data.rows.weights % 1).any()
+            or data.nobs > max(len(data.rows), _MOST_ROWS)
+        ):
+            reason = (
+                "The bootstrap needs the rows in memory, and any freq_weights to be whole numbers that sum "
+                f"to at most {_MOST_ROWS:,}."
+            )
             if not is_optional:
                 raise DataError(f"{reason} For p-values from the chi-squared distribution, pass reps=0.")
             warn(
@@ -251,12 +264,13 @@ class LatentClassResults(JointResults):
             warn("ConvergenceWarning", f"{failed} of {count} replicates had no valid fit and were left out.")
         return statistics
 
+    @np.errstate(divide="ignore")
     def bivariate_residuals(self) -> pd.DataFrame:
         """Pearson's statistic over its degrees of freedom for each two indicators, in the rows with both.
 
         A large one shows two indicators that depend on each other within a class. It is not a chi-squared
         test: under a right model it is mostly well below 1. An indicator that is not categorical is cut
-        at its fitted quartiles.
+        at its fitted quartiles, and its expected tables are scaled to the observed margins.
 
         Returns
         -------
@@ -270,16 +284,20 @@ class LatentClassResults(JointResults):
         """
         (mixture, theta), indicators = self._fitted, self.model.indicators
         shares = [profile for profile in self._profiles if not isinstance(profile, Component)]
-        cuts = []
+        blocks = self.model.blocks()
+        cuts: list[Array] = []
         for target, (column, _, _) in enumerate(self._targets):
             if not isinstance(profile := self._profiles[column], Component):
                 continue
-            cuts.append(self._quartiles(target))
+            own = self._quartiles(target)
+            cuts.append(
+                own if profile.family.is_discrete else goodness.between_values(blocks, len(cuts), own)
+            )
             below = profile.family.tails(cuts[-1][:, None], profile.eta, profile.extras)[0]
             shares.append(np.diff(below, axis=0, prepend=0, append=1).T)
         bins = Items([own.shape[1] for own in shares])
-        counts, sizes = self.model.blocks().reduce(goodness.pair_tables, mixture, theta, cuts, bins)
-        residuals = goodness.pair_residuals(counts, sizes, np.hstack(shares), bins)
+        counts, sizes = blocks.reduce(goodness.pair_tables, mixture, theta, cuts, bins)
+        residuals = goodness.pair_residuals(counts, sizes, np.hstack(shares), bins, len(shares) - len(cuts))
         order = [each.name for each in sorted(indicators, key=lambda each: each.family is not None)]
         names = [each.name for each in indicators]
         return pd.DataFrame(residuals, order, order).loc[names, names]
@@ -308,12 +326,13 @@ class LatentClassResults(JointResults):
         parametrization = self.model.natural_mixture()[1]
         shares = np.flatnonzero(self._kinds == "proportion")
         rows = [["share", *(map(cell, shares) if len(shares) else map("{:.3f}".format, self.proportions))]]
-        for each, places in zip(self.model.indicators, parametrization.places, strict=True):
+        for each, places, levels in zip(
+            self.model.indicators, parametrization.places, self.model.data.response.column_levels, strict=True
+        ):
             labels = [f"{each.name} = {level}" for level in each.levels]
             if each.family:
-                labels = [
-                    f"{each.name}: {part}" for part in (f"{each.family.name} mean", *each.family.extras)
-                ]
+                name = each.name if levels is None else f"{each.name} = {levels[1]}"
+                labels = [f"{name}: {part}" for part in (f"{each.family.name} mean", *each.family.extras)]
             rows += [[label, *map(cell, at)] for label, at in zip(labels, places.T, strict=True)]
         tables = [Table(["estimate (std err)", *(f"Class {k}" for k in range(self.n_components))], rows)]
         for table in super()._tables(alpha)[1:]:
