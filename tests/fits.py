@@ -58,6 +58,12 @@ _FITS = {
     "multivariate_normal": lambda: _model(
         "MultivariateNormal", "y + gappy ~ 1", freq_weights="repeats"
     ).fit(),
+    "latent_class": lambda: _model(
+        "LatentClass",
+        "level + I(x > 0) + C(repeats) + gappy + count ~ 1",
+        family={"count": "poisson"},
+        membership="~ z",
+    ).fit(n_starts=3),
     "random_effects": lambda: _model("RandomEffects", "y ~ x + z", groups="group", re_formula="~ x").fit(),
     "gam": lambda: _model("GAM", "y ~ s(x, df=3) + lo(z, span=0.7) + ps(w) + rl(shift) + level").fit(),
     "gam_medians": lambda: _model("GAM", "y ~ rmed(z) + x").fit(),

@@ -54,6 +54,7 @@ CUSTOM, RANDOM = "tests/models/custom/test_model.py", "tests/models/random_effec
 STRUCTURES = "tests/models/multivariate/test_inference.py::test_louis_equals_the_numerical_hessian"
 MEANING, ROWS, DOUBTS = (f"tests/formula/test_{name}.py" for name in ("meaning", "rows", "doubts"))
 BOOTSTRAP, GAM = "tests/inference/test_bootstrap.py", "tests/models/gam/test_inference.py"
+CLASSES, GOODNESS = (f"tests/models/latent_class/test_{name}.py" for name in ("fit", "goodness"))
 PENALIZED = "tests/models/regression/test_penalized.py"
 SANDWICH = f"{PENALIZED}::test_the_sandwich_is_the_sensitivity_of_the_estimate_to_each_row"
 
@@ -324,6 +325,26 @@ TABLE = {
     ],
     "models/tabular/results.py": [
         ("formula-weights", 'options.append("freq_weights")', "pass", ROWS),
+    ],
+    "models/latent_class/items.py": [
+        ("classes-information", " - same * np.outer(outer, theta)", "", derivatives("classes-mixed")),
+    ],
+    "models/latent_class/patterns.py": [
+        ("classes-covariates", "() if block.membership is None else block.membership", "()", CLASSES),
+        ("classes-long-patterns", "if bound * base >= 2**63:", "if False:", CLASSES),
+    ],
+    "models/latent_class/parameters.py": [
+        ("classes-false-zero", "_OFF_ZERO = 1e-3", "_OFF_ZERO = 0.0", CLASSES),
+    ],
+    "models/latent_class/base.py": [
+        ("classes-exact-zeros", "if not zeros.any():", "if True:", CLASSES),
+        ("classes-clusters", 'cov_type == "cluster":', 'cov_type == "":', CLASSES),
+        ("classes-unasked", "_UNASKED = 0.5", "_UNASKED = 0.0", CLASSES),
+    ],
+    "models/latent_class/goodness.py": [
+        ("classes-empty-cells", "counts @ np.expm1(log_ratios)", "counts @ log_ratios**2", GOODNESS),
+        ("classes-margins", "if is_measure.any():", "if False:", GOODNESS),
+        ("classes-rounding", "(below - negated) / 2", "cuts", GOODNESS),
     ],
     "models/gam/diagnosis.py": [
         ("gam-far-row", "_RUNAWAY_SHARE * np.abs(m)", "0", GAM),

@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 
-from tests.cases import multivariate, regression
+from tests.cases import latent_class, multivariate, regression
 
 EXEMPT = dict.fromkeys(["ascent", "zero score", "louis"], "the objective is not the likelihood")
 CHOSEN = ["gaussian-membership-shared", "gamma-log", "lognormal-groups-freq_weights", "normals-VEV-gaps"]
 
 CASES = [
     replace(case, name=f"prior-{case.name}", fit=lambda model: model.fit(prior=5), exempt=EXEMPT)
-    for case in [*regression.CASES, *multivariate.CASES]
-    if case.name in [*CHOSEN, "normals-full-everything"]
+    for case in [*regression.CASES, *multivariate.CASES, *latent_class.CASES]
+    if case.name in [*CHOSEN, "normals-full-everything", "classes-mixed"]
 ]

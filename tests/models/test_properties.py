@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from emstats.models.mixture.joint import JointResults
 from tests.cases import all_cases
 from tests.numerics import jacobian, relative_gap
 
@@ -121,15 +122,17 @@ def test_row_order_does_not_matter(name, seed):
 def test_a_method_given_the_fitted_table_equals_the_stored_attribute(name, seed):
     frame, _, res = fitted(name, seed)
     shuffled = frame.sample(frac=1, random_state=seed)
-    options = {"which": "mean"} if hasattr(res, "impute") else {}
+    options = {"which": "mean"} if isinstance(res, JointResults) else {}
     pairs = [(functools.partial(res.predict, **options), res.fittedvalues)]
     if res.fittedvalues.ndim == 1:
         pairs.append((lambda rows: res.get_prediction(rows).summary_frame()["mean"], res.fittedvalues))
     if hasattr(res, "posterior"):
         pairs.append((res.predict_proba, res.posterior))
         pairs.append((lambda rows: res.predict_proba(rows, prior=True), res.predict_proba(prior=True)))
+    if isinstance(res, JointResults):
+        pairs.append((lambda rows: res.predict(rows, which="labels"), res.labels))
     if hasattr(res, "impute"):
-        pairs += [(res.impute, res.impute()), (lambda rows: res.predict(rows, which="labels"), res.labels)]
+        pairs.append((res.impute, res.impute()))
     for method, stored in pairs:
         np.testing.assert_allclose(method(shuffled).loc[stored.index], stored, rtol=1e-9, atol=1e-12)
     assert res.simulate(frame, rng=seed).equals(res.simulate(rng=seed))
