@@ -1,5 +1,6 @@
 """Options with a value for each row, such as groups and offset: at the fit, and by name in new rows."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -15,6 +16,8 @@ from emstats.formula.levels import level_numbers, levels_of
 
 # Options whose values are names, not quantities.
 LABEL_OPTIONS = ("groups", "known_labels")
+# scikit-learn's -1, surveys' codes, and words. "none" is left out, as it often names a class.
+_NO_LABEL = re.compile(r"-1|-9+|99+|None|(?i:<?na>?|n/a|nan|null|missing|unknown|unlabell?ed)|[?.-]")
 
 
 def read_row_options(frame: pd.DataFrame, given: Mapping[str, Any]) -> dict[str, pd.Series]:
@@ -30,6 +33,14 @@ def needed_options(per_row: Mapping[str, pd.Series]) -> dict[str, pd.Series]:
     return {str(column.name): column for option, column in per_row.items() if option != "known_labels"}
 
 
+def _marker_of_gaps(levels: tuple[Any, ...]) -> Any:
+    """The level that looks like a way to say that there is no label, if one does."""
+    # Two classes are often called -1 and 1.
+    if levels == (-1, 1):
+        return None
+    return next((level for level in levels if _NO_LABEL.fullmatch(str(level).strip())), None)
+
+
 def with_known_levels(recipe: Recipe, per_row: Mapping[str, pd.Series], kept: Array) -> Recipe:
     """The recipe with the levels of any known labels."""
     if "known_labels" not in per_row:
@@ -38,11 +49,11 @@ def with_known_levels(recipe: Recipe, per_row: Mapping[str, pd.Series], kept: Ar
     doubts.check_spellings(name, levels, "labels")
     if not levels:
         warn("ValueWarning", f"{name!r} is missing in every row, so no label is known. Check the column.")
-    elif levels[:2] == (-1, 0):
+    elif (marker := _marker_of_gaps(levels)) is not None:
         warn(
             "ValueWarning",
-            f"{name!r} holds -1, which is taken for a label. If it marks the rows that have none, as in "
-            "scikit-learn, use replace(-1, np.nan) on the column.",
+            f"{name!r} holds {marker!r}, which is taken for a label. If it marks the rows that have none, "
+            f"use replace({marker!r}, np.nan) on the column.",
         )
     return replace(recipe, known_levels=levels)
 
