@@ -13,7 +13,7 @@ RESPONSES = ["a", "b", "c"]
 DIAGONAL = {"louis": "some parameters are fixed at zero"}
 
 
-def simulate(rng, n=240, gaps=0.0):
+def simulate(rng, n=240, gaps=0.0, outliers=0):
     """Two clusters with unlike, well-defined axes, whose means and shares depend on covariates."""
     x, z = rng.normal(size=(2, n))
     second = rng.random(n) < 1 / (1 + np.exp(0.7 - 0.8 * z))
@@ -22,6 +22,7 @@ def simulate(rng, n=240, gaps=0.0):
     second_axes = np.linalg.qr([[2, 1, 1], [0, -1, 1], [1, 0, -2]])[0]
     values = np.where(second[:, None], 0.8 * noise @ second_axes.T + [3, -4, 3], noise @ first_axes.T)
     values += 0.3 * x[:, None]
+    values[:outliers] = rng.uniform(-15, 15, (outliers, 3))
     frame = pd.DataFrame(np.where(rng.random((n, 3)) < gaps, np.nan, values), columns=RESPONSES)
     return frame.assign(x=x, z=z, repeats=rng.integers(1, 4, n))
 
@@ -35,7 +36,7 @@ def change_units(columns, weighted, frame, factor):
 def case(name, terms="1", gaps=0.0, rescaled=RESPONSES, model=em.GaussianMixture, exempt=None, **options):
     return Case(
         f"normals-{name}",
-        partial(simulate, gaps=gaps),
+        partial(simulate, gaps=gaps, outliers=30 * options.get("noise", 0)),
         lambda frame: model.from_formula(f"a + b + c ~ {terms}", frame, **options),
         partial(change_units, rescaled, "freq_weights" in options),
         exempt=exempt or {},
@@ -48,5 +49,6 @@ CASES = [
     case("VEV-gaps", gaps=0.1, covariance="VEV"),
     case("EVE", "x", covariance="EVE"),
     case("diag-gaps", "x", 0.15, ["b"], covariance="diag", exempt=DIAGONAL),
+    case("noise-everything", "x", 0.1, ["a"], noise=True, membership="~ z", freq_weights="repeats"),
     case("single-gaps", "x", 0.25, ["c"], em.MultivariateNormal),
 ]

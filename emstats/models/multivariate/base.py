@@ -12,11 +12,12 @@ from emstats.engine.record import FitOptions, FitRecord
 from emstats.engine.threads import single_threaded_blas
 from emstats.errors import DataError
 from emstats.formula.data import Rows
-from emstats.inference.covariance import Covariance
+from emstats.inference.covariance import Covariance, explain_lost
 from emstats.inference.estimators import CovarianceRequest
 from emstats.models.base import Fit, Setup
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.model import MixtureModel
+from emstats.models.mixture.thinness import EMPTY
 from emstats.models.multivariate import checks, floor
 from emstats.models.multivariate.axes import Triangular, cholesky, diagonals
 from emstats.models.multivariate.components import NormalComponents
@@ -132,6 +133,8 @@ class NormalModel(MixtureModel[Fit]):
         notes = floor.notes(record, self.layout, estimate.params, self.extent.ranges)
         if record.details["at_floor"]:
             estimate = estimate.warning_of(("ConvergenceWarning", notes.pop(0)))
+        if self._finds_no_noise(estimate.params):
+            notes.append("No row is noise, so its share is on the boundary and has no standard error.")
         return replace(estimate, notes=(*estimate.notes, *notes))
 
     def too_large_for(self, cov_type: str) -> str | None:
@@ -165,7 +168,28 @@ class NormalModel(MixtureModel[Fit]):
         if root is not None:
             record = replace(record, theta=setup.parametrization.to_theta(estimate.params), curvature=None)
         covariance = super().estimate_covariance(replace(estimate, record=record), setup)
-        return floor.without_floored(covariance, layout, record.details["at_floor"])
+        covariance = floor.without_floored(covariance, layout, record.details["at_floor"])
+        return (
+            self._without_talk_of_noise(covariance) if self._finds_no_noise(estimate.params) else covariance
+        )
+
+    def _finds_no_noise(self, params: Array) -> bool:
+        """Whether there is a component for noise, and it is empty."""
+        if not self.noise:
+            return False
+        mixture, parametrization = self.natural_mixture()
+        if self.membership_model.names is None:
+            return bool(params[-1] * self.nobs < EMPTY)
+        return bool(self.blocks().reduce(mixture.shares, parametrization.to_theta(params))[-1] < EMPTY)
+
+    def _without_talk_of_noise(self, covariance: Covariance) -> Covariance:
+        """Data with no outliers are no fault, so the errors that they leave undefined get no warning."""
+        # The share of a lone normal is then 1.
+        settled = (self.n_components,) if self.n_components > 1 else (0, 1)
+        shares = {p.name for p in self.membership_model.parameters() if p.component in settled}
+        others = {name: reason for name, reason in covariance.lost.items() if name not in shares}
+        notes = [note for note in covariance.notes if note not in explain_lost(covariance.lost)]
+        return replace(covariance, notes=(*explain_lost(others), *notes))
 
     def _own_root(self, params: Array) -> Array | None:
         """The root of a typical component's covariance, if that is far from the shape of all the data's.
@@ -181,8 +205,15 @@ class NormalModel(MixtureModel[Fit]):
         return cholesky((matrices / variances.mean(axis=1)[:, None, None]).mean(axis=0) * variances.mean())
 
     def _cautions(self) -> list[tuple[str, str]]:
-        message = checks.never_together(self.layout, self.extent)
-        return [] if message is None else [("SpecificationWarning", message)]
+        messages = [checks.never_together(self.layout, self.extent)]
+        for label in self.data.recipe.known_levels[self.n_components :]:
+            if str(label).lower() not in ("noise", "outlier"):
+                messages.append(
+                    f"The last known label, {label!r}, is taken for the noise. If it is a cluster, raise "
+                    "n_components, which does not count the noise. If it is noise, call it 'noise', and "
+                    "make it the last level of a categorical."
+                )
+        return [("SpecificationWarning", message) for message in messages if message]
 
     def summary_facts(self) -> Facts:
         extent, code = self.extent, code_of(self.covariance)

@@ -96,6 +96,10 @@ class WithNoise(Components):
     def initialize(self, block: Block, weights: Array) -> Array:
         return self.normal.initialize(block, weights[:, :-1])
 
+    def permute(self, theta: Array, order: Array) -> Array:
+        """The noise stays last, and has no parameters to move."""
+        return self.normal.permute(theta, order[:-1])
+
     def _isolation(self, block: Block, rng: np.random.Generator) -> Array:
         points = self.normal.standardized(block)
         landmarks = points[:, rng.permutation(block.n_rows)[:_LANDMARKS]]

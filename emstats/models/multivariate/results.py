@@ -243,5 +243,8 @@ class GaussianMixtureResults(JointResults):
                 "are held fixed, and do not count as parameters."
             )
         if self.model.extent.n_empty:
-            notes.append("Rows with no response carry no information, and do not count as observations.")
+            beyond = " beyond any known label" * bool(self.model.data.recipe.known_levels)
+            notes.append(
+                f"Rows with no response carry no information{beyond}, and do not count as observations."
+            )
         return notes
