@@ -33,6 +33,13 @@ _OPTIONS = FitOptions(maxiter=500, progress=False)
 _ASSIGNED = "_assigned_class"
 
 
+class _Default(str):
+    """Tells a family that the caller left out from the same one chosen."""
+
+
+_GAUSSIAN = _Default("gaussian")
+
+
 @checked_options
 def three_step(
     res: MixtureResults,
@@ -40,7 +47,7 @@ def three_step(
     *,
     outcome: str | None = None,
     membership: str | None = None,
-    family: Any = "gaussian",
+    family: Any = _GAUSSIAN,
     method: str | None = None,
     eval_env: Any = 0,
 ) -> ThreeStepResults:
@@ -108,13 +115,14 @@ def three_step(
         read, units = _read(formulas, data, visible, first)
         _check_classes(first, units, method)
         model = _model(read, first, units, method, None if outcome is None else family)
+        cautions = _cautions(res, read)
         with np.errstate(all="ignore"):
-            setup, record, notes = _maximize(model)
+            setup, record, notes = _maximize(model, cautions)
             covariance = _covariance(model, setup, record, first, units)
         estimate = model.estimate_from(setup, record, _OPTIONS, CovarianceRequest(_cov_type(res)))
     llf = estimate.llf if method == "ml" else np.nan
     estimate = replace(estimate, llf=llf, notes=(*_notes(res, model), *notes, *estimate.notes))
-    results = ThreeStepResults(model, estimate.warning_of(*_cautions(res, read)), covariance)
+    results = ThreeStepResults(model, estimate.warning_of(*cautions), covariance)
     results.warn()
     return results
 
@@ -176,8 +184,9 @@ def _check_classes(first: FirstStep, units: Array, method: str) -> None:
     count = len(first.errors)
     for k in np.setdiff1d(np.arange(count), first.assigned[units]).tolist():
         which = "that has the new variables " * bool(first.errors[:, k].any())
+        remedy = "Use fewer components" if k < first.results.n_components else "It is noise: use noise=False"
         raise DataError(
-            f"No row {which}is assigned to component {k}, so nothing can be said of it. Use fewer components."
+            f"No row {which}is assigned to component {k}, so nothing can be said of it. {remedy}."
         )
     if method != "naive" and np.linalg.cond(first.errors) > 1e6:
         raise DataError(
@@ -196,12 +205,12 @@ def _model(read: ModelData, first: FirstStep, units: Array, method: str, family:
     checks.check_families(families[:1], (), equal_scale=False)
     checks.require_one_predictor(families, "three_step")
     model.take_families(families)
-    if families[0].name == "gaussian" and (read.response.form or method == "ml"):
+    if family is _GAUSSIAN and (read.response.form or method == "ml"):
         read.response.warn_of_default_gaussian()
     return model
 
 
-def _maximize(model: ThirdStep) -> tuple[Setup, FitRecord, list[str]]:
+def _maximize(model: ThirdStep, cautions: list[tuple[str, str]]) -> tuple[Setup, FitRecord, list[str]]:
     """Negative weights can leave a class a negative variance, and then the classes share one."""
     notes: list[str] = []
     while True:
@@ -216,13 +225,14 @@ def _maximize(model: ThirdStep) -> tuple[Setup, FitRecord, list[str]]:
         model.equal_scale = True
         notes = [f"One class's own {model.families[0].extras[0]} has no estimate, so the classes share one."]
     if model.method == "bch":
-        raise FitError(
+        reason = (
             "The BCH estimates do not exist: the negative weights put a mean, a probability or a variance of "
             "some class outside its range. Use method='ml', or fewer terms."
         )
-    raise FitError(
-        "The third step has no maximum, as some class has too few rows. Use fewer terms or classes."
-    )
+    else:
+        reason = "The third step has no maximum, as some class has too few rows. Use fewer terms or classes."
+    # What would have been a warning is the likeliest cause.
+    raise FitError(" ".join([reason, *(message for _, message in cautions)]))
 
 
 def _cov_type(res: MixtureResults) -> str:
@@ -269,7 +279,8 @@ def _notes(res: MixtureResults, model: ThirdStep) -> list[str]:
 
 def _cautions(res: MixtureResults, read: ModelData) -> list[tuple[str, str]]:
     cautions = []
-    if shared := [name for name in columns_in_use(read) if name in columns_in_use(res.model.data)]:
+    used = [*columns_in_use(res.model.data), res.model.data.recipe.row_options.get("known_labels")]
+    if shared := [name for name in columns_in_use(read) if name in used]:
         message = (
             f"The first step used {list_names(map(repr, shared))} too. The correction assumes that within a "
             "class the assignments do not depend on the new variables, so it is biased here. Read the effect "

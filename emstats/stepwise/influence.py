@@ -14,7 +14,6 @@ from collections.abc import Iterator
 from typing import cast
 
 import numpy as np
-import scipy
 
 from emstats._typing import Array
 from emstats.engine.problem import Curvature
@@ -24,6 +23,36 @@ from emstats.limits import MAX_PARAMETERS
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.problem import MixtureProblem
 from emstats.models.mixture.results import MixtureResults
+from emstats.models.regression.penalized.likelihood import scale
+from emstats.models.regression.penalized.results import PenalizedResults
+
+
+def _plain(results: MixtureResults) -> tuple[MixtureProblem, Array, Array]:
+    """The fit's problem, its estimate there, and F with F F' the inverse information."""
+    model, estimate = results.model, results.estimate
+    problem, parametrization = model.with_objective(model.problem_by_unit(), estimate.options)
+    theta = parametrization.to_theta(estimate.params)
+    information = information_at(problem, theta, None, parametrization.jacobian(theta))
+    return cast(MixtureProblem, problem), theta, information.inverse
+
+
+def _penalized(results: PenalizedResults) -> tuple[MixtureProblem, Array, Array]:
+    """The same for the terms that were kept, since all of them may be too many, or collinear."""
+    model, params = results.model, results.estimate.params
+    scaling = scale(model.layout, model.membership_model, model.blocks(), model.endog_names)
+    likelihood, theta = scaling.likelihood, scaling.parametrization.to_theta(params)
+    # Coefficients come first in both.
+    is_kept = params[: len(theta)] != 0
+    if is_kept.sum() > results.nobs:
+        raise DataError(
+            f"three_step needs the first step's information, which {results.nobs:g} rows cannot give for "
+            f"{is_kept.sum()} parameters. Use a penalty that drops terms, such as 'scad'."
+        )
+    problem, where = likelihood.restricted(likelihood.coefficients(is_kept).sum(axis=0) > 0)
+    free = np.eye(len(where))[:, is_kept[where]]
+    value, score, observed, complete = problem.curvature(theta[where])
+    curvature = Curvature(value, score @ free, free.T @ observed @ free, free.T @ complete @ free)
+    return problem, theta[where], free @ Information(curvature, free).inverse
 
 
 class FirstStep:
@@ -39,27 +68,18 @@ class FirstStep:
         self.sizes = crossed.sum(axis=1)
         self.errors = crossed / np.maximum(self.sizes[:, None], 1e-300)
 
-    def _root_of_covariance(self, problem: MixtureProblem, theta: Array, jacobian: Array) -> Array:
-        """F with F F' the inverse information. The terms that a penalty has dropped stay out."""
-        if self.results.is_maximum_likelihood:
-            return information_at(problem, theta, None, jacobian).inverse
-        dropped = jacobian[self.results.estimate.params == 0]
-        dropped /= np.linalg.norm(dropped, axis=1, keepdims=True)
-        free = scipy.linalg.null_space(dropped) if len(dropped) else np.eye(len(theta))
-        value, score, observed, complete = problem.curvature(theta)
-        curvature = Curvature(value, score @ free, free.T @ observed @ free, free.T @ complete @ free)
-        return free @ Information(curvature, jacobian @ free).inverse
-
     def influence(self, sensitivity: Array) -> Array:
         """(parameters, units), given the derivatives of the third step's score in D."""
-        model, estimate = self.results.model, self.results.estimate
+        estimate = self.results.estimate
         if estimate.k_params > MAX_PARAMETERS:
             raise DataError(
                 f"three_step needs the first step's information, and its {estimate.k_params:,} parameters "
                 f"are past the limit of {MAX_PARAMETERS:,}. Use a smaller model."
             )
-        setup = model.with_objective(model.problem_by_unit(), estimate.options)
-        problem, theta = cast(MixtureProblem, setup.problem), setup.parametrization.to_theta(estimate.params)
+        results = self.results
+        problem, theta, root = (
+            _penalized(results) if isinstance(results, PenalizedResults) else _plain(results)
+        )
         mixture, count = problem.mixture, len(self.errors)
         # What a unit adds for certain membership of each class, by assignment. One with none adds nothing.
         effects = (sensitivity - (sensitivity * self.errors).sum(axis=2, keepdims=True)) / self.sizes[:, None]
@@ -73,7 +93,6 @@ class FirstStep:
             for k, only in enumerate(np.eye(count)):
                 scores = mixture.complete_scores(block, expectation, only[:, None] * posterior[k])
                 slopes += block.weighted(own[:, k] - direct[-1]) @ scores.T
-        root = self._root_of_covariance(problem, theta, setup.parametrization.jacobian(theta))
         slopes = slopes @ root @ root.T
         through = [slopes @ mixture.unit_scores(block, theta) for block in problem.blocks.blocks]
         return np.concatenate(direct, axis=1) + np.concatenate(through, axis=1)

@@ -15,13 +15,12 @@ _REMEDY = "Pass the table that was fitted, with its rows in the same order, and 
 
 
 def columns_in_use(data: ModelData) -> list[str]:
-    """The names of the columns that a model's formulas use, or of its arrays' columns."""
-    if data.recipe.formula is None:
-        return [
-            *data.response.names,
-            *(name for design in data.recipe.designs.values() for name in design.names),
-        ]
-    return list(Usage.of(factor.code for factor in data.recipe.factors).values)
+    """The names of the columns that a model's formulas use, or that the caller gave its arrays."""
+    if data.recipe.formula is not None:
+        return list(Usage.of(factor.code for factor in data.recipe.factors).values)
+    designs = data.recipe.designs.values()
+    names = [*data.response.names, *(name for design in designs for name in design.names)]
+    return names if data.rows.labelled else []
 
 
 def _fitted_columns(data: ModelData) -> dict[str, Any]:
@@ -54,7 +53,10 @@ def _positions(data: ModelData, index: pd.Index, by_label: bool) -> Array:
         if positions[0] >= 0 and (np.diff(positions) > 0).all():
             return positions
     whole = f", of a table of {len(rows.kept):,}" * (len(rows.kept) != len(rows))
-    raise DataError(f"data has {len(index):,} rows, but the fit has {len(rows):,}{whole}. {_REMEDY}")
+    message = f"data has {len(index):,} rows, but the fit has {len(rows):,}{whole}. {_REMEDY}"
+    if len(index) > len(rows) and rows.labelled:
+        message += " Or pass only the rows that it used, as in data.loc[res.labels.index]."
+    raise DataError(message)
 
 
 def _check_values(data: ModelData, frame: pd.DataFrame, positions: Array) -> None:

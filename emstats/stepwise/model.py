@@ -18,7 +18,7 @@ from emstats.models.mixture.model import MixtureModel
 from emstats.models.mixture.problem import MixtureProblem
 from emstats.models.regression.base import RegressionModel
 from emstats.records import saved
-from emstats.results.base import Facts
+from emstats.results.base import Facts, LikelihoodKey
 from emstats.stepwise.likelihood import Corrected, Misclassified, NoResponse, Reweighted
 
 METHODS = {"bch": "BCH", "ml": "ML", "naive": "none (naive)"}
@@ -50,6 +50,14 @@ class ThirdStep(MixtureModel[Any]):
     def fit(self, *args: Any, **options: Any) -> NoReturn:  # type: ignore[override]
         """Refused, since the standard errors need the first step."""
         raise DataError("The third step's errors need the first. To fit it again, call three_step.")
+
+    def with_components(self, n_components: int) -> NoReturn:
+        raise DataError("The classes are those of the first step. Choose their number there.")
+
+    def likelihood_key(self) -> LikelihoodKey:
+        """The likelihood is of the assignments given D, which only fits of one first step share."""
+        errors = " ".join(f"{chance:.4f}" for chance in self.errors.ravel())
+        return {"first_step": errors, **super().likelihood_key()}
 
     def _cautions(self) -> list[tuple[str, str]]:
         return []

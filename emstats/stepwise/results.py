@@ -31,7 +31,8 @@ class ThreeStepResults(Results):
         Terms by classes: the outcome's coefficients, or the log-odds against class 0.
     equality : pandas.DataFrame
         For each term, and for all together, the Wald test (``chi2``, ``df``, ``pvalue``) that the outcome's
-        coefficient is equal in all classes, or that the covariate makes no class likelier.
+        coefficients are equal in all classes, or that the covariate makes no class likelier. A factor is
+        one term.
     errors : pandas.DataFrame
         The first step's classification errors, D.
     """
@@ -63,8 +64,13 @@ class ThreeStepResults(Results):
 
     @property
     def equality(self) -> pd.DataFrame:
-        differences = {name: own[1:] - own[0] for name, own in self._contrasts().items()}
-        if not isinstance(self.model, OutcomeStep):
+        is_outcome = isinstance(self.model, OutcomeStep)
+        products = self.model.data.recipe.designs["exog" if is_outcome else "membership"].products
+        terms = np.repeat([product.term for product in products], [product.n_columns for product in products])
+        columns = np.array([own[1:] - own[0] for own in self._contrasts().values()])
+        # A factor is tested as a whole, so that its base level does not matter.
+        differences = {term: np.concatenate(columns[terms == term]) for term in dict.fromkeys(terms.tolist())}
+        if not is_outcome:
             differences.pop("Intercept", None)
         if len(differences) > 1:
             differences["all terms"] = np.concatenate(list(differences.values()))
@@ -116,7 +122,11 @@ class ThreeStepResults(Results):
     def _tables(self, alpha: float) -> list["Table"]:
         from emstats.results.report import Table
 
-        title = "Equal across classes" if isinstance(self.model, OutcomeStep) else "No effect on the classes"
+        if isinstance(self.model, OutcomeStep):
+            title = "Equal across classes"
+        else:
+            # With no intercept, a factor's coefficients are the log-odds of its levels, and not effects.
+            title = "No effect on the classes" if "Intercept" in self.coef.index else "Log-odds of zero"
         rows = [
             [name, f"{chi2:.3f}", str(df), f"{p:.3f}"] for name, chi2, df, p in self.equality.itertuples()
         ]
