@@ -168,7 +168,7 @@ class ClassModel(MixtureModel[Fit]):
         )
 
     def _cautions(self) -> list[tuple[str, str]]:
-        message = why_not_identified(self.indicators, self.membership_model)
+        message = why_not_identified(self.indicators, self.membership_model, self.blocks)
         return [] if message is None else [("SpecificationWarning", message)]
 
     @property

@@ -19,7 +19,7 @@ from emstats.inference.bootstrap import replicate_seeds
 from emstats.inference.parameters import SHARES
 from emstats.models.latent_class import goodness
 from emstats.models.latent_class.base import ClassModel
-from emstats.models.latent_class.identification import why_not_identified
+from emstats.models.latent_class.identification import NOT_IDENTIFIED
 from emstats.models.latent_class.items import Items
 from emstats.models.latent_class.predictive import ClassPredictive
 from emstats.models.mixture.joint import JointResults
@@ -116,7 +116,7 @@ class LatentClassResults(JointResults):
 
     @property
     def _is_unidentified(self) -> bool:
-        return why_not_identified(self.model.indicators, self.model.membership_model) is not None
+        return any(note.startswith(NOT_IDENTIFIED) for note in self.estimate.notes)
 
     def _mean(self, rows: Rows) -> Array:
         return np.array([self.estimate.params[at] for _, _, at in self._targets]) @ self._prior(rows)

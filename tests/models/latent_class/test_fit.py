@@ -1,5 +1,6 @@
 """Estimates, errors and predictions of latent classes, against a naive density and closed forms."""
 
+import contextlib
 import re
 
 import numpy as np
@@ -167,6 +168,21 @@ def test_goodmans_unidentified_models_are_warned_of(formula, count, reason):
     with pytest.warns() as caught:
         assert fit(formula, n_components=count).degeneracy == "not identified"
     assert caught.pop(SpecificationWarning).message.args[0].count(reason) == 1
+
+
+@pytest.mark.parametrize(
+    ("formula", "count", "reason"),
+    [
+        ("a + b ~ 1", 2, None),
+        ("a + b ~ 1", 3, "4 cells at each of 2 values of the covariates, which can determine 6"),
+        ("a + b + c ~ 1", 3, "13 parameters, but .* only 12"),
+    ],
+)
+def test_a_binary_covariate_identifies_what_one_more_item_would(formula, count, reason):
+    """A prior hides it from the information, as the boundary can."""
+    with pytest.warns(SpecificationWarning, match=reason) if reason else contextlib.nullcontext():
+        res = build(formula, n_components=count, membership="~ d").fit(n_starts=1, prior=5)
+    assert res.degeneracy == (reason and "not identified")
 
 
 def test_a_saturated_model_is_identified_and_gaps_can_undo_that():
