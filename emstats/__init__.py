@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from emstats import graphics
     from emstats.models.custom.model import EMModel
     from emstats.models.gam.model import GAM
+    from emstats.models.growth.model import GrowthMixture
     from emstats.models.latent_class.model import LatentClass
     from emstats.models.multivariate.model import GaussianMixture, MultivariateNormal
     from emstats.models.random_effects.model import RandomEffects
@@ -29,6 +30,7 @@ __all__ = [
     "EMModel",
     "FitError",
     "GaussianMixture",
+    "GrowthMixture",
     "Interval",
     "LatentClass",
     "MixtureRegression",
@@ -51,6 +53,7 @@ _LATE = {
     "EMModel": "models.custom.model",
     "GAM": "models.gam.model",
     "GaussianMixture": "models.multivariate.model",
+    "GrowthMixture": "models.growth.model",
     "LatentClass": "models.latent_class.model",
     "MultivariateNormal": "models.multivariate.model",
     "RandomEffects": "models.random_effects.model",

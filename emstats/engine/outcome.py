@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,19 @@ def record_of(
     return FitRecord(
         theta, winner.value, details["converged"], options.method, history, starts, details, curvature
     )
+
+
+def with_further_start(search: FitRecord, winner: FitRecord, kind: str) -> FitRecord:
+    """The record of a search after one more start, which won."""
+    starts = {column: [*values, *winner.starts[column]] for column, values in search.starts.items()}
+    starts["kind"][-1], starts["best"] = kind, [abs(value - winner.value) <= SAME for value in starts["llf"]]
+    count = sum(starts["best"])
+    counts = {
+        "n_starts": len(starts["best"]),
+        "n_best": count,
+        "in_doubt": search.details["in_doubt"] or count == 1,
+    }
+    return replace(winner, starts=starts, details=winner.details | counts)
 
 
 def _table(runs: Sequence[Run], finalists: Sequence[Run], best: float) -> dict[str, list[Any]]:

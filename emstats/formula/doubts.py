@@ -164,3 +164,20 @@ def _warn_of_totals(index: pd.Index, row: int, sign: str) -> None:
     warn(
         "ValueWarning", f"Row {label!r} looks like a row of totals: {sign}. If it is, drop it from the data."
     )
+
+
+def group_positions(labels: Array, known: Array, holder: str = "the fit has") -> Array:
+    """Where each label stands among the known ones, or -1. One only spelt otherwise gets a warning."""
+    index = pd.Index(known)
+    positions = index.get_indexer(labels)
+    unseen = pd.Index(labels[positions < 0]).unique()
+    spelt = dict(zip(spellings(index), index, strict=True)) if len(unseen) else {}
+    for label, key in zip(unseen.tolist(), spellings(unseen), strict=False):
+        if key in spelt:
+            warn(
+                "ValueWarning",
+                f"The group {label!r} is treated as new, although {holder} {spelt[key]!r}, which "
+                "differs only in type, case or spaces. Write groups as they were there.",
+            )
+            break
+    return positions

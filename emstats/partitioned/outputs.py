@@ -11,7 +11,7 @@ from emstats.partitioned import is_dask
 from emstats.records import RECORDS
 
 # Options whose answer is random, or is not one table.
-_NOT_LAZY = ("draws", "return_std")
+_NOT_LAZY = ("draws", "return_std", "by_group")
 
 
 class _OnPartition:

@@ -117,7 +117,7 @@ def load(path: File, *, functions: Mapping[str, Any] | None = None) -> Any:
     if not isinstance(functions, Mapping | None):
         raise DataError("functions must be a dict by name, such as {'scaled': scaled}.")
     # A class states its record as it is imported.
-    for package in ("regression", "multivariate", "latent_class", "random_effects", "gam"):
+    for package in ("regression", "multivariate", "latent_class", "growth", "random_effects", "gam"):
         importlib.import_module(f"emstats.models.{package}.model")
     importlib.import_module("emstats.stepwise.results")
     with archive.reporting_damage(path):

@@ -116,7 +116,7 @@ def select_components(
 
     Parameters
     ----------
-    model : MixtureRegression, CensoredRegression or GaussianMixture
+    model : any mixture
         Its data and options are used, and its own K is ignored.
     n_components : iterable of int, or int
         The values of K to try; a single number means 1 up to it.
@@ -128,8 +128,8 @@ def select_components(
     n_jobs, progress
         As for `fit`. The result does not depend on `n_jobs`.
     **options
-        Passed to `fit`, or to `fit_regularized` if `penalty` is among them. For a GaussianMixture,
-        `covariance` lists the structures to search.
+        Passed to `fit`, or to `fit_regularized` if `penalty` is among them. For a GaussianMixture or
+        a GrowthMixture, `covariance` lists the structures to search.
 
     Returns
     -------

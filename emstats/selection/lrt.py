@@ -88,9 +88,9 @@ def bootstrap_lrt(
 
     def replicate(seed: int) -> float:
         generator, values = np.random.default_rng(seed), []
-        response = smaller.distribution(smaller.model.data.rows.repeated()).replicate(generator)
+        response = smaller.distribution(smaller.model.repeated_rows()).replicate(generator)
         for fit in (smaller, larger):
-            model = fit.model.with_rows(replace(fit.model.data.rows.repeated(), response=response))
+            model = fit.model.with_rows(replace(fit.model.repeated_rows(), response=response))
             options = replace(fit.estimate.options, method="em", rng=generator, progress=False)
             try:
                 setup, record = model.search_maximum(options)

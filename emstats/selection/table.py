@@ -104,6 +104,8 @@ class TableSearch:
             risen = self._fit([[cell] for cell in reversed(contenders)], self._full_search)
             while behind := self._left_behind(risen):
                 risen = self._fit([[cell] for cell in behind], self._second_look)
+        while self._fit([[cell] for cell in self.models if self._nested_above(cell)], self._second_look):
+            pass
         if self.request.cov_type == "bootstrap":
             tasks = [[cell] for cell in self.fits]
             self.outcomes |= side_by_side(
@@ -124,6 +126,12 @@ class TableSearch:
             has_risen = (rank, value) > (old_rank, old_value + SAME)
             # A full search has the better record of the same maximum.
             is_level = fit != self._second_look and (rank, value) > (old_rank, old_value - SAME)
+            # Even a thin fit is better than one below a model that it holds.
+            if fit == self._second_look and self._nested_above(cell) and isinstance(outcome, MixtureResults):
+                has_risen |= (
+                    cell in self.fits
+                    and outcome.estimate.record.value > self.fits[cell].estimate.record.value + 1e-6
+                )
             self.outcomes[cell] = outcome if has_risen or is_level else before[cell]
             risen += [cell] * has_risen
         return risen
@@ -163,6 +171,12 @@ class TableSearch:
         behind = {other for cell in risen for other in self._in_line(cell) if is_behind(other, cell)}
         return [cell for cell in self.models if cell in behind and cell.k > 1]
 
+    def _nested_above(self, cell: Cell) -> list[Cell]:
+        """The cells that are nested in this one, and yet fit better."""
+        value = {other: fit.estimate.record.value for other, fit in self.fits.items() if other.k == cell.k}
+        own, model = value.get(cell, -np.inf), self.models[cell]
+        return [other for other in value if value[other] > own + 1e-6 and model.holds(self.models[other])]
+
     def _first_look(self, cell: Cell) -> MixtureResults:
         smaller = [other for other in self._in_line(cell) if other.k < cell.k]
         results = self._maximize(cell, smaller, replace(self.options, n_starts=None, policy=QUICK))
@@ -180,7 +194,8 @@ class TableSearch:
     def _second_look(self, cell: Cell) -> MixtureResults:
         to_the_end = replace(QUICK, cycles=THOROUGH.cycles, climbing_work=np.inf, most_iterations=np.inf)
         policy = to_the_end if cell in self.searched else QUICK
-        return self._maximize(cell, self._in_line(cell), replace(self.options, n_starts=None, policy=policy))
+        neighbours = [*self._in_line(cell), *self._nested_above(cell)]
+        return self._maximize(cell, neighbours, replace(self.options, n_starts=None, policy=policy))
 
     def _maximize(self, cell: Cell, neighbours: list[Cell], options: FitOptions) -> MixtureResults:
         fits, model = self.fits, self.models[cell]

@@ -1,5 +1,6 @@
 """A block of rows, gathered into the units that each belong to one component."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -22,7 +23,8 @@ class Block:
     Without groups a unit is a row. With them, rows are sorted by group, `starts` is where each
     begins, and frequency weights are the column "repeats", as they repeat a row inside its group.
     `key` tells the block from the others, and seeds its random numbers. `labels` number the component
-    that each unit is known or said to be in, with -1 for none.
+    that each unit is known or said to be in, with -1 for none. `common` is anything else that it takes to
+    read the columns, and is the same for all units.
     """
 
     columns: Mapping[str, Array]
@@ -32,6 +34,7 @@ class Block:
     starts: Array | None = None
     key: int = 0
     labels: Array | None = None
+    common: Any = None
     cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def cached(self, key: Any, compute: Callable[[], Any]) -> Any:
@@ -97,14 +100,14 @@ class Block:
         membership = None if self.membership is None else np.take(self.membership, units, axis=-1)
         weights = None if self.weights is None else self.weights[units]
         labels = None if self.labels is None else self.labels[units]
-        return Block(columns, len(rows), membership, weights, starts, self.key, labels)
+        return Block(columns, len(rows), membership, weights, starts, self.key, labels, self.common)
 
     def with_columns(self, **columns: Array) -> "Block":
         return replace(self, columns={**self.columns, **columns})
 
     def split(self, rows: int | None = None) -> list["Block"]:
         """Views of about `rows` rows each, which never divide a unit."""
-        width = sum(len(column) if column.ndim > 1 else 1 for column in self.columns.values())
+        width = sum(math.prod(column.shape[:-1]) for column in self.columns.values())
         rows = rows or min(max(_BLOCK_ENTRIES // max(width, 1), 2048), BLOCK_ROWS)
         starts = np.arange(0, self.n_rows, rows)
         first_units = starts if self.starts is None else np.unique(np.searchsorted(self.starts, starts))
@@ -120,6 +123,7 @@ class Block:
                 None if self.starts is None else self.starts[unit:unit_end] - row,
                 self.key + int(row),
                 None if self.labels is None else self.labels[unit:unit_end],
+                self.common,
             )
             for unit, unit_end, row, row_end in zip(
                 first_units, unit_ends, first_rows, row_ends, strict=False
@@ -142,6 +146,7 @@ def join(blocks: Sequence[Block]) -> Block:
         joined([block.weights for block in blocks]),
         joined([None if b.starts is None else b.starts + at for b, at in zip(blocks, offsets, strict=False)]),
         labels=joined([block.labels for block in blocks]),
+        common=first.common,
     )
 
 

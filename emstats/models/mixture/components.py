@@ -77,6 +77,8 @@ class Components(ABC):
     advice: str
     start_advice: str = "Try other start_params."
     size: int = 1
+    # What messages call the rows of a block.
+    unit_name: str = "rows"
 
     @cached_property
     def n_own_params(self) -> int:

@@ -70,11 +70,16 @@ class JointResults(MixtureResults):
 
     @lazy_on_dask(by_group=True)
     def predict_proba(
-        self, exog: TableLike | None = None, *, prior: bool | None = None, **given: ArrayLike
+        self,
+        exog: TableLike | None = None,
+        *,
+        prior: bool | None = None,
+        by_group: bool = False,
+        **given: ArrayLike,
     ) -> Labelled:
         if prior is None and (exog is not None or given):
             prior = not has_response(self.model.data.recipe, *self._arguments(exog, given))
-        return super().predict_proba(exog, prior=prior, **given)
+        return super().predict_proba(exog, prior=prior, by_group=by_group, **given)
 
     predict_proba.__doc__ = MixtureResults.predict_proba.__doc__
 

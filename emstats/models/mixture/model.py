@@ -148,6 +148,14 @@ class MixtureModel(FormulaModel[Fit]):
         """Why the likelihood of `other`, this model with another K, is of another kind, if it is."""
         return None
 
+    def holds(self, other: Self) -> bool:
+        """Whether `other`, one of this model's `variants`, must never fit better, being nested in it."""
+        return False
+
+    def repeated_rows(self) -> Rows:
+        """The rows without their frequency weights, which must be whole."""
+        return self.data.rows.repeated()
+
     def with_rows(self, rows: Rows) -> Self:
         """The same model of other rows."""
         return self.with_data(ModelData(self.data.recipe, rows))

@@ -13,7 +13,8 @@ from emstats._typing import Array, Labelled, TableLike
 from emstats.errors import DataError, check_choice, checked_options, list_names, warn
 from emstats.formula.arrays import has_response, read_new
 from emstats.formula.data import Rows
-from emstats.models.mixture.block import Block, in_table_order
+from emstats.formula.grouping import Grouping
+from emstats.models.mixture.block import Block, block_of
 from emstats.models.mixture.classification import Classification
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.model import MixtureModel
@@ -41,6 +42,8 @@ class MixtureResults(TabularResults):
         The probability of each component (columns) for each row, given its response.
     labels : pandas.Series or numpy.ndarray
         The likeliest component of each row.
+    group_posterior, group_labels : pandas.DataFrame, pandas.Series
+        With `groups`, the same with one row for each group.
     entropy : float
         1 less the posterior's entropy over its largest possible value: 1 is perfect separation.
     icl : float
@@ -119,9 +122,50 @@ class MixtureResults(TabularResults):
             shares = self.model.blocks().reduce(mixture.shares, theta)
         return pd.Series(shares / shares.sum(), name="proportion").rename_axis("component")
 
-    def _posterior(self, rows: Rows) -> Array:
+    def _unit_posterior(self, rows: Rows) -> Array:
         mixture, theta = self._fitted
-        return in_table_order(rows, self.model.blocks(rows), mixture.row_posterior, theta)
+        if not len(rows):
+            return np.empty((self._n_classes, 0))
+        return np.concatenate(
+            [own for own, _ in self.model.blocks(rows).gather(mixture.assignments, theta)], axis=1
+        )
+
+    def _posterior(self, rows: Rows) -> Array:
+        posterior = self._unit_posterior(rows)
+        return posterior if rows.grouping is None else posterior[:, rows.grouping.codes]
+
+    def _group_index(self, rows: Rows) -> pd.Index:
+        if rows.grouping is None:
+            raise DataError("The model has no groups. For each row, use posterior, labels or predict_proba.")
+        recipe = self.model.data.recipe
+        return pd.Index(
+            rows.grouping.labels, name=recipe.row_options["groups"] or recipe.series_names.get("groups")
+        )
+
+    def _group_posterior(self, rows: Rows) -> pd.DataFrame:
+        index = self._group_index(rows)
+        return pd.DataFrame(self._unit_posterior(rows).T, index)
+
+    def _group_prior(self, rows: Rows) -> pd.DataFrame:
+        index, (mixture, theta) = self._group_index(rows), self._fitted
+        names = mixture.membership.names
+        block = block_of(rows, {}, names) if names else Block({}, 1)
+        prior = np.exp(mixture.membership.log_prior(block, mixture.split(theta[None])[1])[0])
+        return pd.DataFrame(np.broadcast_to(prior.T, (len(index), len(prior))), index, copy=True)
+
+    @cached_property
+    def group_posterior(self) -> pd.DataFrame:
+        data = self.model.data
+        if self.model.rows_in_memory:
+            return self._group_posterior(data.rows)
+        # The function travels to the rows, and must not take them along.
+        parts = data.gather(partial(MixtureResults._group_posterior, self.with_data(data.without_rows())))
+        table = pd.concat([part for part in parts if len(part)])
+        return table.loc[Grouping.of(table.index.to_numpy()).labels]
+
+    @property
+    def group_labels(self) -> pd.Series:
+        return self.group_posterior.idxmax(axis=1).rename("component")
 
     @cached_property
     @lazy_on_dask(by_group=True)
@@ -180,7 +224,12 @@ class MixtureResults(TabularResults):
     @checked_options
     @lazy_on_dask(by_group=True)
     def predict_proba(
-        self, exog: TableLike | None = None, *, prior: bool | None = None, **given: ArrayLike
+        self,
+        exog: TableLike | None = None,
+        *,
+        prior: bool | None = None,
+        by_group: bool = False,
+        **given: ArrayLike,
     ) -> Labelled:
         """The probability of each component for each row.
 
@@ -191,6 +240,8 @@ class MixtureResults(TabularResults):
         prior : bool, optional
             True for the probabilities before the response is seen, and False for the posterior.
             By default the posterior, unless the new rows have no response.
+        by_group : bool
+            With `groups`, whether to give one row for each group.
         **given
             For new rows: `groups`, `offset`, `exposure` or `freq_weights` where the model had an array;
             and for a model built from arrays, `endog`, `membership` and `shared`. Their known labels
@@ -205,7 +256,9 @@ class MixtureResults(TabularResults):
             prior = exog is not None and not has_response(self.model.data.recipe, exog, given)
         if not prior:
             rows = self._rows(exog, given, with_response=True, grouped=True)
-            return rows.label(self._posterior(rows).T)
+            return self._group_posterior(rows) if by_group else rows.label(self._posterior(rows).T)
+        if by_group:
+            return self._group_prior(self._rows(exog, given, grouped=True))
         recipe = self.model.data.recipe
         only_membership = exog is not None and recipe.formula is not None
         rows = (

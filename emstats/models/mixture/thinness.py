@@ -136,9 +136,9 @@ def thinness(problem: Examined, thetas: Array) -> list[Thinness | None]:
         for start, k, gain, bar in zip(starts, removed, gains, bars, strict=True):
             if gain < bar and bar > (verdicts[start] or Thinness(0.0, "")).allowance:
                 reason = (
-                    f"Component {k} is too thin to believe: it has {rows[start, k]:.3g} rows for "
-                    f"{mixture.components.n_own_params} parameters, and adds {max(gain, 0):.1f} to the "
-                    f"log-likelihood where chance can add {bar:.1f}."
+                    f"Component {k} is too thin to believe: it has {rows[start, k]:.3g} "
+                    f"{mixture.components.unit_name} for {mixture.components.n_own_params} parameters, "
+                    f"and adds {max(gain, 0):.1f} to the log-likelihood where chance can add {bar:.1f}."
                 )
                 verdicts[start] = Thinness(bar, reason)
     return verdicts

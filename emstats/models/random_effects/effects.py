@@ -6,7 +6,7 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.inference.basis import invert_triangular
-from emstats.models.random_effects import matrices
+from emstats.models.mixed import matrices
 from emstats.models.random_effects.parameters import Rooted
 from emstats.models.random_effects.problem import RandomEffectsProblem
 from emstats.records import saved

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,26 +13,22 @@ from numpy.typing import ArrayLike
 from emstats._typing import Array, Params, Seed, TableLike
 from emstats.engine.record import MAXITER, TOL, FitOptions, FitRecord
 from emstats.engine.threads import single_threaded_blas
-from emstats.errors import DataError, checked_options, warn
+from emstats.errors import DataError, checked_options
 from emstats.formula.data import ModelData
 from emstats.formula.reading import Formulas, read_formula
-from emstats.inference.covariance import Covariance, explain_lost
+from emstats.inference.covariance import Covariance
 from emstats.inference.estimators import CovarianceRequest
-from emstats.limits import MAX_PARAMETERS
 from emstats.models.base import Setup
-from emstats.models.random_effects import boundary, matrices
-from emstats.models.random_effects.coordinates import prepare
+from emstats.models.mixed import boundary, checks, matrices
+from emstats.models.mixed.likelihood import Marginal
+from emstats.models.mixed.pilot import standardize
 from emstats.models.random_effects.effects import GroupEffects
-from emstats.models.random_effects.likelihood import Marginal
 from emstats.models.random_effects.parameters import Rooted, Unsquared, name_parameters
-from emstats.models.random_effects.problem import RandomEffectsProblem, UnsquaredProblem, split
+from emstats.models.random_effects.problem import RandomEffectsProblem, UnsquaredProblem, join, split
 from emstats.models.random_effects.results import RandomEffectsResults
 from emstats.models.tabular.model import Endog, FormulaModel
 from emstats.records import saved
 from emstats.results.base import Estimate, Facts, LikelihoodKey
-
-# The M-step solves for the square of this many numbers.
-_MAX_RANDOM_TERMS = 30
 
 
 @saved("random_effects", reml="_reml")
@@ -91,62 +88,22 @@ class RandomEffects(FormulaModel[RandomEffectsResults]):
         re_formula: ArrayLike | None = None,
         missing: str = "drop",
     ) -> None:
-        if isinstance(re_formula, str) and re_formula.strip("~ ") == "1":
-            re_formula = None
-        self.data = _with_random_design(
-            self._read_arrays(endog, exog, missing, groups=groups, re_formula=re_formula)
+        random = checks.unless_default(re_formula)
+        self.data = checks.with_random_design(
+            self._read_arrays(endog, exog, missing, groups=groups, re_formula=random)
         )
-        self._check_data()
+        checks.check_data(self.data, "RandomEffects")
 
     @staticmethod
     def _read_table(
         formulas: Formulas, data: Any, visible: Any, row_options: Any, *selection: Any
     ) -> ModelData:  # type: ignore[override]
-        grouped_by = row_options.get("groups")
-        for code in (
-            factor.code for terms in formulas.terms.values() for term in terms for factor in term.factors
-        ):
-            _, bar, right = code.rpartition("|")
-            if bar and (grouped_by is None or (isinstance(grouped_by, str) and grouped_by == right.strip())):
-                raise DataError(
-                    f"{code!r} is lme4's notation. Write (x | g) as the options groups='g', re_formula='~ x'."
-                )
+        checks.refuse_bars(formulas, row_options.get("groups"))
         return read_formula(formulas, data, visible, row_options, *selection)
 
     @property
     def _random_names(self) -> list[str]:
         return list(self.data.recipe.designs["re_formula"].names)
-
-    def _check_data(self) -> None:
-        response, grouping, q = self.data.response, self.data.grouping, len(self._random_names)
-        if grouping is None:
-            raise DataError("RandomEffects needs groups=: a column name, or the group of each row.")
-        if len(grouping) < 2:
-            raise DataError("groups has a single group in the rows used. A variance needs at least two.")
-        if response.form is not None or len(response.names) > 1:
-            raise DataError(
-                f"RandomEffects takes one uncensored response, not {response.label!r}. "
-                "A sum is written I(a + b)."
-            )
-        response.check_levels(2)
-        if np.ptp(response.values) == 0:
-            raise DataError(f"The response {response.label!r} is constant. Check the data.")
-        if response.is_binary:
-            warn(
-                "SpecificationWarning",
-                f"The response {response.label!r} is yes or no, and RandomEffects takes it for Gaussian. "
-                "For probabilities, use MixtureRegression with family='binomial' and groups=.",
-            )
-        if not 0 < q <= _MAX_RANDOM_TERMS:
-            raise DataError(
-                f"re_formula has {q} columns, but needs from 1 to {_MAX_RANDOM_TERMS}. It lists the terms "
-                "that vary between groups, as in '~ 1' or '~ x', and not the groups themselves."
-            )
-        if (p := len(self.exog_names)) > min(self.nobs - 2, MAX_PARAMETERS):
-            raise DataError(
-                f"The formula has {p:,} columns, too many for {self.nobs:,} rows or past the limit of "
-                f"{MAX_PARAMETERS:,}. Use fewer terms."
-            )
 
     @checked_options
     def fit(
@@ -208,7 +165,10 @@ class RandomEffects(FormulaModel[RandomEffectsResults]):
     def _prepare(self) -> tuple[RandomEffectsProblem, Rooted]:
         if self._prepared is not None:
             return self._prepared
-        problem, units = prepare(self.data, self._reml)
+        statistics, pilot = standardize(self.data, self._reml)
+        units, df = pilot.units, statistics.n_rows - self._reml * len(self.exog_names)
+        constant = self._reml * np.log(np.diag(units.fixed)).sum() - df * np.log(units.scale)
+        problem = RandomEffectsProblem(statistics, self._reml, float(constant), pilot.root)
         return problem, Rooted(name_parameters(self.exog_names, self._random_names), units)
 
     def _parameter_names(self) -> list[str]:
@@ -226,8 +186,14 @@ class RandomEffects(FormulaModel[RandomEffectsResults]):
         self, setup: Setup, record: FitRecord, options: FitOptions, request: CovarianceRequest
     ) -> Estimate:
         problem, parametrization = self._prepare()
-        record = boundary.settle(problem, parametrization, record)
-        held = boundary.on_boundary(problem, parametrization, record.theta) if record.converged else []
+        beta, root, log_sigma = split(record.theta, problem.p)
+        settling, units = boundary.Settling(problem, record), parametrization.units
+        settling.lower_rank(root, units, lambda other: join(beta, other, log_sigma))
+        record = settling.record
+        # Where the effects can fit every row, sigma can vanish too. Its log can only approach that.
+        is_exact = problem.statistics.within_df == 0 and log_sigma < np.log(1e-3)
+        flags = [*boundary.held_entries(split(record.theta, problem.p)[1], units), is_exact]
+        held = list(compress(parametrization.names[problem.p :], flags)) if record.converged else []
         record = replace(record, details={**record.details, "boundary": held})
         return super().estimate_from(setup, record, options, request)
 
@@ -236,21 +202,13 @@ class RandomEffects(FormulaModel[RandomEffectsResults]):
         # The boundary is no flat direction in theta, so any that was found has another cause.
         lost = dict.fromkeys(covariance.lost, "singular")
         lost |= dict.fromkeys(estimate.record.details["boundary"], "boundary")
-        known = np.array([parameter.name not in lost for parameter in estimate.parameters])
-        others = [note for note in covariance.notes if note not in explain_lost(covariance.lost)]
         louis = covariance
         if estimate.request.cov_type != "louis":
             louis = super().estimate_covariance(replace(estimate, request=CovarianceRequest()), setup)
         with np.errstate(all="ignore"):
             missing = np.clip(1 - self._complete_variances(estimate.params) / np.diag(louis.matrix), 0, 1)
-        return replace(
-            covariance,
-            matrix=np.where(np.outer(known, known), covariance.matrix, np.nan),
-            notes=(*explain_lost(lost), *others),
-            lost=lost,
-            missing_information=np.where(known, missing, np.nan),
-            largest_missing_information=np.nan,
-        )
+        covariance = replace(covariance, missing_information=missing, largest_missing_information=np.nan)
+        return boundary.without_errors(covariance, estimate.parameters, lost)
 
     def _complete_variances(self, params: Array) -> Array:
         """The variances that the estimates would have if the effects were observed."""
@@ -276,20 +234,6 @@ class RandomEffects(FormulaModel[RandomEffectsResults]):
             return super().likelihood_key()
         design = _fingerprint(self.data.rows.matrices["exog"], self.endog)
         return super().likelihood_key() | {"reml": True, "fixed_effects": design}
-
-
-def _with_random_design(data: ModelData) -> ModelData:
-    """The data with a random intercept if they have no random terms."""
-    if "re_formula" in data.recipe.designs:
-        return data
-    designs = {
-        **data.recipe.designs,
-        "re_formula": replace(data.recipe.designs["exog"], names=("Intercept",)),
-    }
-    columns = {**data.rows.matrices, "re_formula": np.ones((1, len(data.rows)))}
-    return replace(
-        data, recipe=replace(data.recipe, designs=designs), rows=replace(data.rows, matrices=columns)
-    )
 
 
 def _fingerprint(design: Array, y: Array) -> int:

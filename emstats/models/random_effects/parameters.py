@@ -1,8 +1,6 @@
 """From the fitting coordinates to coefficients, variances, covariances and sigma, and back."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -11,7 +9,8 @@ from emstats._typing import Array
 from emstats.errors import DataError
 from emstats.inference.basis import invert_triangular
 from emstats.inference.parameters import Parameter, Parametrization, with_unique_names
-from emstats.models.random_effects import matrices
+from emstats.models.mixed import matrices
+from emstats.models.mixed.units import Units, variance_parameters
 from emstats.models.random_effects.problem import join, split, squaring_jacobian
 
 # EM cannot leave a singular Gamma, so a start's root is given at least these eigenvalues.
@@ -20,25 +19,9 @@ _LEAST_START = 1e-4
 
 def name_parameters(fixed: Sequence[str], random: Sequence[str]) -> tuple[Parameter, ...]:
     section = "Variance components"
-    components = [
-        Parameter(f"var({random[i]})", "positive", section=section)
-        if i == j
-        else Parameter(f"cov({random[i]},{random[j]})", section=section)
-        for i, j in combinations_with_replacement(range(len(random)), 2)
-    ]
+    components = variance_parameters(random, None, section)
     coefficients = [Parameter(name, section="Fixed effects") for name in fixed]
     return with_unique_names([*coefficients, *components, Parameter("sigma", "positive", section=section)])
-
-
-@dataclass(frozen=True)
-class Units:
-    """The fit is of (y - X origin) / scale on X @ fixed, which is triangular, and Z @ random."""
-
-    origin: Array
-    scale: float
-    fixed: Array
-    random: Array
-    random_inverse: Array
 
 
 class Unsquared(Parametrization):
@@ -46,10 +29,6 @@ class Unsquared(Parametrization):
 
     def __init__(self, parameters: tuple[Parameter, ...], units: Units) -> None:
         self.parameters, self.units, self.p = parameters, units, len(units.origin)
-
-    def _congruence(self, transform: Array) -> Array:
-        """The matrix that takes the packed G to the packed T G T'."""
-        return matrices.pack(transform @ matrices.symmetric_basis(len(transform)) @ transform.T).T
 
     def to_params(self, theta: Array) -> Array:
         (beta, gamma, log_sigma), units = split(theta, self.p), self.units
@@ -59,7 +38,7 @@ class Unsquared(Parametrization):
 
     def to_theta(self, params: Array) -> Array:
         (beta, covariance, sigma), units = split(params, self.p), self.units
-        if not (np.isfinite(params).all() and sigma > 0 and _is_covariance(covariance)):
+        if not (np.isfinite(params).all() and sigma > 0 and matrices.is_covariance(covariance)):
             return np.full(len(params), np.nan)
         gamma = units.random_inverse @ (covariance / sigma**2) @ units.random_inverse.T
         beta = invert_triangular(units.fixed) @ (beta - units.origin) / units.scale
@@ -68,7 +47,7 @@ class Unsquared(Parametrization):
     def jacobian(self, theta: Array) -> Array:
         params, p, jacobian = Unsquared.to_params(self, theta), self.p, np.zeros((len(theta),) * 2)
         jacobian[:p, :p] = self.units.scale * self.units.fixed
-        jacobian[p:-1, p:-1] = self._congruence(params[-1] * self.units.random)
+        jacobian[p:-1, p:-1] = matrices.congruence(params[-1] * self.units.random)
         jacobian[p:, -1] = np.append(2 * params[p:-1], params[-1])
         return jacobian
 
@@ -76,7 +55,7 @@ class Unsquared(Parametrization):
         """d theta / d params."""
         p, sigma, slopes = self.p, params[-1], np.zeros((len(params),) * 2)
         slopes[:p, :p] = invert_triangular(self.units.fixed) / self.units.scale
-        slopes[p:-1, p:-1] = self._congruence(self.units.random_inverse / sigma)
+        slopes[p:-1, p:-1] = matrices.congruence(self.units.random_inverse / sigma)
         slopes[p:, -1] = np.append(-2 * slopes[p:-1, p:-1] @ params[p:-1], 1) / sigma
         return slopes
 
@@ -99,11 +78,7 @@ class Rooted(Unsquared):
         return join(beta, root @ root * np.exp(-2 * log_sigma), log_sigma)
 
     def effects_factor(self, theta: Array) -> Array:
-        """F with F F' the covariance of the effects. A row that is only rounding error is made zero."""
-        root, random = split(theta, self.p)[1], self.units.random
-        factor = random @ root
-        factor[np.abs(factor).max(axis=1) <= 1e-14 * np.abs(random).sum(axis=1) * np.abs(root).max()] = 0
-        return self.units.scale * factor
+        return self.units.effects_factor(split(theta, self.p)[1])
 
     def to_params(self, theta: Array) -> Array:
         params, factor = super().to_params(self._squared(theta)), self.effects_factor(theta)
@@ -127,11 +102,3 @@ class Rooted(Unsquared):
         beta, root, log_sigma = split(theta, self.p)
         spreads, axes = np.linalg.eigh(root)
         return join(beta, (axes * np.maximum(spreads, _LEAST_START)) @ axes.T, log_sigma)
-
-
-def _is_covariance(matrix: Array) -> bool:
-    variances = np.diag(matrix)
-    if (variances < 0).any() or matrix[variances == 0].any():
-        return False
-    sd = np.sqrt(np.where(variances > 0, variances, 1.0))
-    return bool(np.linalg.eigvalsh(matrix / np.outer(sd, sd)).min() > -1e-9)

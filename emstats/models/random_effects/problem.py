@@ -12,9 +12,9 @@ import numpy as np
 from emstats._typing import Array
 from emstats.engine.problem import Curvature, Pool, Problem, Starts
 from emstats.errors import FitError
-from emstats.models.random_effects import matrices
-from emstats.models.random_effects.likelihood import Marginal, Point
-from emstats.models.random_effects.statistics import GroupStatistics
+from emstats.models.mixed import matrices
+from emstats.models.mixed.likelihood import Marginal, Point
+from emstats.models.mixed.statistics import GroupStatistics
 
 
 def split(theta: Array, p: int) -> tuple[Array, Array, float]:

@@ -12,11 +12,11 @@ from emstats.errors import DataError, check_choice, checked_options, warn
 from emstats.families.location_scale import Gaussian
 from emstats.formula.arrays import read_new
 from emstats.formula.data import Rows
-from emstats.formula.doubts import spellings
+from emstats.formula.doubts import group_positions
 from emstats.formula.options import holds_option
 from emstats.inference.covariance import Covariance
+from emstats.models.mixed.matrices import unpack
 from emstats.models.random_effects.effects import GroupEffects
-from emstats.models.random_effects.matrices import unpack
 from emstats.models.random_effects.predictive import GroupPredictive
 from emstats.models.tabular.model import FormulaModel
 from emstats.models.tabular.results import TabularResults
@@ -129,25 +129,10 @@ class RandomEffectsResults(TabularResults):
         designs = ["exog", "re_formula"] if by_group or needs_z else ["exog"]
         return read_new(recipe, exog, designs, ["groups"] if by_group else [], given)
 
-    def _positions(self, labels: Array) -> Array:
-        known = pd.Index(self._effects.labels)
-        positions = known.get_indexer(labels)
-        unseen = pd.Index(labels[positions < 0]).unique()
-        spelt = dict(zip(spellings(known), known, strict=True)) if len(unseen) else {}
-        for label, key in zip(unseen.tolist(), spellings(unseen), strict=False):
-            if key in spelt:
-                warn(
-                    "ValueWarning",
-                    f"The group {label!r} is treated as new, although the fit has {spelt[key]!r}, which "
-                    "differs only in type, case or spaces. Write groups as they were in the fit.",
-                )
-                break
-        return positions
-
     def distribution(self, rows: Rows, column: int = 0, trials: ArrayLike | None = None) -> Predictive:
         mean, groups, size = self._beta @ rows.matrices["exog"], None, len(self._beta)
         if rows.grouping is not None:
-            groups = self._positions(rows.grouping.labels)[rows.grouping.codes]
+            groups = group_positions(rows.grouping.labels, self._effects.labels)[rows.grouping.codes]
             mean = mean + self._effects.shift(rows.matrices["re_formula"], groups)
         return GroupPredictive(
             rows=rows,

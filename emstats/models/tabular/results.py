@@ -56,7 +56,7 @@ class TabularResults(Results, ABC):
     def with_data(self, data: ModelData) -> Self:
         """This fit, holding other data of the same form."""
         results = copy.copy(self)
-        for name in ("posterior", "labels", "fittedvalues", "resid"):
+        for name in ("posterior", "labels", "group_posterior", "fittedvalues", "resid"):
             vars(results).pop(name, None)
         results.model = self.model.with_data(data)
         return results

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from emstats._typing import Array
-from emstats.models.random_effects import matrices
-from emstats.models.random_effects.statistics import GroupStatistics
+from emstats.models.mixed import matrices
+from emstats.models.mixed.statistics import GroupStatistics
 
 
 class Marginal:

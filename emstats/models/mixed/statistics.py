@@ -11,6 +11,8 @@ from emstats.inference.basis import triangular_factor
 
 # A random term adds nothing in a group if this little of it is left by the terms before it.
 _NEGLIGIBLE = 1e-9
+# And a combination of columns has no rest if this little of it is left by Z.
+_ROUNDING = 1e-12
 
 
 def triangle(matrix: Array) -> Array:
@@ -82,6 +84,18 @@ class GroupStatistics:
         rest = self.rest.take(np.arange(sizes.sum()) + np.repeat(shifts, sizes), axis=1)
         design, between = self.design.take(groups, axis=2), self.between.take(groups, axis=2)
         return GroupStatistics(design, between, triangle(rest) @ self.basis, sizes, rest, self.basis)
+
+    def within_grams(self) -> tuple[Array, Array]:
+        """A, (rank, columns), and each group's G such that the rest has the cross-products A'G A there.
+
+        The rank is low, since nothing is left of a column that Z spans in each group.
+        """
+        lengths = np.sqrt((self.within**2).sum(axis=0) + (self.between**2).sum(axis=(0, 2))) + 1e-300
+        _, values, axes = np.linalg.svd(self.within / lengths)
+        axes = axes[values > _ROUNDING]
+        reduced, starts = (axes / lengths) @ self.basis.T @ self.rest, np.cumsum(self.sizes) - self.sizes
+        grams = [np.add.reduceat(row * reduced, starts, axis=1) for row in reduced]
+        return axes * lengths, np.reshape(grams, (len(axes), len(axes), len(starts)))
 
     def within_products(self, left: Array, right: Array) -> Array:
         """Each group's sums of products of the rest's combinations `left` and `right`, column by column."""

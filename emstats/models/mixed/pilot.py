@@ -1,28 +1,44 @@
 """Bring the data to units in which the fit is well conditioned, refusing what cannot be estimated."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from emstats._typing import Array
 from emstats.errors import DataError, list_names
 from emstats.formula.data import ModelData
 from emstats.inference.basis import invert_triangular, refuse_collinear
-from emstats.models.random_effects import matrices
-from emstats.models.random_effects.likelihood import Marginal, Point
-from emstats.models.random_effects.parameters import Units
-from emstats.models.random_effects.problem import RandomEffectsProblem
-from emstats.models.random_effects.statistics import GroupStatistics, triangle
+from emstats.models.mixed import matrices
+from emstats.models.mixed.likelihood import Marginal, Point
+from emstats.models.mixed.statistics import GroupStatistics, triangle
+from emstats.models.mixed.units import Units
+from emstats.records import saved
 
 _PILOT_STEPS = 200
 # Residuals this small beside the response are rounding error.
 _EXACT = 1e-14
 
 
-def prepare(data: ModelData, reml: bool) -> tuple[RandomEffectsProblem, Units]:
-    """The problem in coordinates in which a pilot fit gives each about one unit of information a group."""
+@saved("mixed_pilot", "units root gram visits")
+@dataclass(frozen=True)
+class Pilot:
+    """A rough fit, which in `units` has beta = 0, sigma = 1 and about one unit of information a group.
+
+    `root` is that of its Gamma. The average group has Z'Z = `gram`, in `visits` rows.
+    """
+
+    units: Units
+    root: Array
+    gram: Array
+    visits: float
+
+
+def standardize(data: ModelData, reml: bool) -> tuple[GroupStatistics, Pilot]:
+    """The groups' statistics in the units of a pilot fit, and that fit."""
     assert data.grouping is not None
     y, n, groups = data.response.values[0], len(data.rows), len(data.grouping)
-    x, x_factor = _orthonormal(data, "exog", "the formula")
-    z, z_factor = _orthonormal(data, "re_formula", "re_formula")
+    x, x_factor = _orthonormal(data, ("exog", "shared"), "the formula")
+    z, z_factor = _orthonormal(data, ("re_formula",), "re_formula")
     # Twice, because the columns are orthogonal only as far as the design's condition allows.
     origin = x @ y / n
     origin += x @ (y - origin @ x) / n
@@ -59,11 +75,11 @@ def prepare(data: ModelData, reml: bool) -> tuple[RandomEffectsProblem, Units]:
         invert_triangular(z_factor) @ random,
         inverse @ z_factor,
     )
-    constant = -pilot.marginal.df * np.log(units.scale) + reml * np.log(np.diag(units.fixed)).sum()
     start = matrices.symmetrized(inverse @ root)
     # A start on the boundary could not leave it.
     start = matrices.square_root(start @ start + 1e-4 * np.eye(len(z)))
-    return RandomEffectsProblem(statistics.in_basis(random, basis), reml, float(constant), start), units
+    statistics = statistics.in_basis(random, basis)
+    return statistics, Pilot(units, start, statistics.grams.mean(axis=2), n / groups)
 
 
 def _pilot(statistics: GroupStatistics, root: Array, reml: bool) -> Point:
@@ -77,11 +93,12 @@ def _pilot(statistics: GroupStatistics, root: Array, reml: bool) -> Point:
     return point
 
 
-def _orthonormal(data: ModelData, role: str, where: str) -> tuple[Array, Array]:
-    """A design as uncorrelated columns of mean square 1, and the triangle that restores it."""
-    matrix = data.rows.matrices[role]
+def _orthonormal(data: ModelData, roles: tuple[str, ...], where: str) -> tuple[Array, Array]:
+    """Designs as uncorrelated columns of mean square 1, and the triangle that restores them."""
+    roles = tuple(role for role in roles if role in data.recipe.designs)
+    matrix = np.vstack([data.rows.matrices[role] for role in roles])
     factor = triangle(matrix) / np.sqrt(matrix.shape[1])
-    refuse_collinear(factor, data.recipe.designs[role].names, where)
+    refuse_collinear(factor, [name for role in roles for name in data.recipe.designs[role].names], where)
     return invert_triangular(factor).T @ matrix, factor
 
 
@@ -102,15 +119,17 @@ def _refuse_unidentified(statistics: GroupStatistics, data: ModelData) -> None:
     )
     scale = np.sqrt(np.maximum(np.diag(full), 1e-6))
 
-    def is_singular(information: Array) -> bool:
-        size = len(information)
-        return bool(np.linalg.eigvalsh(information / np.outer(scale, scale)[:size, :size]).min() < 1e-11)
+    def is_singular(information: Array, kept: Array | slice = slice(None)) -> bool:
+        return bool(np.linalg.eigvalsh((information / np.outer(scale, scale))[kept][:, kept]).min() < 1e-11)
 
     terms = list_names(map(repr, names))
-    if is_singular(full[:-1, :-1]):
+    if is_singular(full, slice(-1)):
+        later = np.triu_indices(len(names))[1]
+        last = next(name for j, name in enumerate(names) if is_singular(full, np.flatnonzero(later <= j)))
         raise DataError(
             f"The covariance of the random terms {terms} cannot be estimated, because they vary too little "
-            "within groups. Remove from re_formula any term that is constant in each group."
+            f"within groups. Remove {last!r} from re_formula: it is constant in each group, or the groups "
+            "have too few distinct values for it."
         )
     if is_singular(full):
         raise DataError(

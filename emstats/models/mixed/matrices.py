@@ -16,14 +16,20 @@ def symmetric_basis(size: int) -> Array:
     return basis
 
 
+@cache
+def places(size: int) -> Array:
+    """Where each entry of a symmetric matrix lies in its upper triangle."""
+    return symmetric_basis(size).argmax(axis=0)
+
+
 def pack(matrix: Array) -> Array:
     """The upper triangle of the last two axes, row by row."""
     return matrix[..., ~np.tri(matrix.shape[-1], k=-1, dtype=bool)]
 
 
 def unpack(entries: Array) -> Array:
-    """The symmetric matrix with this upper triangle."""
-    return symmetric_basis(int(np.sqrt(2 * len(entries)))).transpose(1, 2, 0) @ entries
+    """The symmetric matrices whose upper triangles lie along the last axis."""
+    return entries[..., places(int(np.sqrt(2 * entries.shape[-1])))]
 
 
 def along_basis(gradient: Array) -> Array:
@@ -32,11 +38,12 @@ def along_basis(gradient: Array) -> Array:
 
 
 def square_root(matrix: Array) -> Array:
-    """The symmetric root, with negative eigenvalues read as zero."""
-    if not np.isfinite(matrix).all():
-        return np.full_like(matrix, np.nan)
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    """The symmetric root of the last two axes, with negative eigenvalues read as zero."""
+    is_finite = np.isfinite(matrix).all(axis=(-2, -1), keepdims=True)
+    values, vectors = np.linalg.eigh(np.where(is_finite, matrix, 0.0))
+    return np.where(
+        is_finite, (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.swapaxes(-1, -2), np.nan
+    )
 
 
 def symmetrized(factor: Array) -> Array:
@@ -81,3 +88,16 @@ def kronecker_sum(left: Array, right: Array) -> Array:
     size = len(left)
     sums = left.reshape(size * size, -1) @ right.reshape(size * size, -1).T
     return sums.reshape((size,) * 4).transpose(0, 2, 1, 3).reshape(size * size, -1)
+
+
+def congruence(transform: Array) -> Array:
+    """The matrix that takes the packed G to the packed T G T'."""
+    return pack(transform @ symmetric_basis(len(transform)) @ transform.T).T
+
+
+def is_covariance(matrix: Array) -> bool:
+    variances = np.diag(matrix)
+    if (variances < 0).any() or matrix[variances == 0].any():
+        return False
+    sd = np.sqrt(np.where(variances > 0, variances, 1.0))
+    return bool(np.linalg.eigvalsh(matrix / np.outer(sd, sd)).min() > -1e-9)

@@ -1,0 +1,1 @@
+"""Growth mixtures: classes of trajectories, each a linear mixed model."""

@@ -1,0 +1,1 @@
+"""What linear mixed models share, alone or as the components of a mixture."""
