@@ -212,9 +212,25 @@ def _cleaned(column: pd.Series, name: str, usage: Usage) -> pd.Series:
     return plain
 
 
+def _with_gaps(code: str, value: Any, columns: Columns) -> Any:
+    """A computed response is missing where its columns are, although a comparison there gives False."""
+    usage, inner = Usage.of([code]), tables.unboxed(value)
+    needed = usage.must_be_present & usage.computed & columns.keys()
+    gaps = np.any([tables.is_missing(columns[name]) for name in needed], axis=0)
+    if not gaps.any() or np.shape(inner) != gaps.shape:
+        return value
+    masked = pd.Series(inner).mask(gaps)
+    if inner is value:
+        return masked
+    value.data = masked
+    return value
+
+
 def build_response(recipe: Recipe, columns: Columns, index: pd.Index) -> Response:
     """Evaluate and check the left-hand side."""
     parts = [(factor.code, factor.evaluate(columns, recipe.namespace)) for factor in recipe.response]
+    if recipe.response_may_be_missing:
+        parts = [(code, _with_gaps(code, value, columns)) for code, value in parts]
     return recipe.read_response(recipe.response_label, parts, index)
 
 

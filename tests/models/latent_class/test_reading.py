@@ -111,3 +111,14 @@ def test_a_level_of_dropped_rows_alone_is_no_level():
     res = fit(frame=frame, membership="~ z")
     assert res.item_probabilities.loc["a"].index.tolist() == ["no", "yes"]
     assert res.llf == pytest.approx(fit(frame=COMPLETE[3:], membership="~ z").llf)
+
+
+@pytest.mark.parametrize(
+    ("term", "column"),
+    [("I(y > 1)", "y"), ("C(a == 'yes')", "a"), ("e.isin([1, 2])", "e"), ("np.where(y > 1, 1, 0)", "y")],
+)
+def test_a_computed_indicator_is_missing_where_its_column_is(term, column):
+    res = fit(f"{term} + b + c ~ 1", GAPPY)
+    assert (np.isnan(res.model.endog[:, 0]) == GAPPY[column].isna()).all()
+    assert_allclose(res.predict_proba(GAPPY[3:9]), res.posterior[3:9])
+    assert not np.isnan(build("I(y.fillna(0) > 1) + b + c ~ 1", GAPPY).endog[:, 0]).any()
