@@ -163,7 +163,7 @@ class Trajectories(Components):
         return np.asarray((thetas[:, self.structure.scales] < _COLLAPSED).any(axis=1))
 
     def relative_cost(self, block: Block) -> float:
-        return (0.7 if self.structure.is_uniform else 1.0) * (1.0 + self.structure.n_random)
+        return (1.5 if self.structure.is_uniform else 2.0) * (1.0 + self.structure.n_random)
 
     def permute(self, theta: Array, order: Array) -> Array:
         return self.structure.permute(theta, order)

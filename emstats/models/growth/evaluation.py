@@ -122,10 +122,11 @@ class GrowthEvaluation(Evaluation):
         """Forward substitution in (..., columns, q, subjects)."""
         result = np.empty(np.broadcast_shapes(columns.shape, (*self.ratios.shape[:2], 1, 1, 1)))
         for a, row in enumerate(self.lower):
-            remainder = columns[..., a, :]
+            own, remainder = result[..., a, :], columns[..., a, :]
             for b in range(a):
-                remainder = remainder - row[b][:, :, None] * result[..., b, :]
-            np.multiply(remainder, row[a][:, :, None], out=result[..., a, :])
+                product = np.multiply(row[b][:, :, None], result[..., b, :], out=None if b else own)
+                remainder = np.subtract(remainder, product, out=own)
+            np.multiply(remainder, row[a][:, :, None], out=own)
         return result
 
     @cached_property
@@ -137,7 +138,7 @@ class GrowthEvaluation(Evaluation):
     @cached_property
     def precision(self) -> Array:
         """Z'V^-1 Z, packed."""
-        z, pairs = self._designs[0], np.transpose(np.triu_indices(self.structure.n_random))
+        z, pairs = self._designs[0], list(zip(*matrices.upper(self.structure.n_random), strict=True))
         precision = np.empty((*z.shape[:2], len(pairs), z.shape[-1]))
         for place, (i, j) in enumerate(pairs):
             _dot(z[:, :, i], z[:, :, j], precision[:, :, place])
@@ -149,7 +150,7 @@ class GrowthEvaluation(Evaluation):
         return _dot(self._designs[0], self.residuals[:, :, None])
 
     def _pull_squared(self, k: int | slice) -> Array:
-        rows, columns = np.triu_indices(self.structure.n_random)
+        rows, columns = matrices.upper(self.structure.n_random)
         return self.pull[0, k][..., rows, :] * self.pull[0, k][..., columns, :]
 
     def statistics(self, weights: Array) -> Sums:

@@ -15,6 +15,8 @@ from emstats.errors import FitError
 from emstats.models.growth.structure import Structure
 from emstats.models.mixture.problem import MixtureProblem
 
+_MANY_SUBJECTS = 1000
+
 
 class NestedSearch:
     """`problem_of` gives the problem of any structure, on the same subjects."""
@@ -33,7 +35,7 @@ class NestedSearch:
         pairs = [(mixture.components.structure, theta) for mixture, theta in neighbours]
         nested = [(other, theta) for other, theta in pairs if structure.holds(other)]
         # A table of fits brings its own, and its quick looks are no place for further searches.
-        if not nested and options.policy == THOROUGH and not (record and _is_unanimous(record)):
+        if not nested and options.policy == THOROUGH and not _is_unanimous(problem, record):
             nested = [(other, fit.theta) for other in structure.nested if (fit := self._default(other))]
         for other, theta in nested:
             own = structure.thetas_of(other.natural(theta[None, : other.n_params]))[0]
@@ -52,11 +54,13 @@ class NestedSearch:
         return self._defaults[structure]
 
 
-def _is_unanimous(record: FitRecord) -> bool:
-    """Whether most starts reached one sound maximum. A nested search has the same starts, and less room."""
+def _is_unanimous(problem: MixtureProblem, record: FitRecord | None) -> bool:
+    """Whether on many subjects most starts reached one sound maximum, so that no other is to be feared."""
+    if record is None or problem.n_units < _MANY_SUBJECTS:
+        return False
     details = record.details
     is_sound = record.converged and "thin" not in details and not details["in_doubt"]
-    return bool(is_sound and details["n_best"] > max(2 * details["n_starts"] / 3, 10))
+    return bool(is_sound and details["n_best"] >= max(2 * details["n_starts"] / 3, 6))
 
 
 def _not_below(

@@ -5,6 +5,7 @@ A singular B, or a lambda of zero, is then an ordinary maximum. The lambdas aver
 class keeps relabelling linear, and they are all 1 unless the covariances are proportional.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -29,10 +30,10 @@ class Natural(NamedTuple):
 
 def gathered(parts: Array, positions: Array, size: int) -> Array:
     """The sums in theta of vectors or matrices (starts, classes, ...) that lie at each class's positions."""
-    total = np.zeros((len(parts), *[size] * (parts.ndim - 2)))
-    for k, own in enumerate(positions):
-        total[(slice(None), *np.ix_(*[own] * (parts.ndim - 2)))] += parts[:, k]
-    return total
+    places = positions if parts.ndim == 3 else positions[:, :, None] * size + positions[:, None, :]
+    shape = (len(parts), *[size] * (parts.ndim - 2))
+    every = np.arange(len(parts))[:, None] * math.prod(shape[1:]) + places.ravel()
+    return np.bincount(every.ravel(), parts.ravel(), math.prod(shape)).reshape(shape)
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,16 @@ from emstats._typing import Array
 
 
 @cache
+def upper(size: int) -> tuple[Array, Array]:
+    """The rows and the columns of the upper triangle."""
+    rows, columns = np.triu_indices(size)
+    return rows, columns
+
+
+@cache
 def symmetric_basis(size: int) -> Array:
     """One symmetric 0/1 matrix for each entry of the upper triangle, row by row."""
-    rows, columns = np.triu_indices(size)
+    rows, columns = upper(size)
     basis = np.zeros((len(rows), size, size))
     basis[np.arange(len(rows)), rows, columns] = basis[np.arange(len(rows)), columns, rows] = 1
     return basis
@@ -24,7 +31,7 @@ def places(size: int) -> Array:
 
 def pack(matrix: Array) -> Array:
     """The upper triangle of the last two axes, row by row."""
-    return matrix[..., ~np.tri(matrix.shape[-1], k=-1, dtype=bool)]
+    return matrix[(..., *upper(matrix.shape[-1]))]
 
 
 def unpack(entries: Array) -> Array:
