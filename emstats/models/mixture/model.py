@@ -126,6 +126,11 @@ class MixtureModel(FormulaModel[Fit]):
 
     def with_objective(self, setup: Setup, options: FitOptions) -> Setup:
         assert isinstance(setup.problem, MixtureProblem)
+        if not setup.problem.n_unlabelled and (count := self.membership_model.n_labelled) < self.n_components:
+            raise DataError(
+                f"Every row has one of the {count} labels of {self._labels_name!r}, which leaves none for "
+                f"component {count}. Use n_components={count}."
+            )
         return setup._replace(problem=setup.problem.with_prior(options.prior)) if options.prior else setup
 
     def estimate_from(

@@ -64,7 +64,7 @@ class MixtureProblem(Problem):
         self.start_advice = mixture.components.start_advice
         extent = blocks.reduce(_extent, mixture.components)
         self.n_rows, self.n_units, self.size, self.row_weight, light, self._effort, unlabelled = extent
-        self.has_light_units = light > 0
+        self.has_light_units, self.n_unlabelled = light > 0, unlabelled
         per_component = 18 if self.n_rows <= 1000 else 8
         is_plain = self.n_components == 1 or not unlabelled
         self.default_starts = 1 if is_plain else max(per_component * self.n_components, 24)

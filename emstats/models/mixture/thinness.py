@@ -100,7 +100,8 @@ def _gains(problem: Examined, thetas: Array, removed: Array, rows: Array) -> Arr
     # A component that is a copy of another adds nothing, and EM keeps it a copy.
     alike = np.array([[one == other for other in kinds] for one in kinds])[removed]
     alike[starts, removed] = False
-    twins = np.argmax(rows * alike, axis=1)
+    # One that has none of its kind stays as it is, since another's parameters would not fit it.
+    twins = np.where(alike.any(axis=1), np.argmax(np.where(alike, rows, -1.0), axis=1), removed)
     reduced = np.array([mixture.with_copy(*each) for each in zip(thetas, twins, removed, strict=True)])
     for _ in range(_REFIT_STEPS):
         updates = problem.em_step(reduced)[1]

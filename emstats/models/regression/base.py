@@ -137,7 +137,9 @@ class RegressionModel(MixtureModel[Fit]):
         return estimate.warning_of(("ConvergenceWarning", message))
 
     def _cautions(self) -> list[tuple[str, str]]:
-        if not self._regression_family.has_trials or self.n_components == 1:
+        # Known labels of every component tell them apart.
+        is_labelled = len(self.data.recipe.known_levels) == self.n_components
+        if not self._regression_family.has_trials or self.n_components == 1 or is_labelled:
             return []
         # The shares, and a probability for each component that is not a point mass.
         needed = self.n_components - 1 + sum(family.has_predictor for family in self.families)

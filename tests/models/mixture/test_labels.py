@@ -195,3 +195,15 @@ def test_more_labels_than_components_are_refused_by_name(kind):
 def test_doubtful_labels_are_warned_of(labels, message):
     with pytest.warns(match=message):
         MODELS["regression"](FRAME, known_labels=labels, n_components=3)
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_a_component_that_the_labels_leave_no_row_for_is_refused(kind):
+    with pytest.raises(em.DataError, match="leaves none for component 2"):
+        MODELS[kind](FRAME, known_labels="true", n_components=3).fit()
+
+
+def test_labels_identify_a_mixture_of_single_trials():
+    res = em.MixtureRegression(FRAME["item0"] == "yes", family="binomial", known_labels=FRAME["true"]).fit()
+    shares = (FRAME["item0"] == "yes").groupby(FRAME["true"]).mean()
+    np.testing.assert_allclose(res.coef.iloc[0], np.log(shares / (1 - shares)), atol=1e-5)

@@ -110,3 +110,11 @@ def test_ties_show_the_step_of_a_logarithm_but_repeated_rows_do_not():
 def test_ordinary_rounded_data_raise_no_warning(name):
     frame = pd.DataFrame(em.datasets.load(name)).select_dtypes("number")
     assert "thin" not in em.GaussianMixture(frame, n_components=3).fit(n_starts=30).mle_retvals
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("family", [["gaussian", "student_t"], ["student_t", "gaussian"]])
+def test_a_small_component_with_none_of_its_kind_is_not_made_a_copy_of_another(family):
+    x, y = np.random.default_rng(0).normal(size=(2, 25))
+    model = em.MixtureRegression.from_formula("y ~ x", {"x": x, "y": y}, family=family)
+    assert model.fit(n_starts=6).llf >= em.MixtureRegression(y, model.exog, n_components=1).fit().llf - 1e-6
