@@ -55,6 +55,10 @@ STRUCTURES = "tests/models/multivariate/test_inference.py::test_louis_equals_the
 MEANING, ROWS, DOUBTS = (f"tests/formula/test_{name}.py" for name in ("meaning", "rows", "doubts"))
 BOOTSTRAP, GAM = "tests/inference/test_bootstrap.py", "tests/models/gam/test_inference.py"
 CLASSES, GOODNESS = (f"tests/models/latent_class/test_{name}.py" for name in ("fit", "goodness"))
+STEPS = "tests/stepwise/test_three_step.py"
+BOTH_STEPS = f"{STEPS}::test_the_sandwich_is_the_sensitivity_of_both_steps_to_each_cluster"
+LABELS, NOISE = "tests/models/mixture/test_labels.py", "tests/models/multivariate/test_noise.py"
+CLASSIFICATION = "tests/models/mixture/test_classification.py"
 PENALIZED = "tests/models/regression/test_penalized.py"
 SANDWICH = f"{PENALIZED}::test_the_sandwich_is_the_sensitivity_of_the_estimate_to_each_row"
 
@@ -237,7 +241,7 @@ TABLE = {
         ("prior-spreads", "evaluation.information(", "0 * evaluation.information(", PRIOR),
         ("prior-shares", "membership.information(", "0 * membership.information(", PRIOR),
     ],
-    "models/random_effects/likelihood.py": [
+    "models/mixed/likelihood.py": [
         ("random-beta", "= self.marginal.gram[:-1, :-1]", "= 1.01 * self.marginal.gram[:-1, :-1]", REML),
         ("random-beta-gamma", "marginal.cross @", "0 * marginal.cross @", REML),
         ("random-beta-sigma", "2 * self.score[:p]", "0", REML),
@@ -266,8 +270,8 @@ TABLE = {
     "models/gam/backfitting.py": [
         ("gam-median-damping", "min(1.0, max(8 / sweep, 0.2))", "1.0", MODELS),
     ],
-    "models/random_effects/boundary.py": [
-        ("random-boundary-acceptance", "reached >= record.value", "np.inf >= record.value",
+    "models/mixed/boundary.py": [
+        ("random-boundary-acceptance", "reached >= self._least", "np.inf >= self._least",
          f"{RANDOM}::test_balanced_one_way_is_anova"),
     ],
     "models/random_effects/parameters.py": [
@@ -345,6 +349,24 @@ TABLE = {
         ("classes-empty-cells", "counts @ np.expm1(log_ratios)", "counts @ log_ratios**2", GOODNESS),
         ("classes-margins", "if is_measure.any():", "if False:", GOODNESS),
         ("classes-rounding", "(below - negated) / 2", "cuts", GOODNESS),
+    ],
+    "stepwise/influence.py": [
+        ("steps-first-estimates", " + np.concatenate(through, axis=1)", "", BOTH_STEPS),
+    ],
+    "stepwise/likelihood.py": [
+        ("steps-bch-weights", "inv(self.errors)[block.labels].T", "inv(self.errors)[:, block.labels]", STEPS),
+    ],
+    "stepwise/matching.py": [
+        ("steps-other-rows", "    _check_values(data, frame, positions)\n", "", STEPS),
+    ],
+    "models/mixture/labels.py": [
+        ("labels-order", "np.where(allowed, -merits,", "np.where(allowed, merits,", LABELS),
+    ],
+    "models/mixture/classification.py": [
+        ("classification-errors", "crossed / sizes[:, None]", "crossed / sizes", CLASSIFICATION),
+    ],
+    "models/multivariate/noise.py": [
+        ("noise-gaps", "@ ~np.isnan(block", "@ ~np.isinf(block", NOISE),
     ],
     "models/gam/diagnosis.py": [
         ("gam-far-row", "_RUNAWAY_SHARE * np.abs(m)", "0", GAM),

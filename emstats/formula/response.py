@@ -80,12 +80,21 @@ class Response:
         """Responses with gaps, each of numbers or of its own levels. `known` has those of an earlier fit."""
         if any(isinstance(value, Censored) for _, value in parts):
             raise DataError(f"The response {label!r} is censored. Use CensoredRegression.")
-        boxed = {name for name, value in parts if unboxed(value) is not value}
+        boxes = {name: value for name, value in parts if unboxed(value) is not value}
         names, rows, column_levels = [], [], []
         for name, column in _single_columns(parts, len(index)):
-            levels = known[name] if name in known else _own_levels(column, name, name in boxed)
+            levels = known[name] if name in known else _own_levels(column, name, name in boxes)
+            if (
+                name not in known
+                and levels
+                and (order := getattr(boxes.get(name), "levels", None)) is not None
+            ):
+                levels = tuple(
+                    level for level in levels_of(pd.Series(pd.Categorical(order, order))) if level in levels
+                )
             if levels is None:
-                rows.append(as_numbers(column, name))
+                is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+                rows.append(as_numbers(pd.Series(np.asarray(column)) if is_categorical else column, name))
                 refuse_nonfinite(rows[-1], index, name, allow_nan=True)
             else:
                 numbers = level_numbers(column, levels, name, index)

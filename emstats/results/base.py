@@ -16,7 +16,7 @@ from emstats.errors import DataError, check_level, warn
 from emstats.inference.bootstrap import replicates_used
 from emstats.inference.covariance import Covariance
 from emstats.inference.estimators import CovarianceRequest
-from emstats.inference.parameters import SHARES, Parameter
+from emstats.inference.parameters import Parameter
 from emstats.records import saved
 from emstats.results import hypotheses
 from emstats.results.limits import holding
@@ -234,7 +234,9 @@ class Results:
         return pd.DataFrame(self._covariance.matrix, index=self._names, columns=self._names, copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals, on the log scale for positive parameters and the logit for probabilities.
+        """Wald intervals, on the log scale for positive parameters and the logit for shares.
+
+        The probability of a level has Wilson's interval, for the number of rows that its error implies.
 
         Parameters
         ----------
@@ -247,14 +249,20 @@ class Results:
             The lower and upper limits, in columns 0 and 1.
         """
         value = self.estimate.params[:, None]
-        margin = (
-            self.bse.to_numpy()[:, None] * hypotheses.normal_quantile(check_level(alpha)) * np.array([-1, 1])
-        )
+        z = hypotheses.normal_quantile(check_level(alpha))
+        margin = self.bse.to_numpy()[:, None] * z * np.array([-1, 1])
         with np.errstate(all="ignore"):
             share = scipy.special.expit(scipy.special.logit(value) + margin / (value * (1 - value)))
             positive = value * np.exp(margin / value)
-        kinds = self._kinds[:, None]
-        limits = np.select([np.isin(kinds, SHARES), kinds == "positive"], [share, positive], value + margin)
+            # Near 0 or 1 an interval on the logit scale would hold everything. Wilson's would too, were
+            # it pulled further than for a single answer.
+            most = z * np.abs(margin) / np.sqrt(np.maximum(value, 1 - value))
+            pull = np.fmin(margin**2 / (value * (1 - value)), most)
+            wilson = (value + pull / 2 + np.sign(margin) * np.hypot(margin, pull / 2)) / (1 + pull)
+        forms = {"proportion": share, "probability": wilson.clip(0, 1), "positive": positive}
+        limits = np.select(
+            [self._kinds[:, None] == kind for kind in forms], list(forms.values()), value + margin
+        )
         return pd.DataFrame(holding(limits, self.estimate.params), index=self._names)
 
     def t_test(self, r_matrix: Any) -> "ContrastResults":
@@ -386,8 +394,8 @@ class Results:
         ):
             notes.append(
                 f"Missing information is {missing:.3f}. Above {_MUCH_MISSING} the likelihood is far from "
-                "quadratic, and Wald standard errors and intervals may be too small: by 3.6 times or more in "
-                f"some fits of real counts. {self._bootstrap_advice}"
+                "quadratic, and Wald standard errors and intervals may be too small, at worst several times. "
+                f"{self._bootstrap_advice}"
             )
         if "information" in self.mle_retvals:
             notes.append(f"Scoring used the {self.mle_retvals['information']} information.")

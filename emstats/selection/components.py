@@ -71,7 +71,8 @@ class Selection(Generic[MixtureFit]):
         chosen = next(key for key, fit in self.results.items() if fit is self.best)
         lines = [self.table.to_string(float_format="{:.3f}".format)]
         by_bic = self.table.sort_values("bic", kind="stable").index
-        lines += _reason_lines({key: self.reasons[key] for key in by_bic if key in self.reasons})
+        why = self.reasons | self.errors
+        lines += _reason_lines({key: why[key] for key in by_bic if key in why})
         if (self.table["status"] == "unfinished").any():
             lines.append(
                 "An unfinished row was too far behind to be chosen. Its llf could rise a little more."

@@ -45,6 +45,10 @@ class ThreeStepResults(Results):
         return self.model.n_components
 
     @property
+    def objective_name(self) -> str:
+        return "Weighted log-likelihood" if self.model.method == "bch" else super().objective_name
+
+    @property
     def errors(self) -> pd.DataFrame:
         return pd.DataFrame(self.model.errors, copy=True).rename_axis(index="component", columns="assigned")
 

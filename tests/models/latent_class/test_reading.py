@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import scipy
 from numpy.testing import assert_allclose
 
 import emstats as em
@@ -122,3 +123,32 @@ def test_a_computed_indicator_is_missing_where_its_column_is(term, column):
     assert (np.isnan(res.model.endog[:, 0]) == GAPPY[column].isna()).all()
     assert_allclose(res.predict_proba(GAPPY[3:9]), res.posterior[3:9])
     assert not np.isnan(build("I(y.fillna(0) > 1) + b + c ~ 1", GAPPY).endog[:, 0]).any()
+
+
+def test_levels_keep_the_order_that_c_gives_them():
+    res = fit("C(a, levels=['yes', 'no', 'unasked']) + b + c ~ 1", COMPLETE)
+    assert res.item_probabilities.index.get_level_values("level")[:2].tolist() == ["yes", "no"]
+    assert res.llf == pytest.approx(fit("a + b + c ~ 1", COMPLETE).llf)
+    with pytest.raises(em.DataError, match="'no'"):
+        build("C(a, levels=['yes', 'Nope', 'x']) + b + c ~ 1", COMPLETE)
+
+
+def test_new_rows_may_hold_a_numeric_item_as_a_categorical():
+    res = fit("e + b + c ~ 1", GAPPY)
+    assert_allclose(res.predict_proba(GAPPY.assign(e=GAPPY.e.astype("category"))), res.posterior)
+
+
+@pytest.mark.parametrize("count", [1, 7, 60])
+def test_with_one_class_intervals_are_wilsons(count):
+    res = em.LatentClass(pd.DataFrame({"a": np.arange(100) < count}), n_components=1).fit()
+    expected = scipy.stats.binomtest(count, 100).proportion_ci(0.9, "wilson")
+    assert_allclose(res.conf_int(0.1).loc["prob(a,True)"], expected, rtol=1e-6)
+
+
+def test_a_probability_next_to_zero_has_a_narrow_interval():
+    lung = em.datasets.load("lung")
+    model = em.LatentClass.from_formula("ph_ecog + ph_karno + pat_karno + age + wt_loss ~ 1", lung)
+    res = model.fit(prior="weak", n_starts=5)
+    rare = res.params.filter(like="prob(").idxmin()
+    assert res.params[rare] < res.bse[rare] / 10
+    assert res.bse[rare] < res.conf_int().loc[rare, 1] < 5 * res.bse[rare]
