@@ -35,6 +35,11 @@ _DESCRIPTIONS = {
     "y, n, or missing if the member took no side. Congressional Quarterly Almanac, volume 40 (1985), given "
     "to the UCI Machine Learning Repository by J. Schlimmer, by way of the R package mlbench "
     "(HouseVotes84; F. Leisch and E. Dimitriadou, GPL-2).",
+    "pbcseq": "Visits of 312 patients with primary biliary cirrhosis in a Mayo Clinic trial: bilirubin "
+    "(bili, in mg/dl) and albumin on each day since enrolment. Follow-up ended on day futime, with status 0 "
+    "if the patient was alive, 1 for a transplant and 2 for a death; trt is the arm of the trial, and age is "
+    "at enrolment. P. A. Murtaugh and others (1994) and T. Therneau and P. Grambsch (2000), by way of the R "
+    "package survival (LGPL-2 or later; nine of its columns, with age rounded).",
 }
 
 
