@@ -9,6 +9,7 @@ from emstats.graphics.ellipses import plot_ellipses
 from emstats.graphics.path import plot_path
 from emstats.graphics.profiles import plot_profiles
 from emstats.graphics.survival import plot_survival
+from emstats.graphics.trajectories import plot_trajectories
 
 __all__ = [
     "plot_components",
@@ -23,4 +24,5 @@ __all__ = [
     "plot_random_effects",
     "plot_rootogram",
     "plot_survival",
+    "plot_trajectories",
 ]

@@ -165,6 +165,19 @@ def key(**style: Any) -> Any:
     return _matplotlib().lines.Line2D([], [], **{"color": INK, "linestyle": "none", **style})
 
 
+def polylines(ax: Any, paths: Sequence[Array], **style: Any) -> None:
+    """Many lines of (x, y) points as one artist, which draws far faster than a line for each."""
+    ax.add_collection(_matplotlib().collections.LineCollection(paths, **style))
+    ax.autoscale_view()
+
+
+def outline(width: float) -> list[Any]:
+    """Path effects that set a line off from others of its colour."""
+    from matplotlib.patheffects import withStroke
+
+    return [withStroke(linewidth=width, foreground="white")]
+
+
 def whole_ticks(axis: Any) -> None:
     axis.set_major_locator(_matplotlib().ticker.MaxNLocator("auto", integer=True, min_n_ticks=1))
 
@@ -187,13 +200,13 @@ def named_ticks(ax: Any, positions: Array, names: Sequence[str], span: int) -> N
     ax.set_xlim(-0.5, span - 0.5)
 
 
-def thin(usable: Array) -> tuple[Array, str]:
+def thin(usable: Array, most: int = MOST_POINTS, unit: str = "rows") -> tuple[Array, str]:
     """The positions of the usable rows, or of a fixed random sample of them, and a note if it is one."""
     positions = np.flatnonzero(usable)
-    if len(positions) <= MOST_POINTS:
+    if len(positions) <= most:
         return positions, ""
-    sample = np.sort(np.random.default_rng(SEED).choice(positions, MOST_POINTS, replace=False))
-    return sample, f"{MOST_POINTS:,} of {len(positions):,} rows shown."
+    sample = np.sort(np.random.default_rng(SEED).choice(positions, most, replace=False))
+    return sample, f"{most:,} of {len(positions):,} {unit} shown."
 
 
 def sizes(weights: Array) -> Array:

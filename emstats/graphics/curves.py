@@ -53,14 +53,13 @@ def plot_components(
     matplotlib.figure.Figure
     """
     fits.require(results, TabularResults, "plot_components", "a regression")
-    if not isinstance(at, Mapping | None):
-        raise DataError(f"at must map variables to values, as in {{'age': 60}}, not {at!r}.")
+    at = checked_at(at)
     outcome, covariates = fits.FittedResponse.of(results, response), Covariates.of(results.model.data)
     if x is None and (x := covariates.default()) is None:
         raise DataError("plot_components needs a covariate to draw against. Use plot_density instead.")
     levels = covariates.levels(check_choice("x", x, covariates.columns))
-    grid, rows, held = covariates.along(x, at or {})
-    curves = _curves(outcome, rows, None if alpha is None else check_level(alpha))
+    grid, rows, held = covariates.along(x, at)
+    curves = mean_curves(outcome, rows, None if alpha is None else check_level(alpha))
     shares, posterior = fits.shares_of(results), fits.posterior_of(results)
 
     (ax,) = canvas.panels(ax)
@@ -87,16 +86,29 @@ def plot_components(
             ax.vlines(places, lower, upper, color=canvas.INK)
             (line,) = ax.plot(places, mean, canvas.marker(k), color=canvas.colour(k), mec=canvas.INK, ms=8)
         entries.append((line, fits.component_names(results)[k]))
-    # A component may run far off where it has no rows, and must not flatten the data.
-    margin = (high - low) / 2
-    ax.set_ylim(max(ax.get_ylim()[0], low - margin), min(ax.get_ylim()[1], high + margin))
+    ax.set_ylim(near_data(ax.get_ylim(), low, high))
     canvas.legend(ax, (entries if len(entries) > 1 else []) + keys)
+    return canvas.finish(ax, x, response_label(outcome), [bands_note(curves, alpha), held, thinned])
+
+
+def checked_at(at: Mapping[str, Any] | None) -> Mapping[str, Any]:
+    if not isinstance(at, Mapping | None):
+        raise DataError(f"at must map variables to values, as in {{'age': 60}}, not {at!r}.")
+    return at or {}
+
+
+def near_data(limits: tuple[float, float], low: float, high: float) -> tuple[float, float]:
+    """The limits, cut so that a component that runs far off where it has no rows cannot flatten the data."""
+    margin = (high - low) / 2
+    return max(limits[0], low - margin), min(limits[1], high + margin)
+
+
+def bands_note(curves: list[Array], alpha: float | None) -> str:
     has_bands = np.isfinite(np.array(curves)[:, 1]).any()
-    bands = f"Means with {100 * (1 - alpha):g}% confidence limits." if alpha and has_bands else ""
-    return canvas.finish(ax, x, _response_label(outcome), [bands, held, thinned])
+    return f"Means with {100 * (1 - alpha):g}% confidence limits." if alpha and has_bands else ""
 
 
-def _curves(outcome: fits.FittedResponse, rows: Rows, alpha: float | None) -> list[Array]:
+def mean_curves(outcome: fits.FittedResponse, rows: Rows, alpha: float | None) -> list[Array]:
     """The mean, lower and upper limit of each component on the rows."""
     predictive, curves = outcome.at(rows), []
     for k in range(len(predictive.components)):
@@ -110,20 +122,26 @@ def _draw_data(
     ax: Any, outcome: fits.FittedResponse, across: Array, posterior: Array
 ) -> tuple[list[tuple[Any, str]], str]:
     """Draw the rows, and return legend entries for the censored ones and a note on thinning."""
-    rows = outcome.results.model.data.rows
-    weights = rows.weights
-    with np.errstate(invalid="ignore"):
-        lower, upper = (
-            np.array(outcome.predictive.observed())
-            / outcome.predictive.known_trials
-            / rows.per_row.get("exposure", 1)
-        )
+    weights, (lower, upper) = outcome.results.model.data.rows.weights, observed_limits(outcome)
     chosen, note = canvas.thin(
         (weights > 0) & (np.isfinite(lower) | np.isfinite(upper)) & np.isfinite(across)
     )
-    across, lower, upper, posterior = across[chosen], lower[chosen], upper[chosen], posterior[chosen]
-    areas, keys = canvas.sizes(weights[chosen]), []
-    exact = lower == upper
+    areas = canvas.sizes(weights[chosen])
+    return draw_points(ax, across[chosen], lower[chosen], upper[chosen], posterior[chosen], areas), note
+
+
+def observed_limits(outcome: fits.FittedResponse) -> Array:
+    """The lower and upper limit of each row's response, as a share of any trials or a rate."""
+    exposure = outcome.results.model.data.rows.per_row.get("exposure", 1)
+    with np.errstate(invalid="ignore"):
+        return np.array(outcome.predictive.observed()) / outcome.predictive.known_trials / exposure
+
+
+def draw_points(
+    ax: Any, across: Array, lower: Array, upper: Array, posterior: Array, areas: Array
+) -> list[tuple[Any, str]]:
+    """Draw exact and censored responses, and return legend entries for the second."""
+    exact, keys = lower == upper, []
     canvas.scatter(ax, across[exact], lower[exact], posterior[exact], areas[exact])
     bounded = np.isfinite(lower) & np.isfinite(upper) & ~exact
     if bounded.any():
@@ -136,10 +154,10 @@ def _draw_data(
         if own.any():
             canvas.scatter(ax, across[own], y[own], posterior[own], areas[own], shape, hollow=True)
             keys.append((canvas.key(marker=shape, fillstyle="none"), name))
-    return keys, note
+    return keys
 
 
-def _response_label(outcome: fits.FittedResponse) -> str:
+def response_label(outcome: fits.FittedResponse) -> str:
     data = outcome.results.model.data
     if outcome.has_trials:
         return f"{data.response.names[0]} as a share of trials"

@@ -45,7 +45,7 @@ def plot_rootogram(results: MixtureResults, *, ax: Panels = None) -> Figure:
     weights = rows.weights * ~np.isnan(results.model.data.response.values).all(axis=0)
     if rows.grouping is not None:
         first = np.unique(rows.grouping.codes, return_index=True)[1]
-        posterior, weights = posterior[first], 1.0 * (np.bincount(rows.grouping.codes, weights) > 0)
+        posterior, weights = posterior[first], fits.group_weights(results, weights)
     edges, labels = np.linspace(0, 1, 21), posterior.argmax(axis=1)
     axes = canvas.panels(ax, len(shares), height=2.7)
     for k, (panel, own) in enumerate(zip(axes, posterior.T.clip(0, 1), strict=True)):
@@ -158,6 +158,8 @@ def plot_qq(
         panel.plot(expected[ranks], residuals[ranks], "o", color=canvas.colour(0), markersize=3)
         panel.plot(expected[[0, -1]], expected[[0, -1]], color=canvas.INK, linewidth=0.9)
         notes = [f"{outcome.name}, with a pointwise {100 * (1 - alpha):g}% band."]
+        if isinstance(results, MixtureResults) and results.model.data.grouping is not None:
+            notes.append("A group's rows are not independent, so the band is too narrow.")
         if infinite := np.isinf(residuals).sum():
             notes.append(f"Rows too far out to draw: {infinite:,}.")
         canvas.finish(panel, "Normal quantile", outcome.predictive.residual_name, notes)

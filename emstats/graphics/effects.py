@@ -16,6 +16,7 @@ from emstats.graphics import canvas, fits
 from emstats.models.gam.reading import covariates_of
 from emstats.models.gam.results import GAMResults
 from emstats.models.gam.terms import SURFACE_POINTS
+from emstats.models.growth.results import GrowthMixtureResults
 from emstats.models.random_effects.results import RandomEffectsResults
 from emstats.results.hypotheses import normal_quantile
 
@@ -135,7 +136,7 @@ def _axis_name(results: GAMResults, term: str) -> str:
 
 @checked_options
 def plot_random_effects(
-    results: RandomEffectsResults,
+    results: RandomEffectsResults | GrowthMixtureResults,
     terms: str | Sequence[str] | None = None,
     *,
     alpha: float = 0.05,
@@ -144,12 +145,13 @@ def plot_random_effects(
     """Each group's predicted effect with its interval, in a panel for each random term.
 
     Up to 40 groups are named, and ordered by the first term. More are ranked within each panel, and
-    past 300 they are thinned evenly by rank.
+    past 300 they are thinned evenly by rank. A growth mixture's effects are departures from the curves of
+    the classes, averaged by the posterior. They are coloured by class, and have no intervals.
 
     Parameters
     ----------
-    results : RandomEffectsResults
-        A fitted random-effects model.
+    results : RandomEffectsResults or GrowthMixtureResults
+        A fitted random-effects model or growth mixture.
     terms : str or sequence of str, optional
         Columns of `random_effects`. By default, up to twelve.
     alpha : float
@@ -161,7 +163,8 @@ def plot_random_effects(
     -------
     matplotlib.figure.Figure
     """
-    fits.require(results, RandomEffectsResults, "plot_random_effects", "a random-effects fit", rows=False)
+    kinds, is_growth = (RandomEffectsResults, GrowthMixtureResults), isinstance(results, GrowthMixtureResults)
+    fits.require(results, kinds, "plot_random_effects", "a random-effects fit", rows=is_growth)
     effects, margin = results.random_effects, normal_quantile(check_level(alpha))
     names, cut = _chosen_terms(terms, list(effects.columns))
     count, grouping = len(effects), effects.index.name or "Group"
@@ -170,14 +173,24 @@ def plot_random_effects(
     axes = canvas.panels(ax, len(names), height=max(4.2, 0.15 * count * named))
     for panel, name in zip(axes, names, strict=True):
         order = np.argsort(effects[names[0] if named else name].to_numpy(), kind="stable")[ranks]
-        means, spread = effects[name].to_numpy()[order], results.random_effects_sd[name].to_numpy()[order]
+        means = effects[name].to_numpy()[order]
         panel.axvline(0, color=canvas.GREY, linewidth=0.7, zorder=0)
-        panel.plot(means, ranks + 1, "o", color=canvas.colour(0), markersize=4 if named else 2)
-        bars = {"color": canvas.colour(0), "linewidth": 1.2 if named else 0.5, "alpha": 1 if named else 0.5}
-        panel.hlines(ranks + 1, means - margin * spread, means + margin * spread, **bars)
+        if isinstance(results, GrowthMixtureResults):
+            posterior = results.group_posterior.to_numpy()[order]
+            canvas.scatter(panel, means, ranks + 1, posterior, canvas.sizes(np.ones(len(means))))
+        else:
+            reach = margin * results.random_effects_sd[name].to_numpy()[order]
+            panel.plot(means, ranks + 1, "o", color=canvas.colour(0), markersize=4 if named else 2)
+            bars = {"linewidth": 1.2 if named else 0.5, "alpha": 1 if named else 0.5}
+            panel.hlines(ranks + 1, means - reach, means + reach, color=canvas.colour(0), **bars)
         if named:
             labels = [canvas.plain(shown(label)) for label in effects.index[order]]
             panel.set_yticks(ranks + 1, labels, fontsize="small" if count <= 25 else "x-small")
         canvas.finish(panel, name, grouping if named else f"Rank of {grouping}")
     thinned = f"{len(ranks)} of {count:,} groups shown." if len(ranks) < count else ""
-    return canvas.finish(axes[0], notes=[f"Effects with {100 * (1 - alpha):g}% intervals.", thinned, cut])
+    if not is_growth:
+        return canvas.finish(axes[0], notes=[f"Effects with {100 * (1 - alpha):g}% intervals.", thinned, cut])
+    classes = enumerate(fits.component_names(results))
+    keys = [(canvas.key(marker=canvas.marker(k), color=canvas.colour(k)), name) for k, name in classes]
+    canvas.legend(axes[0], keys if len(keys) > 1 else [])
+    return canvas.finish(axes[0], notes=["Departures from the class curves.", thinned, cut])

@@ -10,6 +10,7 @@ from emstats.errors import DataError, check_choice
 from emstats.formula.data import Rows
 from emstats.formula.tables import shown
 from emstats.formula.variation import evenly
+from emstats.models.growth.results import GrowthMixtureResults
 from emstats.models.latent_class.results import LatentClassResults
 from emstats.models.mixture.model import MixtureModel
 from emstats.models.mixture.results import MixtureResults
@@ -43,6 +44,14 @@ def posterior_of(results: TabularResults) -> Array:
     if isinstance(results, MixtureResults):
         return np.asarray(results.posterior)
     return np.ones((len(results.model.data.rows), 1))
+
+
+def group_weights(results: TabularResults, weights: Array) -> Array:
+    """How often each group counts. Only in a growth mixture does a row's weight repeat its whole group."""
+    grouping = results.model.data.grouping
+    assert grouping is not None
+    means = np.bincount(grouping.codes, weights) / np.bincount(grouping.codes)
+    return means if isinstance(results, GrowthMixtureResults) else 1.0 * (means > 0)
 
 
 def shares_of(results: TabularResults) -> Array:
