@@ -82,7 +82,9 @@ class GrowthParametrization(Parametrization):
     def roots(self, theta: Array) -> Array:
         """Of each class's B, in the fitting units, for a structure of power 2."""
         lambdas, roots = self.structure.factors(theta[None])
-        return (np.abs(lambdas)[..., None, None] * roots)[0]
+        # A lambda is 1 plus contrasts, so a zero comes back as rounding error.
+        lambdas = np.where(np.abs(lambdas) < 1e-14, 0.0, np.abs(lambdas))
+        return (lambdas[..., None, None] * roots)[0]
 
     def to_params(self, theta: Array) -> Array:
         params = (

@@ -1,7 +1,7 @@
 """The results of a growth mixture."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -9,19 +9,17 @@ from numpy.typing import ArrayLike
 
 from emstats._typing import Array, Labelled, TableLike
 from emstats.errors import DataError, check_choice, check_count, checked_options, list_names, warn
-from emstats.families.location_scale import Gaussian
 from emstats.formula.arrays import read_new
-from emstats.formula.data import Rows
+from emstats.formula.data import ModelData, Rows
 from emstats.formula.doubts import group_positions
 from emstats.models.growth.base import GrowthModel, fixed_design
-from emstats.models.growth.predictive import GrowthPredictive, SubjectPredictive
+from emstats.models.growth.predictive import GrowthPredictive, normals
 from emstats.models.growth.structure import Structure
+from emstats.models.growth.subjects import SubjectPredictive, Subjects
 from emstats.models.mixed import matrices
-from emstats.models.mixture.block import Block
 from emstats.models.mixture.results import MixtureResults
 from emstats.records import saved
 from emstats.results.prediction import PredictionResults
-from emstats.results.predictive import Component
 
 
 @saved("growth_results")
@@ -92,34 +90,27 @@ class GrowthMixtureResults(MixtureResults):
     def distribution(self, rows: Rows, column: int = 0, trials: ArrayLike | None = None) -> GrowthPredictive:
         (mixture, theta), params, units = self._fitted, self.estimate.params, self.model.pilot.units
         roots = matrices.square_root(mixture.components.structure.natural(theta[None]).covariances[0])
-        factors, sigmas, design = (
-            units.scale * units.random @ roots,
-            params[self._places.scales],
-            fixed_design(rows),
-        )
-        variances = ((factors.swapaxes(-1, -2) @ rows.matrices["re_formula"]) ** 2).sum(axis=1) + sigmas[
-            :, None
-        ] ** 2
+        factors, sigmas = units.scale * units.random @ roots, params[self._places.scales]
+        design = fixed_design(rows)
+        doubts = ((factors.swapaxes(-1, -2) @ rows.matrices["re_formula"]) ** 2).sum(axis=1)
         return GrowthPredictive(
-            components=_normals(params[self._places.coefficients] @ design, variances),
+            components=normals(params[self._places.coefficients] @ design, doubts + sigmas[:, None] ** 2),
             design=design,
             places=[{0: at} for at in self._places.coefficients],
+            doubts=doubts,
             factors=factors,
             sigmas=sigmas,
             **self._mixing(rows),
         )
 
-    def _given_visits(self, block: Block, theta: Array) -> tuple[Array, Array, Array]:
-        """The subjects' posteriors, and the means and covariances of their effects, in the pilot's units."""
-        with np.errstate(all="ignore"):
-            expectation = self._fitted[0].expect(block, theta[None])
-            return expectation.posterior[0], *expectation.evaluation.effects()  # type: ignore[attr-defined]
+    def _visits(self, visits: TableLike | None, given: dict[str, Any], what: str) -> Rows:
+        if visits is None and not given:
+            self.model.data.require_rows(f"Without the visits of new subjects, {what}")
+        return self._rows(visits, given, with_response=True, grouped=True)
 
-    def _visits(self, visits: TableLike | None, given: dict[str, Any]) -> Rows:
-        rows = self._rows(visits, given, with_response=True, grouped=True)
-        if not len(rows):
-            raise DataError("No visit is complete. Give some with the response and every covariate.")
-        return rows
+    def _subjects(self, visits: Rows, among: Array | None = None) -> Subjects:
+        block = self.model.block(visits)
+        return Subjects(*self._fitted, block if among is None else block.take(among))
 
     def _component(self, component: int | None) -> int | None:
         return (
@@ -146,59 +137,70 @@ class GrowthMixtureResults(MixtureResults):
         pandas.DataFrame
             Subjects by random terms.
         """
-        rows, units = self._visits(exog, given), self.model.pilot.units
-        posterior, means, _ = self._given_visits(self.model.block(rows), self._fitted[1])
-        own = (
-            (posterior[:, None] * means).sum(axis=0)
-            if self._component(component) is None
-            else means[component]
-        )
+        rows, terms = self._visits(exog, given, "predict_effects"), self.model.random_names
+        component = self._component(component)
+        if not len(rows):
+            return pd.DataFrame(index=self._group_index(rows), columns=terms, dtype=float)
+        subjects = self._subjects(rows)
+        shares = subjects.posterior if component is None else np.eye(self.n_components)[component, :, None]
         return pd.DataFrame(
-            (units.scale * units.random @ own).T, self._group_index(rows), self.model.random_names
+            (shares[:, None] * subjects.effects).sum(axis=0).T, self._group_index(rows), terms
         )
 
     @cached_property
     def random_effects(self) -> pd.DataFrame:
+        self.model.data.require_rows("random_effects")
         return self.predict_effects()
+
+    def with_data(self, data: ModelData) -> Self:
+        results = super().with_data(data)
+        vars(results).pop("random_effects", None)
+        return results
 
     def _subject_distribution(self, rows: Rows, visits: Rows) -> SubjectPredictive:
         """Of `rows`, given the `visits` of their subjects. One that has none is any subject."""
         assert rows.grouping is not None and visits.grouping is not None
-        (mixture, _), parametrization = self._fitted, self.model.natural_mixture()[1]
-        found = group_positions(rows.grouping.labels, visits.grouping.labels, "the visits have")
-        is_seen = (found >= 0)[rows.grouping.codes]
-        if not is_seen.all():
+        found = np.full(len(rows.grouping), -1)
+        if len(visits):
+            found = group_positions(rows.grouping.labels, visits.grouping.labels, "the visits have")
+        if (found < 0).any():
             names = list_names(map(repr, rows.grouping.labels[found < 0].tolist()), 5)
             warn(
                 "ValueWarning",
-                f"There are no visits of {names}, so the prediction there is from the covariates alone. Pass "
-                "those of new subjects to forecast, as visits.",
+                f"There are no complete visits of {names}, so the prediction there is from the covariates "
+                "alone. Pass those of new subjects to forecast, as visits.",
             )
-        subjects, places = np.unique(np.maximum(found, 0)[rows.grouping.codes], return_inverse=True)
-        block, units, x = self.model.block(visits).take(subjects), self.model.pilot.units, fixed_design(rows)
-        z = units.scale * units.random.T @ rows.matrices["re_formula"]
-        unseen = Block({}, len(rows), rows.matrices.get("membership"))
-        of_params = self._covariance_of(np.arange(len(self._names)))
+        marginal = self.distribution(rows)
+        if (found < 0).all():
+            return SubjectPredictive.of(marginal)
+        places = np.where(found < 0, -1, np.cumsum(found >= 0) - 1)[rows.grouping.codes]
+        return self._subjects(visits, found[found >= 0]).course(marginal, places)
 
-        def at(params: Array) -> SubjectPredictive:
-            theta = parametrization.nearest_theta(params)
-            posterior, means, spreads = self._given_visits(block, theta)
-            prior = np.exp(mixture.membership.log_prior(unseen, mixture.split(theta[None])[1])[0])
-            covariances = mixture.components.structure.natural(theta[None]).covariances[0]
-            spreads = np.where(is_seen, spreads[..., places], covariances[..., None])
-            doubts = np.maximum(np.einsum("in,kijn,jn->kn", z, spreads, z), 0)
-            curves = params[self._places.coefficients] @ x + is_seen * (means[..., places] * z).sum(axis=1)
-            return SubjectPredictive(
-                rows=rows,
-                components=_normals(curves, doubts + params[self._places.scales, None] ** 2),
-                prior=np.where(is_seen, posterior[:, places], prior),
-                doubts=doubts,
-                params=params,
-                of_params=of_params,
-                at=at,
-            )
-
-        return at(self.estimate.params)
+    def _forecast_rows(self, exog: TableLike | None, visits: Any, given: dict[str, Any]) -> tuple[Rows, Rows]:
+        """The rows to predict for and the visits, each read with those of `given` that belong to it."""
+        given = {name: value for name, value in given.items() if value is not None}
+        of_visits: dict[str, Any] = {n: given.pop(n) for n in ("endog", "known_labels") if n in given}
+        if visits is None:
+            for name in of_visits:
+                raise DataError(f"{name} belongs to the visits so far, so pass visits= too.")
+        elif self.model.formula is None:
+            if not isinstance(visits, dict) or "endog" not in {**visits, **of_visits}:
+                raise DataError(
+                    "The model was built from arrays, so visits is a dict of endog, exog and groups."
+                )
+            of_visits |= visits
+            visits = of_visits.pop("exog", None)
+        elif exog is None:
+            of_visits, given = of_visits | given, {}
+        elif "groups" in given:
+            if not (isinstance(given["groups"], str) or visits is exog):
+                raise DataError(
+                    "An array as groups cannot be of both exog and visits. Put the subjects in a column of "
+                    "each, and pass its name."
+                )
+            of_visits["groups"] = given["groups"]
+        known = self._visits(visits, of_visits, "forecast")
+        return known if exog is None and not given else self._rows(exog, given, grouped=True), known
 
     @checked_options
     def forecast(
@@ -221,25 +223,18 @@ class GrowthMixtureResults(MixtureResults):
         component : int, optional
             Take the subjects to be in this class. By default the classes are averaged by the posterior.
         **given
-            For a model built from arrays: `groups` and the other designs of `exog`. `visits` is then a
-            dict of the same, with "exog" and "endog".
+            `groups`, if the tables have them in another column than the fit's, and the `known_labels` of the
+            visits, which are used only if passed. For a model built from arrays: `groups` and the other
+            designs of `exog`. `visits` is then a dict of the same, with "exog" and "endog".
 
         Returns
         -------
         PredictionResults
-            The mean is the subject's own curve. Its error covers the class, the effects and the estimates.
+            The mean is the subject's own curve. Its error covers the class, the effects, the coefficients
+            and the shares. The variances count as known.
         """
-        arrays: dict[str, Any] = {}
-        if self.model.formula is None and visits is not None:
-            if not isinstance(visits, dict):
-                raise DataError(
-                    "The model was built from arrays, so visits is a dict of endog, exog and groups."
-                )
-            arrays = dict(visits)
-            visits = arrays.pop("exog", None)
-        known = self._visits(visits, arrays)
-        rows = known if exog is None and not given else self._rows(exog, given, grouped=True)
-        predictive, component = self._subject_distribution(rows, known), self._component(component)
+        component = self._component(component)
+        predictive = self._subject_distribution(*self._forecast_rows(exog, visits, given))
         return PredictionResults(predictive if component is None else predictive.within(component))
 
     @checked_options
@@ -261,8 +256,9 @@ class GrowthMixtureResults(MixtureResults):
         pandas.Series, pandas.DataFrame or numpy.ndarray
         """
         if check_choice("which", which, ["mean", "components", "subject"]) == "subject":
+            self.model.data.require_rows("which='subject'")
             rows = self._rows(exog, given, grouped=True)
-            return rows.label(self._subject_distribution(rows, self._visits(None, {})).mean())
+            return rows.label(self._subject_distribution(rows, self.model.data.rows).mean())
         rows = self._rows(exog, given)
         predictive = self.distribution(rows)
         return rows.label(predictive.mean() if which == "mean" else predictive.component_means().T)
@@ -270,9 +266,3 @@ class GrowthMixtureResults(MixtureResults):
     def _effect_targets(self, which: str, column: int) -> tuple[list[str], dict[str, Any]]:
         roles, targets = super()._effect_targets(which, column)
         return [role for role in roles if role != "re_formula"], targets
-
-
-def _normals(means: Array, variances: Array) -> list[Component]:
-    return [
-        Component(Gaussian(), mean, [np.log(own) / 2]) for mean, own in zip(means, variances, strict=True)
-    ]

@@ -88,14 +88,20 @@ class GroupStatistics:
     def within_grams(self) -> tuple[Array, Array]:
         """A, (rank, columns), and each group's G such that the rest has the cross-products A'G A there.
 
-        The rank is low, since nothing is left of a column that Z spans in each group.
+        The rank is low, since nothing is left of a column that Z spans in each group. A wild group must
+        not cost the others their digits, so y is mixed with no other column, and groups count alike in A.
         """
-        lengths = np.sqrt((self.within**2).sum(axis=0) + (self.between**2).sum(axis=(0, 2))) + 1e-300
-        _, values, axes = np.linalg.svd(self.within / lengths)
+        rest, starts = self.basis.T @ self.rest, np.cumsum(self.sizes) - self.sizes
+        squares = np.add.reduceat(rest[:-1] ** 2, starts, axis=1) + (self.between[:, :-1] ** 2).sum(axis=0)
+        totals = squares.sum(axis=0) + 1e-300
+        lengths = np.sqrt((squares / totals).sum(axis=1)) + 1e-300
+        _, values, axes = np.linalg.svd(
+            triangle(rest[:-1] / np.repeat(np.sqrt(totals), self.sizes)) / lengths
+        )
         axes = axes[values > _ROUNDING]
-        reduced, starts = (axes / lengths) @ self.basis.T @ self.rest, np.cumsum(self.sizes) - self.sizes
-        grams = [np.add.reduceat(row * reduced, starts, axis=1) for row in reduced]
-        return axes * lengths, np.reshape(grams, (len(axes), len(axes), len(starts)))
+        reduced, factor = np.vstack([(axes / lengths) @ rest[:-1], rest[-1]]), np.pad(axes * lengths, (0, 1))
+        factor[-1, -1] = 1
+        return factor, np.array([np.add.reduceat(row * reduced, starts, axis=1) for row in reduced])
 
     def within_products(self, left: Array, right: Array) -> Array:
         """Each group's sums of products of the rest's combinations `left` and `right`, column by column."""

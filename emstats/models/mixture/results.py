@@ -241,7 +241,7 @@ class MixtureResults(TabularResults):
             True for the probabilities before the response is seen, and False for the posterior.
             By default the posterior, unless the new rows have no response.
         by_group : bool
-            With `groups`, whether to give one row for each group.
+            With `groups`, whether to give one row for each group. One with no complete row is left out.
         **given
             For new rows: `groups`, `offset`, `exposure` or `freq_weights` where the model had an array;
             and for a model built from arrays, `endog`, `membership` and `shared`. Their known labels
@@ -257,14 +257,12 @@ class MixtureResults(TabularResults):
         if not prior:
             rows = self._rows(exog, given, with_response=True, grouped=True)
             return self._group_posterior(rows) if by_group else rows.label(self._posterior(rows).T)
-        if by_group:
-            return self._group_prior(self._rows(exog, given, grouped=True))
         recipe = self.model.data.recipe
-        only_membership = exog is not None and recipe.formula is not None
-        rows = (
-            read_new(recipe, exog, ["membership"], (), given) if only_membership else self._rows(exog, given)
-        )
-        return rows.label(self._prior(rows).T.copy())
+        if exog is not None and recipe.formula is not None:
+            rows = read_new(recipe, exog, ["membership"], ["groups"] * by_group, given)
+        else:
+            rows = self._rows(exog, given, grouped=by_group)
+        return self._group_prior(rows) if by_group else rows.label(self._prior(rows).T.copy())
 
     def classification(self) -> Classification:
         """How well the likeliest components, `labels`, stand for the true ones.
