@@ -19,18 +19,20 @@ _PILOT_STEPS = 200
 _EXACT = 1e-14
 
 
-@saved("mixed_pilot", "units root gram visits")
+@saved("mixed_pilot", "units root gram visits is_saturated")
 @dataclass(frozen=True)
 class Pilot:
     """A rough fit, which in `units` has beta = 0, sigma = 1 and about one unit of information a group.
 
-    `root` is that of its Gamma. The average group has Z'Z = `gram`, in `visits` rows.
+    `root` is that of its Gamma. The average group has Z'Z = `gram`, in `visits` rows. `is_saturated`
+    says that the effects can fit every row, so that the likelihood stays finite as sigma falls to zero.
     """
 
     units: Units
     root: Array
     gram: Array
     visits: float
+    is_saturated: bool
 
 
 def standardize(data: ModelData, reml: bool) -> tuple[GroupStatistics, Pilot]:
@@ -79,7 +81,7 @@ def standardize(data: ModelData, reml: bool) -> tuple[GroupStatistics, Pilot]:
     # A start on the boundary could not leave it.
     start = matrices.square_root(start @ start + 1e-4 * np.eye(len(z)))
     statistics = statistics.in_basis(random, basis)
-    return statistics, Pilot(units, start, statistics.grams.mean(axis=2), n / groups)
+    return statistics, Pilot(units, start, statistics.grams.mean(axis=2), n / groups, statistics.within_df == 0)
 
 
 def _pilot(statistics: GroupStatistics, root: Array, reml: bool) -> Point:

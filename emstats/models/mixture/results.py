@@ -28,6 +28,10 @@ from emstats.results.base import Facts
 CRITERIA = ("aic", "bic", "sabic", "caic", "icl")
 
 
+class _NoGroupsError(DataError, AttributeError):
+    """So that `hasattr` and `inspect` still work on a fit that has no `group_posterior`."""
+
+
 @saved(None, "proportions uncertainty")
 class MixtureResults(TabularResults):
     """A fitted mixture. Components are numbered from 0: those of any known labels, then by falling share.
@@ -136,7 +140,7 @@ class MixtureResults(TabularResults):
 
     def _group_index(self, rows: Rows) -> pd.Index:
         if rows.grouping is None:
-            raise DataError("The model has no groups. For each row, use posterior, labels or predict_proba.")
+            raise _NoGroupsError("The model has no groups. For each row, use posterior, labels or predict_proba.")
         recipe = self.model.data.recipe
         return pd.Index(
             rows.grouping.labels, name=recipe.row_options["groups"] or recipe.series_names.get("groups")
