@@ -65,6 +65,9 @@ _FITS = {
         membership="~ z",
     ).fit(n_starts=3),
     "random_effects": lambda: _model("RandomEffects", "y ~ x + z", groups="group", re_formula="~ x").fit(),
+    "growth": lambda: _model(
+        "GrowthMixture", "y ~ x", groups="group", shared="~ w", membership="~ z", covariance="proportional"
+    ).fit(n_starts=2),
     "gam": lambda: _model("GAM", "y ~ s(x, df=3) + lo(z, span=0.7) + ps(w) + rl(shift) + level").fit(),
     "gam_medians": lambda: _model("GAM", "y ~ rmed(z) + x").fit(),
     "custom": lambda: Linkage().fit(),

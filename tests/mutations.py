@@ -59,6 +59,8 @@ STEPS = "tests/stepwise/test_three_step.py"
 BOTH_STEPS = f"{STEPS}::test_the_sandwich_is_the_sensitivity_of_both_steps_to_each_cluster"
 LABELS, NOISE = "tests/models/mixture/test_labels.py", "tests/models/multivariate/test_noise.py"
 CLASSIFICATION = "tests/models/mixture/test_classification.py"
+GROWTH, SUBJECTS = (f"tests/models/growth/test_{name}.py" for name in ("fit", "subjects"))
+PROPORTIONAL = derivatives("growth-proportional-freq_weights")
 PENALIZED = "tests/models/regression/test_penalized.py"
 SANDWICH = f"{PENALIZED}::test_the_sandwich_is_the_sensitivity_of_the_estimate_to_each_row"
 
@@ -349,6 +351,23 @@ TABLE = {
         ("classes-empty-cells", "counts @ np.expm1(log_ratios)", "counts @ log_ratios**2", GOODNESS),
         ("classes-margins", "if is_measure.any():", "if False:", GOODNESS),
         ("classes-rounding", "(below - negated) / 2", "cuts", GOODNESS),
+    ],
+    "models/growth/base.py": [
+        ("growth-copies", " + copies * len(rows.grouping)", "", GROWTH),
+        ("growth-zero-multiplier", "if len(structure.multipliers) else ()", "if False else ()", GROWTH),
+    ],
+    "models/growth/nesting.py": [
+        ("growth-nested", "for other, theta in nested:", "for other, theta in ():", GROWTH),
+    ],
+    "models/growth/parameters.py": [
+        ("growth-proportional-bend", " @ slopes + bend", " @ slopes", PROPORTIONAL),
+    ],
+    "models/growth/subjects.py": [
+        ("growth-forecast-posterior", " + excess[k] * self.scores[k]", "", SUBJECTS),
+        ("growth-forecast-class", " + (self._means - self.mean()) ** 2", "", SUBJECTS),
+    ],
+    "models/mixed/statistics.py": [
+        ("growth-wild-subject", "squares.sum(axis=0) + 1e-300", "np.ones(len(starts))", SUBJECTS),
     ],
     "stepwise/influence.py": [
         ("steps-first-estimates", " + np.concatenate(through, axis=1)", "", BOTH_STEPS),

@@ -40,7 +40,7 @@ def case(name, formula="y ~ t + w", **options):
         simulate,
         partial(build, formula=formula, **options),
         change_units,
-        lambda model, **given: model.fit(**{"n_starts": 2, **given}),
+        lambda model, **given: model.fit(**{"n_starts": 4, **given}),
     )
 
 

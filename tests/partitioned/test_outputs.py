@@ -136,3 +136,15 @@ def test_results_outlive_their_cluster():
     found.save(file := io.BytesIO())
     assert str(em.load(file).summary()) == str(found.summary()) == str(expected.summary())
     assert_allclose(posterior.compute(), expected.posterior, atol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+def test_groups_that_span_partitions_have_one_posterior_each(local_scheduler):
+    data = partitioned(TABLE, [60, 150])
+    found, expected = fit(data, groups="unit"), fit(TABLE, groups="unit")
+    pd.testing.assert_frame_equal(found.group_posterior, expected.group_posterior)
+    pd.testing.assert_series_equal(found.group_labels, expected.group_labels)
+    with pytest.raises(em.DataError, match="by_group"):
+        expected.predict_proba(data, by_group=True)
+    with pytest.raises(em.DataError, match="cannot run on a Dask DataFrame"):
+        em.GrowthMixture.from_formula("y ~ x", data, groups="unit")

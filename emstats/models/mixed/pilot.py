@@ -81,7 +81,9 @@ def standardize(data: ModelData, reml: bool) -> tuple[GroupStatistics, Pilot]:
     # A start on the boundary could not leave it.
     start = matrices.square_root(start @ start + 1e-4 * np.eye(len(z)))
     statistics = statistics.in_basis(random, basis)
-    return statistics, Pilot(units, start, statistics.grams.mean(axis=2), n / groups, statistics.within_df == 0)
+    return statistics, Pilot(
+        units, start, statistics.grams.mean(axis=2), n / groups, statistics.within_df == 0
+    )
 
 
 def _pilot(statistics: GroupStatistics, root: Array, reml: bool) -> Point:

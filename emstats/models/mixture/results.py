@@ -140,7 +140,9 @@ class MixtureResults(TabularResults):
 
     def _group_index(self, rows: Rows) -> pd.Index:
         if rows.grouping is None:
-            raise _NoGroupsError("The model has no groups. For each row, use posterior, labels or predict_proba.")
+            raise _NoGroupsError(
+                "The model has no groups. For each row, use posterior, labels or predict_proba."
+            )
         recipe = self.model.data.recipe
         return pd.Index(
             rows.grouping.labels, name=recipe.row_options["groups"] or recipe.series_names.get("groups")

@@ -1,9 +1,13 @@
 """A growth mixture worked out the slow way: from named parameters, with a dense matrix for each subject."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import patsy
 import scipy
+
+from tests.cases.growth import build
 
 
 class Dense:
@@ -75,3 +79,11 @@ class Dense:
         means = np.array([x @ beta + z @ mean for (beta, *_), (mean, _) in pairs])
         variances = np.array([np.diag(z @ spread @ z.T) for _, (_, spread) in pairs])
         return self.posterior(params, {0: subject})[0], means, variances
+
+
+def fit_from_truth(frame, formula="y ~ t", how=None, **options):
+    """From the fit in which every class, `k`, is known: quicker than a search, and free of its luck."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        start = build(frame, formula, **{**options, "known_labels": "k"}).fit(n_starts=1, maxiter=3).params
+    return build(frame, formula, **options).fit(start, **how or {})

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import emstats as em
-from tests.cases import multivariate, regression
+from tests.cases import growth, multivariate, regression
 from tests.numerics import jacobian, relative_gap
 from tests.samples import two_lines
 
@@ -52,7 +52,9 @@ def test_clusters_far_apart_have_the_conjugate_closed_form():
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("case", [*regression.CASES, *multivariate.CASES], ids=lambda case: case.name)
+@pytest.mark.parametrize(
+    "case", [*regression.CASES, *multivariate.CASES, growth.CASES[1]], ids=lambda case: case.name
+)
 def test_every_mixture_climbs_the_posterior_with_its_true_derivatives(case):
     model = case.build(case.simulate(np.random.default_rng(0)))
     res = model.fit(prior=8, n_starts=4)
