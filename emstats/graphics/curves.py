@@ -86,7 +86,7 @@ def plot_components(
             ax.vlines(places, lower, upper, color=canvas.INK)
             (line,) = ax.plot(places, mean, canvas.marker(k), color=canvas.colour(k), mec=canvas.INK, ms=8)
         entries.append((line, fits.component_names(results)[k]))
-    ax.set_ylim(near_data(ax.get_ylim(), low, high))
+    keep_near(ax, low, high)
     canvas.legend(ax, (entries if len(entries) > 1 else []) + keys)
     return canvas.finish(ax, x, response_label(outcome), [bands_note(curves, alpha), held, thinned])
 
@@ -97,10 +97,12 @@ def checked_at(at: Mapping[str, Any] | None) -> Mapping[str, Any]:
     return at or {}
 
 
-def near_data(limits: tuple[float, float], low: float, high: float) -> tuple[float, float]:
-    """The limits, cut so that a component that runs far off where it has no rows cannot flatten the data."""
-    margin = (high - low) / 2
-    return max(limits[0], low - margin), min(limits[1], high + margin)
+def keep_near(ax: Any, low: float, high: float) -> None:
+    """Cut the y axis, so that a component that runs far off where it has no rows cannot flatten the data."""
+    (bottom, top), margin = ax.get_ylim(), (high - low) / 2
+    # Setting limits freezes them, also for later plots on axes that share them.
+    if bottom < low - margin or top > high + margin:
+        ax.set_ylim(max(bottom, low - margin), min(top, high + margin))
 
 
 def bands_note(curves: list[Array], alpha: float | None) -> str:

@@ -203,9 +203,9 @@ def _draw_subjects(
 
 def _share_limits(axes: list[Any], extents: list[tuple[float, float]]) -> None:
     """Give the panels the same axes, near the `extents` of their data."""
-    across, up = (np.array([getattr(ax, f"get_{axis}lim")() for ax in axes]) for axis in "xy")
-    limits = up.min(), up.max()
-    if extents:
-        limits = curves.near_data(limits, np.min(extents), np.max(extents))
+    corners = np.vstack([ax.dataLim.get_points() for ax in axes])
     for ax in axes:
-        ax.set(xlim=(across.min(), across.max()), ylim=limits)
+        ax.update_datalim(corners)
+        ax.autoscale_view()
+        if extents:
+            curves.keep_near(ax, np.min(extents), np.max(extents))

@@ -112,6 +112,13 @@ def test_each_class_can_have_a_panel():
     assert axes[0].get_ylim()[0] < USED.y.min() < USED.y.max() < axes[0].get_ylim()[1]
 
 
+def test_shared_axes_grow_to_hold_a_later_fit():
+    first, second = pyplot.subplots(1, 2, sharey=True)[1]
+    growth("y ~ t", n_components=1).plot(n_subjects=0, ax=first)
+    curved().plot(n_subjects=0, ax=second)
+    assert first.get_ylim()[1] > second.lines[1].get_ydata().max()
+
+
 @pytest.mark.parametrize(
     ("formula", "options", "table", "expected"),
     [
