@@ -85,5 +85,5 @@ def fit_from_truth(frame, formula="y ~ t", how=None, **options):
     """From the fit in which every class, `k`, is known: quicker than a search, and free of its luck."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        start = build(frame, formula, **{**options, "known_labels": "k"}).fit(n_starts=1, maxiter=3).params
+        start = build(frame, formula, **{**options, "known_labels": "k"}).fit(n_starts=1, maxiter=2).params
     return build(frame, formula, **options).fit(start, **how or {})

@@ -134,8 +134,10 @@ def test_without_variation_in_the_classes_it_is_a_mixture_of_regressions(covaria
 @pytest.mark.parametrize("covariance", COVARIANCES[1:])
 @pytest.mark.parametrize("still", [0, 1])
 def test_one_class_without_variation_leaves_the_other_its_errors(covariance, still):
+    frame = balanced(np.outer([still, 1 - still], [2, 0.7]))
+    # Newton's method would reach the zeros by itself.
     with pytest.warns(UserWarning, match="on the boundary"):
-        res = fit_from_truth(balanced(np.outer([still, 1 - still], [2, 0.7])), covariance=covariance)
+        res = fit_from_truth(frame, how={"method": "bfgs", "tol": 1e-6}, covariance=covariance)
     held = [f"{name}[{still}]" for name in ("var(Intercept)", "cov(Intercept,t)", "var(t)")]
     assert res.bse.index[res.bse.isna()].tolist() == held
     assert (res.params[held] == 0).all()

@@ -108,9 +108,9 @@ def test_a_subject_without_visits_is_predicted_from_its_covariates(missing):
 
 @pytest.mark.parametrize("column", ["y", "t", "w"])
 def test_a_wild_subject_leaves_the_others_alone(column):
-    res, wild = fitted("shares"), FRAME.copy()
+    res, wild = fit_from_truth(FRAME, "y ~ t + I(t**2)", shared="~ w"), FRAME.copy()
     wild.loc[wild.index[wild.id == 0][0], column] = 1e13
-    assert (wild.id == 0).sum() > 2
+    assert (wild.id == 0).sum() > 3
     assert_allclose(res.predict_proba(wild, by_group=True)[1:], res.group_posterior[1:], atol=1e-9)
 
 
