@@ -8,6 +8,7 @@ import numpy as np
 from emstats._typing import Array
 from emstats.engine.climb import accelerated_em, plain_em, variational
 from emstats.engine.exploration import Exploration
+from emstats.engine.memory import keep_freed_memory
 from emstats.engine.newton import Metric, measure
 from emstats.engine.optimizers import OPTIMIZERS
 from emstats.engine.outcome import record_of
@@ -23,6 +24,7 @@ _CLIMBERS = {"em": accelerated_em, "plain_em": plain_em, "variational": variatio
 
 def maximize(problem: Problem, options: FitOptions, start: Array | None = None) -> FitRecord:
     """Find the best sound maximum, or failing that a thin one; from `start` alone if it is given."""
+    keep_freed_memory()
     rng = generator(options.rng)
     with single_threaded_blas(), np.errstate(all="ignore"), Progress(options.progress, "Fitting") as progress:
         if start is not None:

@@ -163,7 +163,9 @@ class Trajectories(Components):
         return np.asarray((thetas[:, self.structure.scales] < _COLLAPSED).any(axis=1))
 
     def relative_cost(self, block: Block) -> float:
-        return (1.5 if self.structure.is_uniform else 2.0) * (1.0 + self.structure.n_random)
+        # The M-step costs as much as a hundred subjects.
+        per_subject = (1.5 if self.structure.is_uniform else 2.0) * (1 + self.structure.n_random)
+        return per_subject * (1 + 100 / max(block.n_rows, 1))
 
     def permute(self, theta: Array, order: Array) -> Array:
         return self.structure.permute(theta, order)

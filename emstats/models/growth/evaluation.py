@@ -60,6 +60,25 @@ def _dot(left: Array, right: Array, out: Array | None = None) -> Array:
     return np.einsum("...am,...am->...m", left, right, out=out)
 
 
+def _pair_products(columns: Array) -> Array:
+    """Each subject's packed cross-products of (..., columns, q, subjects)."""
+    pairs = list(zip(*matrices.upper(columns.shape[2]), strict=True))
+    products = np.empty((*columns.shape[:2], len(pairs), columns.shape[-1]))
+    for place, (i, j) in enumerate(pairs):
+        _dot(columns[:, :, i], columns[:, :, j], products[:, :, place])
+    return products
+
+
+def _gram(columns: Array, weights: Array) -> Array:
+    """Their weighted sums in each class."""
+    size, count = columns.shape[2], weights.shape[1]
+    if columns.shape[1] == 1 and size < 2 * count:
+        # Columns that the classes share are multiplied once for all.
+        return matrices.unpack(weights @ _pair_products(columns)[:, 0].swapaxes(-1, -2))
+    weighted = (columns * weights[:, :, None, None]).reshape(len(weights), count, size, -1)
+    return weighted @ columns.reshape(*columns.shape[:3], -1).swapaxes(-1, -2)
+
+
 def _traces(sums: Array) -> Array:
     """From the sums of products of two packed stacks, what `matrices.trace_products` gives."""
     size = int(np.sqrt(2 * sums.shape[-1]))
@@ -138,35 +157,24 @@ class GrowthEvaluation(Evaluation):
     @cached_property
     def precision(self) -> Array:
         """Z'V^-1 Z, packed."""
-        z, pairs = self._designs[0], list(zip(*matrices.upper(self.structure.n_random), strict=True))
-        precision = np.empty((*z.shape[:2], len(pairs), z.shape[-1]))
-        for place, (i, j) in enumerate(pairs):
-            _dot(z[:, :, i], z[:, :, j], precision[:, :, place])
-        return precision
+        return _pair_products(self._designs[0])
 
     @cached_property
     def pull(self) -> Array:
         """Z'V^-1 r / sigma. A subject's predicted effects are sigma Gamma times this."""
         return _dot(self._designs[0], self.residuals[:, :, None])
 
-    def _pull_squared(self, k: int | slice) -> Array:
-        rows, columns = matrices.upper(self.structure.n_random)
-        return self.pull[0, k][..., rows, :] * self.pull[0, k][..., columns, :]
-
     def statistics(self, weights: Array) -> Sums:
         (starts, count, _), rank = weights.shape, len(self.rest)
-        x, rest_x, per_subject = self._designs[1], self.rest[:, :-1], weights[:, :, None]
-        weighted = (x * per_subject[:, :, None]).reshape(starts, count, x.shape[2], -1)
+        x, rest_x = self._designs[1], self.rest[:, :-1]
         within = rest_x.T @ (weights @ self.within.T).reshape(starts, count, rank, rank)
-        score = (
-            weighted @ self.residuals.reshape(starts, count, -1, 1) + within @ self.rest_residuals[..., None]
-        )
-        gram = weighted @ x.reshape(*x.shape[:3], -1).swapaxes(-1, -2) + within @ rest_x
-        weighted, visits = self.precision * per_subject, weights @ self.visits
-        precision = weighted.sum(axis=-1)
-        gradient = ((self.pull * per_subject) @ self.pull.swapaxes(-1, -2) - matrices.unpack(precision)) / 2
+        weighted = (self.residuals * weights[:, :, None]).reshape(starts, count, -1, 1)
+        score = x.reshape(*x.shape[:3], -1) @ weighted + within @ self.rest_residuals[..., None]
+        gram, visits = _gram(x, weights) + within @ rest_x, weights @ self.visits
+        precision = (self.precision @ weights[..., None])[..., 0]
+        gradient = (_gram(self.pull[..., None, :], weights) - matrices.unpack(precision)) / 2
         fisher = np.empty((starts, count, precision.shape[-1] + 1, precision.shape[-1] + 1))
-        fisher[..., :-1, :-1] = _traces(weighted @ self.precision.swapaxes(-1, -2)) / 2
+        fisher[..., :-1, :-1] = _traces(_gram(self.precision[..., None, :], weights)) / 2
         fisher[..., -1, :-1] = fisher[..., :-1, -1] = _along_basis(precision)
         fisher[..., -1, -1] = 2 * visits
         scale_score, sigmas = np.einsum("skm,skm->sk", weights, self.squares) - visits, self.sigmas[..., None]
@@ -196,13 +204,15 @@ class GrowthEvaluation(Evaluation):
         return (between + self.rest[:, :-1].T @ within) / self.sigmas[0, k]
 
     def unit_scores(self, k: int) -> Array:
-        gamma = _along_basis((self._pull_squared(k) - self._of_class(self.precision, k)).T / 2).T
+        gamma = _along_basis(
+            (_pair_products(self.pull[:, k : k + 1, :, None])[0, 0] - self._of_class(self.precision, k)).T / 2
+        ).T
         variances = self._jacobian[k].T @ np.vstack([gamma, self.squares[0, k] - self.visits])
         return np.vstack([self.coefficient_scores(k), variances])
 
     def information(self, weights: Array) -> Array:
         sums, structure, (z, x) = self.statistics(weights[None]), self.structure, self._designs
-        pulls = self._pull_squared(slice(None)) * weights[:, None]
+        pulls = _pair_products(self.pull[..., None, :])[0] * weights[:, None]
         # In Gamma and log sigma, and between those and the coefficients.
         own, cross = -sums.fisher[0], np.empty((*sums.score.shape[1:], sums.fisher.shape[-1]))
         own[:, :-1, :-1] += _traces(self.precision[0] @ pulls.swapaxes(-1, -2))

@@ -1,0 +1,11 @@
+"""Keep the allocator from handing the working arrays of each step back to the system."""
+
+import functools
+
+import numpy as np
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """glibc keeps twice the largest block yet freed. Below that, page faults can take a third of a step."""
+    np.empty(2**21)
