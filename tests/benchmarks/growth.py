@@ -128,7 +128,7 @@ def coverage(replicates=1000, subjects=1000):
         covered, entropies = [], []
         for seed in range(replicates):
             frame = simulate(subjects, 6, seed, True, multiples, sigmas)
-            res = model(frame, covariance=covariance, equal_scale=covariance != "full").fit()
+            res = model(frame, covariance=covariance, equal_scale=covariance != "full").fit(n_starts=5)
             limits, truth = res.conf_int(), _truth(res, multiples, sigmas)
             covered.append(
                 {key: limits.loc[name, 0] < v < limits.loc[name, 1] for name, (key, v) in truth.items()}

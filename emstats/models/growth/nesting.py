@@ -16,6 +16,8 @@ from emstats.models.growth.structure import Structure
 from emstats.models.mixture.problem import MixtureProblem
 
 _MANY_SUBJECTS = 1000
+# One fit may be six searches, and each inherits the best of those nested in it.
+_SHARE_OF_WORK = 1 / 3
 
 
 class NestedSearch:
@@ -29,7 +31,8 @@ class NestedSearch:
         problem, options = self.problem_of(structure), replace(self.options, neighbours=neighbours)
         record, failure = None, None
         try:
-            record = maximize(problem, options)
+            work = options.policy.work * (1 if structure.is_uniform else _SHARE_OF_WORK)
+            record = maximize(problem, replace(options, policy=replace(options.policy, work=work)))
         except FitError as error:
             failure = error
         pairs = [(mixture.components.structure, theta) for mixture, theta in neighbours]
