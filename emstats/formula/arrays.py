@@ -179,7 +179,11 @@ def read_new_arrays(
         response_table, response_gaps = _response_parts(endog)
         lengths["endog"] = len(response_table)
         gaps += [] if recipe.response_may_be_missing else list(response_gaps.values())
-    full_index, labelled = _common_index({"endog": endog, **designs}, lengths)
+    # Rows with no covariates and no response are known by their options alone.
+    alone = {} if lengths else {name: values for name, values in row_options.items() if np.ndim(values)}
+    if not (lengths := lengths or {name: len(values) for name, values in alone.items()}):
+        raise DataError("Pass the new rows as the first argument.")
+    full_index, labelled = _common_index({"endog": endog, **designs, **alone}, lengths)
     for name in set(designs) - set(matrices):
         if recipe.designs[name].names != ("Intercept",):
             raise DataError(f"The model was built with {name}, so new rows need it too: pass {name}=.")

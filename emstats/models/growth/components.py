@@ -160,7 +160,13 @@ class Trajectories(Components):
         return Block(columns, q, common=np.eye(width)[-1:]), np.full((self.n_components, q), 1 / q)
 
     def collapsed(self, thetas: Array) -> Array:
-        return np.asarray((thetas[:, self.structure.scales] < _COLLAPSED).any(axis=1))
+        logs = thetas[:, self.structure.scales]
+        if self.pilot.is_saturated:
+            # Sigma may then be zero, while the effects keep their spread.
+            covariances = np.nan_to_num(self.structure.natural(thetas).covariances)
+            least = np.maximum(np.linalg.eigvalsh(covariances)[..., 0], 1e-300)
+            logs = np.maximum(logs, np.minimum(np.log(least) / 2, logs - _COLLAPSED))
+        return np.asarray((logs < _COLLAPSED).any(axis=1))
 
     def relative_cost(self, block: Block) -> float:
         # The M-step costs as much as a hundred subjects.

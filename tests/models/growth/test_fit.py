@@ -254,3 +254,17 @@ def test_a_start_must_have_covariance_matrices():
     point["cov(Intercept,t)[1]"] = 1.1 * np.sqrt(point["var(Intercept)[1]"] * point["var(t)[1]"])
     with pytest.raises(em.DataError, match="positive semidefinite"):
         model.fit(point)
+
+
+@pytest.mark.parametrize("n_components", [1, 2])
+def test_with_two_visits_sigma_may_be_on_the_boundary(n_components):
+    """The effects can then fit every row, and the likelihood stays finite."""
+    rng, k = np.random.default_rng(0), 1 * (np.arange(80) % 3 == 0)
+    t = np.column_stack([np.zeros(80), rng.uniform(1, 4, 80)])
+    effects = rng.normal(size=(80, 2)) * [1, 0.5] + np.outer(k, [8, 2])
+    y = effects[:, :1] + effects[:, 1:] * t
+    frame = pd.DataFrame({"id": np.arange(80).repeat(2), "t": t.ravel(), "y": y.ravel()})
+    with pytest.warns(UserWarning, match="sigma: the estimate is on the boundary"):
+        res = fit(frame, n_components=n_components)
+    assert res.converged and res.bse.drop("sigma").notna().all()
+    assert res.llf == pytest.approx(Dense(frame, n_components=n_components).by_subject(res.params).sum())

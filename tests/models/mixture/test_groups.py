@@ -47,3 +47,8 @@ def test_a_fit_without_groups_says_so_and_can_still_be_inspected():
         res.predict_proba(by_group=True)
     assert not hasattr(res, "group_labels")
     assert "labels" in dict(inspect.getmembers(res))
+
+
+def test_new_rows_of_a_model_without_covariates_need_only_their_groups():
+    res = em.MixtureRegression(FRAME.y, groups=FRAME.group).fit(n_starts=1)
+    assert res.simulate(groups=FRAME.group, rng=0).equals(res.simulate(rng=0))
