@@ -6,7 +6,7 @@ import pandas as pd
 from emstats._typing import Array
 from emstats.errors import DataError, check_level, warn
 from emstats.results.hypotheses import normal_quantile
-from emstats.results.limits import mean_limits
+from emstats.results.limits import holding, mean_limits
 from emstats.results.predictive import Predictive
 
 
@@ -47,6 +47,11 @@ class PredictionResults:
             if not predictive.has_prediction_limits:
                 raise DataError("These predictions have no interval for a new observation. Use obs=False.")
             limits = np.stack([predictive.prediction_limit(q) for q in (alpha / 2, 1 - alpha / 2)], axis=1)
+        elif (random := predictive.of_mean()) is not None:
+            limits = holding(
+                np.stack([random.quantile(q) for q in (alpha / 2, 1 - alpha / 2)], axis=1), self._mean
+            )
+            limits[np.isnan(self._errors)] = np.nan
         else:
             limits = mean_limits(predictive, self._mean, self._errors, normal_quantile(alpha))
         return np.asarray(predictive.rows.label(limits))

@@ -120,6 +120,10 @@ class Predictive(ABC):
         """The standard errors of `mean`, by the delta method."""
         return delta_errors(self.gradient(), self.covariance())
 
+    def of_mean(self) -> "Predictive | None":
+        """The distribution of the mean, where that is itself random and a Wald interval would not suit it."""
+        return None
+
     def observed(self) -> tuple[Array, Array]:
         """The bounds of each row's response, which are equal unless it is censored, and NaN if missing."""
         response = self.rows.response

@@ -84,7 +84,7 @@ def compare(results: Mapping[Any, Results] | Sequence[Results]) -> pd.DataFrame:
     if len({fit.sample_size for fit in fits.values()}) > 1:
         # The penalties are comparable only with one n.
         table["bic"] = -2 * table["llf"] + table["k_params"] * np.log(next(iter(fits.values())).nobs)
-        warn("ValueWarning", "The fits differ in their groups, so BIC here counts rows for all of them.")
+        warn("ValueWarning", "The fits count different groups, or rows, in their BIC. Here all count rows.")
     if not table["converged"].all():
         warn("ConvergenceWarning", f"These fits did not converge: {list(table.index[~table['converged']])}.")
     if floored := [name for name, fit in fits.items() if fit.mle_retvals.get("at_floor")]:

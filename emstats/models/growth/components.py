@@ -104,20 +104,22 @@ class Trajectories(Components):
         updates = self.maximize(thetas, sums._replace(fisher=sums.fisher * more[..., None, None]))
         return np.where(np.isfinite(updates).all(axis=1, keepdims=True), updates, thetas)
 
-    def _departures(self, block: Block) -> tuple[Array, Array]:
-        """At the pilot, each subject's scores, (own coefficients, subjects), and its misfit."""
-
-        def compute() -> tuple[Array, Array]:
+    def _departures(self, block: Block) -> starts.Departures:
+        def compute() -> starts.Departures:
             single = Trajectories(replace(self.structure, n_components=1), self.pilot)
             fit = single.evaluate(block, single._at_pilot(1), "score")
-            return fit.coefficient_scores(0)[: self.structure.n_own], fit.squares[0, 0] / fit.visits
+            curves = matrices.square_root(self.pilot.gram) @ fit.ratios[0, 0] @ fit.pull[0, 0]
+            return starts.Departures(
+                fit.coefficient_scores(0)[: self.structure.n_own], curves, fit.squares[0, 0] / fit.visits
+            )
 
         return block.cached("departures", compute)
 
     def propose(self, block: Block, count: int, rng: np.random.Generator) -> tuple[Array, list[str]]:
-        points, misfit = self._departures(block)
-        spreads = None if self.structure.is_uniform else misfit
-        return starts.propose(points, spreads, block.unit_weights, self.n_components, count, rng)
+        by_spread = not self.structure.is_uniform
+        return starts.propose(
+            self._departures(block), by_spread, block.unit_weights, self.n_components, count, rng
+        )
 
     def residuals(self, block: Block, theta: Array, rng: np.random.Generator) -> Array:
         fit, direction = self.evaluate(block, theta[None], "score"), rng.standard_normal(self.structure.n_own)
@@ -126,11 +128,11 @@ class Trajectories(Components):
         )
 
     def unusualness(self, block: Block) -> Array:
-        points, misfit = self._departures(block)
-        return ((points**2).mean(axis=0) + misfit) / 2
+        scores, _, misfit = self._departures(block)
+        return ((scores**2).mean(axis=0) + misfit) / 2
 
     def cluster(self, block: Block, size: int, fit: Array, rng: np.random.Generator) -> Array:
-        return nearest_to_random(self._departures(block)[0], size, rng)
+        return nearest_to_random(self._departures(block).scores, size, rng)
 
     def log_widths(self, thetas: Array) -> Array:
         """For the average subject."""

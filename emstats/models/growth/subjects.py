@@ -3,7 +3,7 @@
 The variances count as known, as for random effects. The coefficients and the shares do not.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Self, cast
 
 import numpy as np
@@ -32,6 +32,7 @@ class SubjectPredictive(MixturePredictive):
     curve_slopes: Array
     scores: Array
     shares: Array
+    sigmas: Array
 
     @classmethod
     def of(cls, marginal: GrowthPredictive, shifts: Numbers = 0.0, **changes: Array) -> Self:
@@ -43,7 +44,7 @@ class SubjectPredictive(MixturePredictive):
         errors = np.nan_to_num([delta_errors(own.T, marginal.covariance_of(at[0])) for own, at in pairs])
         variances = parts["doubts"] + errors**2 + marginal.sigmas[:, None] ** 2
         parts["components"] = normals(marginal.component_means() + shifts, variances)
-        return cls(**parts, shares=marginal.prior)
+        return cls(**parts, shares=marginal.prior, sigmas=marginal.sigmas)
 
     def gradient(self) -> Array:
         gradient, excess = np.zeros((len(self._positions), len(self.rows))), self._means - self.mean()
@@ -57,6 +58,15 @@ class SubjectPredictive(MixturePredictive):
             excess = excess / np.maximum(self.shares, 1e-300) if odds is None else excess[1:, None] * odds
             gradient[-self.mixing.size :] = excess.reshape(self.mixing.size, len(self.rows))
         return gradient.T
+
+    def of_mean(self) -> Self:
+        """That of a visit less its noise, which is lopsided where the class is in doubt."""
+        variances = (
+            np.exp(2 * np.array([own.extras[0] for own in self.components])) - self.sigmas[:, None] ** 2
+        )
+        return replace(
+            self, components=normals(self._means, np.maximum(variances, 1e-16 * self.sigmas[:, None] ** 2))
+        )
 
     def errors(self) -> Array:
         """They cover the subject's class and its effects too, as well as the estimates."""

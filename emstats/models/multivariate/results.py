@@ -240,7 +240,7 @@ class GaussianMixtureResults(JointResults):
         if layout.noise:
             notes.append(
                 f"Component {self.n_components} is noise, uniform over the ranges of the responses. Those "
-                "are held fixed, and do not count as parameters."
+                "are held fixed, and do not count as parameters, so BIC can favour noise even on clean data."
             )
         if self.model.extent.n_empty:
             beyond = " beyond any known label" * bool(self.model.data.recipe.known_levels)

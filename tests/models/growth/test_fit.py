@@ -268,3 +268,9 @@ def test_with_two_visits_sigma_may_be_on_the_boundary(n_components):
         res = fit(frame, n_components=n_components)
     assert res.converged and res.bse.drop("sigma").notna().all()
     assert res.llf == pytest.approx(Dense(frame, n_components=n_components).by_subject(res.params).sum())
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_first_start_finds_distant_classes():
+    frame = balanced([[0, 0], [2, 0.7]])
+    assert fit(frame, how={"n_starts": 1}).llf == pytest.approx(fit_from_truth(frame).llf)

@@ -148,3 +148,12 @@ def test_a_fit_saved_without_rows_forecasts_new_subjects():
     )
     with pytest.raises(em.DataError, match="random_effects needs the rows"):
         loaded.random_effects  # noqa: B018
+
+
+def test_the_limits_of_a_curve_are_quantiles_over_the_classes():
+    res = fitted("shares")
+    limits, posterior = res.forecast(FUTURE, VISITS).conf_int(), res.predict_proba(VISITS, by_group=True)
+    within = [res.forecast(FUTURE, VISITS, component=k) for k in posterior]
+    below = [scipy.stats.norm.cdf(limits.T, own.predicted, own.se) for own in within]
+    assert posterior.max(axis=1).min() < 0.9
+    assert_allclose((posterior.to_numpy().T[:, None] * below).sum(axis=0).T, [[0.025, 0.975]] * len(FUTURE))
