@@ -148,7 +148,8 @@ def _workers(size: int) -> Iterator[tuple[Executor, str]]:
     from joblib.externals.loky.backend import resource_tracker
 
     # A child process waits for its own children as it exits, and a fork cannot use its parent's.
-    idle = deque(maxlen=1) if multiprocessing.parent_process() else _idle
+    is_child = multiprocessing.parent_process() is not None
+    idle = deque(maxlen=1) if is_child else _idle
     capacity, expiry = 0, 0.0
     with contextlib.suppress(IndexError):
         pool, capacity, expiry = idle.pop()
@@ -166,7 +167,11 @@ def _workers(size: int) -> Iterator[tuple[Executor, str]]:
             raise
         finally:
             resource_tracker.unregister(folder, "folder")
-    idle.append((pool, capacity, time.monotonic() + _IDLE_SECONDS))
+    if is_child:
+        # Left to the collector, the word to stop might be sent after the child has closed its queues.
+        cast(ProcessPoolExecutor, pool).shutdown(kill_workers=True)
+    else:
+        idle.append((pool, capacity, time.monotonic() + _IDLE_SECONDS))
 
 
 def _start_worker(modules: Sequence[str]) -> None:

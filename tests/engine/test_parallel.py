@@ -298,13 +298,14 @@ def test_a_caller_that_is_a_child_process_finishes_and_exits(tmp_path):
 
     def in_child():
         print(len(set(with_a_worker(lambda _: os.getpid(), range(2), folder))))
+        print(len(multiprocessing.active_children()))
 
     for work in (in_daemon, in_child):
         child = multiprocessing.get_context("fork").Process(target=work, daemon=work is in_daemon)
         child.start()
         child.join()
     """
-    assert output_of(tmp_path, code).split() == ["1", "1", "2"]
+    assert output_of(tmp_path, code).split() == ["1", "1", "2", "0"]
 
 
 ENDLESS = """
