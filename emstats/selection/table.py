@@ -104,8 +104,10 @@ class TableSearch:
             risen = self._fit([[cell] for cell in reversed(contenders)], self._full_search)
             while behind := self._left_behind(risen):
                 risen = self._fit([[cell] for cell in behind], self._second_look)
-        while self._fit([[cell] for cell in self.models if self._nested_above(cell)], self._second_look):
-            pass
+        # A cell that rises may leave the next freer one behind.
+        for _ in variants:
+            if behind := [cell for cell in self.models if self._nested_above(cell)]:
+                self._fit([[cell] for cell in behind], self._second_look)
         if self.request.cov_type == "bootstrap":
             tasks = [[cell] for cell in self.fits]
             self.outcomes |= side_by_side(
@@ -186,6 +188,10 @@ class TableSearch:
 
     def _full_search(self, cell: Cell) -> MixtureResults:
         others = [other for other in self.fits if other.k == cell.k and other != cell]
+        # A model never ends below one that it holds, so it must not be tied to a spike of a quick look.
+        others = [
+            o for o in others if _merit(self.fits[o])[0] > 1 or not self.models[cell].holds(self.models[o])
+        ]
         others.sort(key=lambda other: self.fits[other].bic if _merit(self.fits[other])[0] > 1 else np.inf)
         policy = THOROUGH if len(self.models) <= _FEW_CELLS or self.options.n_starts else BRIEF
         neighbours = [cell, *self._in_line(cell), *others[:_OTHER_STRUCTURES]]

@@ -1,7 +1,7 @@
 """A growth mixture as the engine and its results see it."""
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import compress
@@ -29,7 +29,7 @@ from emstats.models.mixed.statistics import GroupStatistics
 from emstats.models.mixture.block import Block, block_of
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.membership import in_basis
-from emstats.models.mixture.model import MixtureModel
+from emstats.models.mixture.model import MixtureModel, listed_covariances
 from emstats.models.mixture.problem import MixtureProblem
 from emstats.models.mixture.rounding import recording_step
 from emstats.records import saved
@@ -85,18 +85,15 @@ class GrowthModel(MixtureModel[Fit]):
     def holds(self, other: Self) -> bool:
         return self.structure.holds(other.structure)
 
+    def _with_covariance(self, covariance: str) -> Self:
+        model = copy.copy(self)
+        model.covariance = check_choice("covariance", covariance, COVARIANCES)
+        return model
+
     def variants(self, options: dict[str, Any]) -> dict[Any, Self]:
-        listed = options.pop("covariance", None)
-        if listed is None:
-            return {None: self}
-        if isinstance(listed, str) or not isinstance(listed, Iterable):
-            listed = COVARIANCES if listed == "all" else [listed]
-        variants = {check_choice("covariance", name, COVARIANCES): copy.copy(self) for name in listed}
-        if not variants:
-            raise DataError("covariance is empty. List the structures to try, or pass 'all'.")
-        for name, model in variants.items():
-            model.covariance = name
-        return variants
+        return {name: self._with_covariance(name) for name in listed_covariances(options, COVARIANCES)} or {
+            None: self
+        }
 
     def with_rows(self, rows: Rows) -> Self:
         model = super().with_rows(rows)

@@ -2,7 +2,7 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -30,6 +30,16 @@ from emstats.results.base import Estimate, Facts, LikelihoodKey
 
 def check_components(n_components: int) -> int:
     return check_count("n_components", n_components, most=MAX_COMPONENTS)
+
+
+def listed_covariances(options: dict[str, Any], every: Sequence[str]) -> list[Any]:
+    """The structures that a search's `options` list, which it removes from them. "all" is `every` one."""
+    listed = options.pop("covariance", None)
+    if isinstance(listed, str) or not isinstance(listed, Iterable):
+        return [] if listed is None else list(every) if listed == "all" else [listed]
+    if not (names := list(listed)):
+        raise DataError("covariance is empty. List the structures to try, or pass 'all'.")
+    return names
 
 
 def _labelled_weight(block: Block) -> float:

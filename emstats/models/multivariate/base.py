@@ -1,7 +1,7 @@
 """A mixture of multivariate normals as the engine and its results see it."""
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -16,7 +16,7 @@ from emstats.inference.covariance import Covariance, explain_lost
 from emstats.inference.estimators import CovarianceRequest
 from emstats.models.base import Fit, Setup
 from emstats.models.mixture.likelihood import Mixture
-from emstats.models.mixture.model import MixtureModel
+from emstats.models.mixture.model import MixtureModel, listed_covariances
 from emstats.models.mixture.thinness import EMPTY
 from emstats.models.multivariate import checks, floor
 from emstats.models.multivariate.axes import Triangular, cholesky, diagonals
@@ -74,15 +74,9 @@ class NormalModel(MixtureModel[Fit]):
         return model
 
     def variants(self, options: dict[str, Any]) -> dict[Any, Self]:
-        listed = options.pop("covariance", None)
-        if listed is None:
-            return {None: self}
-        if isinstance(listed, str) or not isinstance(listed, Iterable):
-            listed = CODES if listed == "all" else [listed]
-        variants = {name: self._with_covariance(name) for name in listed}
-        if not variants:
-            raise DataError("covariance is empty. List the structures to try, or pass 'all'.")
-        return variants
+        return {name: self._with_covariance(name) for name in listed_covariances(options, CODES)} or {
+            None: self
+        }
 
     def _columns(self, rows: Rows) -> Mapping[str, Array]:
         assert rows.response is not None
