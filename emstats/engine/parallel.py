@@ -4,6 +4,7 @@
 would end a pool that the caller's own work shares. So its executor, loky, is used directly.
 """
 
+import atexit
 import contextlib
 import contextvars
 import functools
@@ -38,6 +39,8 @@ _IDLE_SECONDS = 10.0
 _in_task = contextvars.ContextVar("in_task", default=False)
 # The last pool, its size and when it expires. A job takes it out, so that Ctrl-C ends no other job.
 _idle: deque[tuple[Executor, int, float]] = deque(maxlen=1)
+# Collected after loky's own module, a pool would print an error.
+atexit.register(_idle.clear)
 _report = functools.partial(logging.getLogger("emstats").info, "The caller does the workers' share: %r")
 
 
