@@ -19,10 +19,10 @@ def levels_of(column: pd.Series) -> tuple[Any, ...]:
     present = column[~is_missing(column)]
     if not isinstance(present.dtype, pd.CategoricalDtype):
         present = as_levels(pd.Series(present.unique(), dtype=object))
-    return tuple(map(_plain, present.cat.remove_unused_categories().cat.categories))
+    return tuple(map(plain_level, present.cat.remove_unused_categories().cat.categories))
 
 
-def _plain(level: Any) -> Any:
+def plain_level(level: Any) -> Any:
     level = level.item() if isinstance(level, np.number | np.bool_ | np.str_) else level
     return int(level) if isinstance(level, float) and level.is_integer() else level
 

@@ -130,14 +130,16 @@ def coverage(replicates=1000, subjects=1000):
             frame = simulate(subjects, 6, seed, True, multiples, sigmas)
             res = model(frame, covariance=covariance, equal_scale=covariance != "full").fit(n_starts=5)
             limits, truth = res.conf_int(), _truth(res, multiples, sigmas)
-            covered.append(
-                {key: limits.loc[name, 0] < v < limits.loc[name, 1] for name, (key, v) in truth.items()}
-            )
+            inside = {
+                key: np.sign(limits.loc[name] - value).prod(skipna=False)
+                for name, (key, value) in truth.items()
+            }
+            covered.append(pd.Series(inside))
             entropies.append(res.entropy)
         title = f"{covariance}: {replicates} samples of {subjects} subjects, entropy {np.mean(entropies):.2f}"
-        show(
-            title, [{"parameter": n, "covered, %": 100 * p} for n, p in pd.DataFrame(covered).mean().items()]
-        )
+        signs = pd.DataFrame(covered)
+        shares = {"covered, %": 100 * (signs < 0).mean(), "no interval, %": 100 * signs.isna().mean()}
+        show(title, pd.DataFrame(shares).reset_index(names="parameter"))
 
 
 if __name__ == "__main__":

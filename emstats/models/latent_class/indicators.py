@@ -15,7 +15,7 @@ from emstats.families import Family
 from emstats.families.checks import require_one_predictor
 from emstats.families.registry import FAMILIES, resolve_family
 from emstats.formula.data import ModelData, Rows
-from emstats.formula.levels import FEW_LEVELS, levels_of, refuse_unseen
+from emstats.formula.levels import FEW_LEVELS, plain_level, refuse_unseen
 from emstats.formula.response import Response
 from emstats.formula.variables import Usage
 from emstats.limits import MAX_LEVELS
@@ -132,7 +132,7 @@ def _indicator(
     codes = sorted(set(seen.values))
     if not codes:
         raise DataError(f"The indicator {name!r} is missing in every row used. Leave it out.")
-    own = levels_of(pd.Series(codes)) if levels is None else tuple(levels[int(code)] for code in codes)
+    own = tuple(plain_level(code) if levels is None else levels[int(code)] for code in codes)
     if len(codes) == 1:
         raise DataError(
             f"The indicator {name!r} has one level, {own[0]!r}, so it tells nothing. Leave it out."
