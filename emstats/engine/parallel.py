@@ -152,10 +152,10 @@ def _workers(size: int) -> Iterator[tuple[Executor, str]]:
 
     # A child process waits for its own children as it exits, and a fork cannot use its parent's.
     is_child = multiprocessing.parent_process() is not None
-    idle = deque(maxlen=1) if is_child else _idle
     capacity, expiry = 0, 0.0
-    with contextlib.suppress(IndexError):
-        pool, capacity, expiry = idle.pop()
+    if not is_child:
+        with contextlib.suppress(IndexError):
+            pool, capacity, expiry = _idle.pop()
     if capacity < size or expiry < time.monotonic():
         capacity, env = size, {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
         loaded = [name for name in ("scipy.special", "scipy.linalg", "scipy.optimize") if name in sys.modules]
@@ -174,7 +174,7 @@ def _workers(size: int) -> Iterator[tuple[Executor, str]]:
         # Left to the collector, the word to stop might be sent after the child has closed its queues.
         cast(ProcessPoolExecutor, pool).shutdown(kill_workers=True)
     else:
-        idle.append((pool, capacity, time.monotonic() + _IDLE_SECONDS))
+        _idle.append((pool, capacity, time.monotonic() + _IDLE_SECONDS))
 
 
 def _start_worker(modules: Sequence[str]) -> None:

@@ -273,7 +273,7 @@ class ModelData:
     @property
     def nobs(self) -> float:
         """The number of rows, each counted by its frequency weight."""
-        return _whole(self.rows.total_weight)
+        return as_count(self.rows.total_weight)
 
     @property
     def n_groups(self) -> int:
@@ -331,7 +331,8 @@ class ModelData:
         return labels
 
 
-def _whole(total: float) -> float:
+def as_count(total: float) -> float:
+    """A sum of weights, as an int if it is whole."""
     return int(total) if total == int(total) else total
 
 
@@ -367,7 +368,7 @@ class DetachedData(ModelData):
 
     @property
     def nobs(self) -> float:
-        return _whole(self.total_weight)
+        return as_count(self.total_weight)
 
     @property
     def n_groups(self) -> int:

@@ -10,7 +10,6 @@ from emstats.errors import DataError, check_choice
 from emstats.formula.data import Rows
 from emstats.formula.tables import shown
 from emstats.formula.variation import evenly
-from emstats.models.growth.results import GrowthMixtureResults
 from emstats.models.latent_class.results import LatentClassResults
 from emstats.models.mixture.model import MixtureModel
 from emstats.models.mixture.results import MixtureResults
@@ -47,11 +46,11 @@ def posterior_of(results: TabularResults) -> Array:
 
 
 def group_weights(results: TabularResults, weights: Array) -> Array:
-    """How often each group counts. Only in a growth mixture does a row's weight repeat its whole group."""
+    """How often each group counts."""
     grouping = results.model.data.grouping
     assert grouping is not None
     means = np.bincount(grouping.codes, weights) / np.bincount(grouping.codes)
-    return means if isinstance(results, GrowthMixtureResults) else 1.0 * (means > 0)
+    return means if results.model.weights_repeat_groups else 1.0 * (means > 0)
 
 
 def shares_of(results: TabularResults) -> Array:

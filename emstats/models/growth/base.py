@@ -12,12 +12,13 @@ import numpy as np
 from emstats._typing import Array, Params
 from emstats.engine.record import FitOptions, FitRecord
 from emstats.errors import DataError, check_choice
-from emstats.formula.data import Rows
+from emstats.formula.data import Rows, as_count
 from emstats.inference.covariance import Covariance
 from emstats.inference.estimators import CovarianceRequest
 from emstats.inference.weights import light_weights
 from emstats.limits import MAX_PARAMETERS
 from emstats.models.base import Fit, Setup
+from emstats.models.glm.layout import covariate_columns
 from emstats.models.growth.components import Trajectories
 from emstats.models.growth.evaluation import subject_block
 from emstats.models.growth.nesting import NestedSearch
@@ -36,11 +37,6 @@ from emstats.records import saved
 from emstats.results.base import Estimate, Facts, LikelihoodKey
 
 
-def fixed_design(rows: Rows) -> Array:
-    """The columns of each class's own coefficients, then those of the shared ones."""
-    return np.vstack([rows.matrices[role] for role in ("exog", "shared") if role in rows.matrices])
-
-
 def subject_weights(rows: Rows) -> Array | None:
     assert rows.grouping is not None
     if "freq_weights" not in rows.per_row:
@@ -57,6 +53,7 @@ class GrowthModel(MixtureModel[Fit]):
     equal_scale: bool
     pilot: Pilot
     n_subjects: float
+    weights_repeat_groups = True
 
     @property
     def n_units(self) -> float:
@@ -64,8 +61,7 @@ class GrowthModel(MixtureModel[Fit]):
 
     def _count_subjects(self) -> None:
         weights = subject_weights(self.data.rows)
-        total = self.data.n_groups if weights is None else float(weights.sum())
-        self.n_subjects = int(total) if total == int(total) else total
+        self.n_subjects = self.data.n_groups if weights is None else as_count(float(weights.sum()))
 
     @property
     def fixed_names(self) -> list[str]:
@@ -116,7 +112,7 @@ class GrowthModel(MixtureModel[Fit]):
     def _columns(self, rows: Rows) -> Mapping[str, Array]:
         """The arrays of the rows in the pilot's units, before they are summed by subject."""
         assert rows.response is not None
-        units, x = self.pilot.units, fixed_design(rows)
+        units, x = self.pilot.units, covariate_columns(rows)["design"]
         y = (rows.response.values[0] - units.origin @ x) / units.scale
         return {"random": units.random.T @ rows.matrices["re_formula"], "fixed": units.fixed.T @ x, "y": y}
 
@@ -160,7 +156,11 @@ class GrowthModel(MixtureModel[Fit]):
         self._check_size()
         blocks, membership, rows = self.blocks(), self.membership_model, self.data.rows
         basis = membership.basis(blocks, self.n_units)
-        step = 0.0 if self.equal_scale else recording_step(self.data.response.values[0], fixed_design(rows))
+        step = (
+            0.0
+            if self.equal_scale
+            else recording_step(self.data.response.values[0], covariate_columns(rows)["design"])
+        )
         mixture = Mixture(Trajectories(self.structure, self.pilot, step), membership)
         problem = MixtureProblem(mixture, blocks if basis is None else blocks.map(in_basis, basis))
         return Setup(problem, self._parametrization(self.structure, basis))

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from emstats._typing import Array, Labelled, TableLike
 from emstats.errors import DataError, check_choice, check_count, checked_options, list_names, warn
-from emstats.formula.arrays import read_new
 from emstats.formula.data import ModelData, Rows
 from emstats.formula.doubts import group_positions
-from emstats.models.growth.base import GrowthModel, fixed_design
+from emstats.models.glm.layout import covariate_columns
+from emstats.models.growth.base import GrowthModel
 from emstats.models.growth.predictive import GrowthPredictive, normals
 from emstats.models.growth.structure import Structure
 from emstats.models.growth.subjects import SubjectPredictive, Subjects
@@ -71,27 +71,11 @@ class GrowthMixtureResults(MixtureResults):
             "below a nested model" if self.mle_retvals.get("below_nested") else None
         )
 
-    def _rows(
-        self,
-        exog: TableLike | None,
-        given: dict[str, Any],
-        with_response: bool = False,
-        grouped: bool = False,
-    ) -> Rows:
-        if exog is None or not with_response:
-            return super()._rows(exog, given, with_response, grouped)
-        # A subject's weight has no bearing on its own class.
-        recipe, options = (
-            self.model.data.recipe,
-            ["groups"] + ["known_labels"] * (given.get("known_labels") is not None),
-        )
-        return read_new(recipe, exog, list(recipe.designs), options, given, with_response=True)
-
     def distribution(self, rows: Rows, column: int = 0, trials: ArrayLike | None = None) -> GrowthPredictive:
         (mixture, theta), params, units = self._fitted, self.estimate.params, self.model.pilot.units
         roots = matrices.square_root(mixture.components.structure.natural(theta[None]).covariances[0])
         factors, sigmas = units.scale * units.random @ roots, params[self._places.scales]
-        design = fixed_design(rows)
+        design = covariate_columns(rows)["design"]
         doubts = ((factors.swapaxes(-1, -2) @ rows.matrices["re_formula"]) ** 2).sum(axis=1)
         return GrowthPredictive(
             components=normals(params[self._places.coefficients] @ design, doubts + sigmas[:, None] ** 2),

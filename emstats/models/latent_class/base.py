@@ -13,7 +13,7 @@ from emstats.engine.blocks import Blocks
 from emstats.engine.record import FitOptions, FitRecord
 from emstats.engine.reserve import climb
 from emstats.errors import DataError, list_names
-from emstats.formula.data import Rows
+from emstats.formula.data import Rows, as_count
 from emstats.inference.covariance import Covariance
 from emstats.inference.weights import light_weights
 from emstats.limits import MAX_PARAMETERS
@@ -63,8 +63,7 @@ class ClassModel(MixtureModel[Fit]):
     @property
     def nobs(self) -> float:
         """The number of rows that have some indicator, each counted by its frequency weight."""
-        total = self.data.nobs - self.n_empty
-        return int(total) if total == int(total) else total
+        return as_count(self.data.nobs - self.n_empty)
 
     @property
     def is_categorical(self) -> bool:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from emstats._typing import Array
-from emstats.engine.blocks import Blocks
 from emstats.formula.data import Rows
 
 # Enough rows to hide Python's overhead, and few enough entries for working arrays to stay in cache.
@@ -171,13 +170,3 @@ def block_of(rows: Rows, columns: Mapping[str, Array], names: Sequence[str] = ()
     present = None if weights is None else (np.bincount(grouping.codes, weights) > 0).astype(float)
     labels = None if labels is None else labels[grouping.order[grouping.starts]]
     return Block(columns, len(rows), membership, present, grouping.starts, labels=labels)
-
-
-def in_table_order(rows: Rows, blocks: Blocks, function: Callable[..., Array], *args: Any) -> Array:
-    """A per-row function of the blocks made from `rows`, joined and put back in the table's order."""
-    values = np.concatenate(blocks.gather(function, *args), axis=-1)
-    if rows.grouping is None:
-        return values
-    result = np.empty_like(values)
-    result[..., rows.grouping.order] = values
-    return result

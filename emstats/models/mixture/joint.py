@@ -16,7 +16,7 @@ from emstats.formula import frames, tables
 from emstats.formula.arrays import has_response
 from emstats.formula.data import Rows
 from emstats.formula.response import Response
-from emstats.models.mixture.block import Block, in_table_order
+from emstats.models.mixture.block import Block
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.predictive import MixturePredictive
 from emstats.models.mixture.results import MixtureResults
@@ -84,7 +84,7 @@ class JointResults(MixtureResults):
     predict_proba.__doc__ = MixtureResults.predict_proba.__doc__
 
     def _per_row(self, rows: Rows, function: Any, *args: Any) -> Array:
-        return in_table_order(rows, self.model.blocks(rows), function, *args)
+        return np.concatenate(self.model.blocks(rows).gather(function, *args), axis=-1)
 
     @checked_options
     def predict(

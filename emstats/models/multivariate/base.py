@@ -11,7 +11,7 @@ from emstats._typing import Array, Params
 from emstats.engine.record import FitOptions, FitRecord
 from emstats.engine.threads import single_threaded_blas
 from emstats.errors import DataError
-from emstats.formula.data import Rows
+from emstats.formula.data import Rows, as_count
 from emstats.inference.covariance import Covariance, explain_lost
 from emstats.inference.estimators import CovarianceRequest
 from emstats.models.base import Fit, Setup
@@ -49,8 +49,7 @@ class NormalModel(MixtureModel[Fit]):
     @property
     def nobs(self) -> float:
         """The number of rows that have some response, each counted by its frequency weight."""
-        total = self.extent.nobs
-        return int(total) if total == int(total) else total
+        return as_count(self.extent.nobs)
 
     @property
     def layout(self) -> NormalLayout:

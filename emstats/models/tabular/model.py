@@ -34,6 +34,8 @@ class FormulaModel(Model[Fit]):
     _row_options: ClassVar[tuple[str, ...]] = ()
     _default_formulas: ClassVar[Mapping[str, str]] = {}
     _response_form: ClassVar[ResponseForm] = ResponseForm()
+    # Whether freq_weights repeat whole groups, and not rows within them.
+    weights_repeat_groups: ClassVar[bool] = False
 
     @property
     def data(self) -> ModelData:

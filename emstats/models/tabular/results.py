@@ -88,7 +88,12 @@ class TabularResults(Results, ABC):
                 f"Options such as {passed[0]} belong to new rows: pass those as the first argument."
             )
         options = ["offset", "exposure", *(["groups"] if grouped else [])]
-        if grouped and with_response and "groups" in recipe.row_options:
+        if (
+            grouped
+            and with_response
+            and "groups" in recipe.row_options
+            and not self.model.weights_repeat_groups
+        ):
             # A row's weight repeats it within its group, and so moves the group's posterior.
             options.append("freq_weights")
         if with_response and given.get("known_labels") is not None:
