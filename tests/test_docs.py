@@ -1,34 +1,42 @@
-"""Every example in the README, the manual and the docstrings runs."""
+"""Every example in the README, the manual and the docstrings runs, and prints what is shown."""
 
 import doctest
 import inspect
 import re
-from pathlib import Path
 
-import matplotlib
 import pytest
 
 import emstats as em
+from tests import manual
+from tests.manual import ROOT
 
-ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-matplotlib.use("Agg")
-
-
-def examples(page):
-    pattern = r"^```python\n(.*?)^```|python -c '\n(.*?)^'"
-    return [fenced or quoted for fenced, quoted in re.findall(pattern, page.read_text(), flags=re.S | re.M)]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
-    from matplotlib import pyplot
+@pytest.mark.parametrize("page", manual.pages(), ids=lambda page: page.name)
+def test_examples_print_what_is_shown(page):
+    assert not (found := manual.differences(page)), "\n".join(found)
 
-    monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
-    for number, code in enumerate(examples(page), 1):
-        exec(compile(code, f"{page.name}, example {number}", "exec"), namespace)
-    pyplot.close("all")
+
+@pytest.mark.parametrize(
+    ("code", "shown", "is_right"),
+    [
+        ("print('slope', 1.234)", "slope   1.235", True),
+        ("print('slope', 1.234)", "slope 1.236", False),
+        ("print('slope', 1.234)", "slope -1.234", False),
+        ("print('slope', 1.234)", "slope 1.3", False),
+        ("print('K = 3')", "K = 2", False),
+        ("print('slope')", None, False),
+        ("slope = 1", "1", False),
+        ("import warnings; warnings.warn('thin')", None, False),
+        ("import warnings; warnings.warn('thin')", "UserWarning: thin", True),
+    ],
+)
+def test_a_wrong_output_is_found_and_can_be_mended(code, shown, is_right, tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text(f"```python\n{code}\n```\n" + f"\n```text\n{shown}\n```\n" * bool(shown))
+    assert (manual.differences(page, write=True) == []) == is_right
+    assert manual.differences(page) == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
