@@ -1,4 +1,4 @@
-"""Every constant of the search for the best maximum. docs/mathematics/em.md tells the policy in words."""
+"""Every constant of the search for the best maximum. docs/mathematics/search.md tells it in words."""
 
 from dataclasses import dataclass
 

@@ -11,7 +11,8 @@ from emstats.errors import DataError, warn
 from emstats.families.base import Family
 from emstats.families.support import SUPPORTS
 from emstats.formula.censored import says_something
-from emstats.formula.data import ModelData, Rows
+from emstats.formula.data import ModelData
+from emstats.formula.rows import Rows
 from emstats.formula.tables import refuse_rows
 
 

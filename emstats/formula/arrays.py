@@ -11,7 +11,7 @@ from emstats._typing import Array
 from emstats.errors import DataError, silenced
 from emstats.formula import frames, reading, review, tables
 from emstats.formula.censored import Censored
-from emstats.formula.data import ModelData, NewRows, Origin, Recipe, ResponseForm, Rows
+from emstats.formula.data import ModelData, Origin
 from emstats.formula.design import Design
 from emstats.formula.options import (
     clean_row_options,
@@ -21,7 +21,9 @@ from emstats.formula.options import (
     read_row_options,
     with_known_levels,
 )
+from emstats.formula.recipe import Recipe, ResponseForm
 from emstats.formula.response import Response
+from emstats.formula.rows import NewRows, Rows
 from emstats.formula.sizes import check_design_size
 from emstats.formula.variables import Usage
 

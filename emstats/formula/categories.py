@@ -8,8 +8,9 @@ import numpy as np
 from emstats._typing import Array
 from emstats.engine.blocks import total
 from emstats.errors import DataError, list_names, warn
-from emstats.formula.data import ModelData, Rows
+from emstats.formula.data import ModelData
 from emstats.formula.levels import FEW_LEVELS, plain_level
+from emstats.formula.rows import Rows
 from emstats.formula.tables import refuse_rows
 
 MOST_LEVELS = 200

@@ -11,8 +11,9 @@ import pandas as pd
 from emstats._typing import Array
 from emstats.errors import DataError, warn
 from emstats.formula import doubts, frames, tables
-from emstats.formula.data import LIMITS, WEIGHTS, Recipe
 from emstats.formula.levels import level_numbers, levels_of
+from emstats.formula.recipe import Recipe
+from emstats.formula.rows import LIMITS, WEIGHTS
 
 # Options whose values are names, not quantities.
 LABEL_OPTIONS = ("groups", "known_labels")

@@ -12,7 +12,7 @@ import pandas as pd
 from emstats._typing import Array
 from emstats.errors import DataError, check_choice
 from emstats.formula import frames, habits, review, syntax, tables, types
-from emstats.formula.data import WEIGHTS, ModelData, NewRows, Origin, Recipe, ResponseForm, Rows
+from emstats.formula.data import ModelData, Origin
 from emstats.formula.design import Columns, Design, Factor
 from emstats.formula.options import (
     clean_row_options,
@@ -22,7 +22,9 @@ from emstats.formula.options import (
     series_name,
     with_known_levels,
 )
+from emstats.formula.recipe import Recipe, ResponseForm
 from emstats.formula.response import Response
+from emstats.formula.rows import WEIGHTS, NewRows, Rows
 from emstats.formula.rowwise import dependent_terms
 from emstats.formula.smooth import ORDINARY_CALLS
 from emstats.formula.subsets import repeated_rows, select_rows

@@ -7,9 +7,10 @@ import pandas as pd
 
 from emstats.errors import list_names, warn
 from emstats.formula import doubts, habits
-from emstats.formula.data import Recipe, Rows
 from emstats.formula.design import Columns
 from emstats.formula.options import LABEL_OPTIONS
+from emstats.formula.recipe import Recipe
+from emstats.formula.rows import Rows
 from emstats.formula.rowwise import hash_of_inputs
 from emstats.formula.syntax import Doubt
 from emstats.formula.tables import is_missing, shown

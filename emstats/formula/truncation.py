@@ -7,7 +7,8 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.errors import DataError
-from emstats.formula.data import LIMITS, Recipe, Rows
+from emstats.formula.recipe import Recipe
+from emstats.formula.rows import LIMITS, Rows
 from emstats.formula.tables import refuse_rows
 
 NO_LIMITS = (-np.inf, np.inf)

@@ -10,8 +10,10 @@ import pandas as pd
 from emstats._typing import Array, Numbers
 from emstats.errors import DataError, check_choice, list_names
 from emstats.formula import tables
-from emstats.formula.data import ModelData, Recipe, Rows
+from emstats.formula.data import ModelData
 from emstats.formula.design import Design
+from emstats.formula.recipe import Recipe
+from emstats.formula.rows import Rows
 from emstats.formula.tables import shown
 from emstats.formula.types import conformed
 from emstats.formula.variables import Usage

@@ -9,7 +9,7 @@ import pandas as pd
 
 from emstats._typing import Array, Figure, Panels
 from emstats.errors import DataError, check_choice, check_level, checked_options
-from emstats.formula.data import Rows
+from emstats.formula.rows import Rows
 from emstats.formula.tables import shown
 from emstats.formula.variation import Covariates
 from emstats.graphics import canvas, fits

@@ -7,7 +7,7 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.errors import DataError, check_choice
-from emstats.formula.data import Rows
+from emstats.formula.rows import Rows
 from emstats.formula.tables import shown
 from emstats.formula.variation import evenly
 from emstats.models.latent_class.results import LatentClassResults

@@ -6,7 +6,8 @@ import numpy as np
 
 from emstats.engine.blocks import total
 from emstats.errors import DataError
-from emstats.formula.data import ModelData, Rows
+from emstats.formula.data import ModelData
+from emstats.formula.rows import Rows
 
 SAMPLING = "sampling_weights"
 

@@ -19,7 +19,8 @@ from emstats.inference.estimators import CovarianceRequest
 from emstats.inference.parameters import Parametrization
 from emstats.inference.survey import SurveyDesign
 from emstats.partitioned.outputs import settle
-from emstats.results.base import Estimate, Facts, LikelihoodKey, Results
+from emstats.results.base import Results
+from emstats.results.estimate import Estimate, Facts, LikelihoodKey
 
 Fit = TypeVar("Fit", bound=Results, covariant=True)
 

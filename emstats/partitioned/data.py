@@ -9,7 +9,9 @@ import pandas as pd
 
 from emstats._typing import Array
 from emstats.engine.blocks import Blocks
-from emstats.formula.data import DetachedData, Recipe, Rows
+from emstats.formula.data import DetachedData
+from emstats.formula.recipe import Recipe
+from emstats.formula.rows import Rows
 from emstats.partitioned.blocks import DaskBlocks, compute_each, delay_each
 from emstats.partitioned.lazy import map_rows
 from emstats.partitioned.reader import Reader

@@ -11,8 +11,8 @@ from dask.dataframe.utils import meta_nonempty
 from emstats._typing import Array
 from emstats.errors import DataError
 from emstats.formula import tables, types
-from emstats.formula.data import Recipe
 from emstats.formula.design import Factor
+from emstats.formula.recipe import Recipe
 from emstats.formula.suspects import suspects
 from emstats.formula.variables import Usage
 from emstats.partitioned.categories import common_categories

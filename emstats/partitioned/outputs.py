@@ -6,7 +6,8 @@ from typing import Any, cast
 
 from emstats.errors import DataError, Function, silenced
 from emstats.formula.arrays import has_response
-from emstats.formula.data import ModelData, Rows
+from emstats.formula.data import ModelData
+from emstats.formula.rows import Rows
 from emstats.partitioned import is_dask
 from emstats.records import RECORDS
 

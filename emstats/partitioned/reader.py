@@ -10,8 +10,9 @@ import pandas as pd
 
 from emstats._typing import Array
 from emstats.formula import reading, tables, types
-from emstats.formula.data import Recipe, Rows
 from emstats.formula.design import Columns, Memory
+from emstats.formula.recipe import Recipe
+from emstats.formula.rows import Rows
 from emstats.formula.variables import Namespace, Usage
 from emstats.partitioned.categories import Categories, with_categories
 

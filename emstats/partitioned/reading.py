@@ -11,9 +11,10 @@ from emstats._typing import Array
 from emstats.engine.blocks import total
 from emstats.errors import DataError, check_choice
 from emstats.formula import reading, tables, types
-from emstats.formula.data import WEIGHTS, AbsentRows, ModelData, Rows
+from emstats.formula.data import ModelData
 from emstats.formula.design import Factor, Memory
 from emstats.formula.options import with_known_levels
+from emstats.formula.rows import WEIGHTS, AbsentRows, Rows
 from emstats.partitioned import is_dask
 from emstats.partitioned.blocks import compute_each
 from emstats.partitioned.categories import common_categories

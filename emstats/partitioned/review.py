@@ -7,8 +7,8 @@ import pandas as pd
 
 from emstats._typing import Array
 from emstats.formula import reading, review, tables
-from emstats.formula.data import Rows
 from emstats.formula.reading import Formulas
+from emstats.formula.rows import Rows
 from emstats.partitioned.examples import Survey
 from emstats.partitioned.reader import Reader
 

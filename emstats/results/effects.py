@@ -9,8 +9,9 @@ import scipy
 
 from emstats._typing import Array
 from emstats.errors import check_level
-from emstats.formula.data import Rows
+from emstats.formula.rows import Rows
 from emstats.formula.variation import Column
+from emstats.results.formats import Table, number
 from emstats.results.hypotheses import normal_quantile
 from emstats.results.predictive import Predictive
 
@@ -80,7 +81,7 @@ class MarginalEffects:
 
     def summary(self, alpha: float = 0.05) -> "Report":
         """The same as a printable table."""
-        from emstats.results.report import Report, Table, number
+        from emstats.results.report import Report
 
         frame = self.summary_frame(alpha)
         header = ["", frame.columns[0], "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]

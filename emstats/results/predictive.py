@@ -14,8 +14,8 @@ from emstats.errors import DataError, warn
 from emstats.families import Family
 from emstats.families.links import LINKS, Link
 from emstats.families.outcome import at_rows
-from emstats.formula.data import Rows
 from emstats.formula.response import Response
+from emstats.formula.rows import Rows
 from emstats.inference.covariance import delta_errors
 from emstats.results.recording import record_like
 

@@ -9,8 +9,8 @@ from emstats.errors import DataError
 from emstats.families import Family
 from emstats.families.links import LINKS, Link
 from emstats.families.registry import FAMILIES
-from emstats.formula.data import Recipe
 from emstats.formula.design import Factor
+from emstats.formula.recipe import Recipe
 from emstats.formula.safety import LIBRARIES, confine, without_apply
 from emstats.formula.variables import BUILTINS, Namespace
 from emstats.records import RECORDS

@@ -10,7 +10,7 @@ import pandas as pd
 from emstats._typing import Array
 from emstats.errors import DataError, silenced
 from emstats.formula.arrays import read_new
-from emstats.formula.data import Recipe
+from emstats.formula.recipe import Recipe
 from emstats.formula.safety import to_pass
 from emstats.models.tabular.model import FormulaModel
 from emstats.results.base import Results

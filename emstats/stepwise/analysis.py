@@ -12,8 +12,9 @@ from emstats.engine.threads import single_threaded_blas
 from emstats.errors import DataError, FitError, check_choice, checked_options, list_names, silenced
 from emstats.families import checks
 from emstats.families.registry import resolve_family
-from emstats.formula.data import ModelData, ResponseForm
+from emstats.formula.data import ModelData
 from emstats.formula.reading import Formulas, read_formula
+from emstats.formula.recipe import ResponseForm
 from emstats.formula.tables import refuse_rows
 from emstats.formula.variables import capture
 from emstats.inference.covariance import Covariance, information_at

@@ -9,7 +9,8 @@ import numpy as np
 from emstats._typing import Array
 from emstats.errors import DataError
 from emstats.families import Family, checks
-from emstats.formula.data import ModelData, Rows
+from emstats.formula.data import ModelData
+from emstats.formula.rows import Rows
 from emstats.inference.parameters import LogLinear, Parametrization
 from emstats.models.base import Setup
 from emstats.models.mixture.likelihood import Mixture
@@ -18,7 +19,7 @@ from emstats.models.mixture.model import MixtureModel
 from emstats.models.mixture.problem import MixtureProblem
 from emstats.models.regression.base import RegressionModel
 from emstats.records import saved
-from emstats.results.base import Facts, LikelihoodKey
+from emstats.results.estimate import Facts, LikelihoodKey
 from emstats.stepwise.likelihood import Corrected, Misclassified, NoResponse, Reweighted
 
 METHODS = {"bch": "BCH", "ml": "ML", "naive": "none (naive)"}

@@ -1,7 +1,5 @@
 """The results of a third step."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
@@ -12,12 +10,11 @@ from emstats.inference.survey import adjusted_wald
 from emstats.models.mixture.block import Block
 from emstats.records import saved
 from emstats.results import hypotheses
-from emstats.results.base import Facts, Results
+from emstats.results.base import Results
+from emstats.results.estimate import Facts
+from emstats.results.formats import Table
 from emstats.results.predictive import Component
 from emstats.stepwise.model import METHODS, OutcomeStep, ThirdStep
-
-if TYPE_CHECKING:
-    from emstats.results.report import Table
 
 
 @saved("three_step_results")
@@ -132,8 +129,7 @@ class ThreeStepResults(Results):
     def _bootstrap_advice(self) -> str:
         return "The assignments say little of the classes."
 
-    def _tables(self, alpha: float) -> list["Table"]:
-        from emstats.results.report import Table
+    def _tables(self, alpha: float) -> list[Table]:
 
         if isinstance(self.model, OutcomeStep):
             title = "Equal across classes"

@@ -24,7 +24,7 @@ from emstats.models.custom.problem import CustomProblem, DescentError
 from emstats.models.custom.results import EMResults
 from emstats.models.custom.space import Space
 from emstats.records import saved
-from emstats.results.base import Estimate, Facts, LikelihoodKey
+from emstats.results.estimate import Estimate, Facts, LikelihoodKey
 
 
 def _reading_params(method: Callable[..., Any]) -> Callable[..., Any]:

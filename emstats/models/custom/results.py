@@ -7,7 +7,8 @@ from emstats.errors import check_level
 from emstats.inference.covariance import Covariance
 from emstats.models.custom.space import Space
 from emstats.records import saved
-from emstats.results.base import Estimate, FittedModel, Results
+from emstats.results.base import Results
+from emstats.results.estimate import Estimate, FittedModel
 from emstats.results.hypotheses import normal_quantile
 from emstats.results.limits import holding
 

@@ -17,7 +17,7 @@ from emstats.models.gam.likelihood import ResponseLikelihood, dispersion
 from emstats.models.gam.scoring import State
 from emstats.models.gam.terms import AdditiveStructure, Pieces, combine
 from emstats.records import saved
-from emstats.results.base import Estimate
+from emstats.results.estimate import Estimate
 
 _CHUNK = 4096
 

@@ -34,7 +34,7 @@ from emstats.models.mixture.block import block_of
 from emstats.models.mixture.membership import Membership
 from emstats.models.tabular.model import Endog, FormulaModel
 from emstats.records import saved
-from emstats.results.base import Estimate, Facts
+from emstats.results.estimate import Estimate, Facts
 from emstats.smoothers.base import Setting, Smoother
 
 

@@ -1,6 +1,6 @@
 """The results of an additive model."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from emstats.errors import DataError, check_choice, check_level, checked_options
 from emstats.families import Family
 from emstats.formula import frames
 from emstats.formula.arrays import read_new
-from emstats.formula.data import Rows
+from emstats.formula.rows import Rows
 from emstats.formula.tables import as_numbers
 from emstats.inference.covariance import Covariance
 from emstats.models.gam.assembly import AdditiveFit, in_logs
@@ -21,12 +21,10 @@ from emstats.models.gam.terms import Term
 from emstats.models.tabular.model import FormulaModel
 from emstats.models.tabular.results import TabularResults
 from emstats.records import saved
-from emstats.results.base import Estimate, Facts
+from emstats.results.estimate import Estimate, Facts
+from emstats.results.formats import Table
 from emstats.results.hypotheses import normal_quantile
 from emstats.results.predictive import Component, Predictive
-
-if TYPE_CHECKING:
-    from emstats.results.report import Table
 
 
 @saved("gam_results", "family additive")
@@ -206,8 +204,7 @@ class GAMResults(TabularResults):
         scale = [("Scale", f"{self.scale:.6g}")] if self.family.has_dispersion else []
         return [*facts, *scale, *super()._fit_facts()]
 
-    def _tables(self, alpha: float) -> list["Table"]:
-        from emstats.results.report import Table
+    def _tables(self, alpha: float) -> list[Table]:
 
         table = self.smooth_tests.drop(columns=["nonlinear_statistic", "nonlinear_df"])
         rows = [

@@ -11,8 +11,9 @@ import pandas as pd
 
 from emstats._typing import Array
 from emstats.errors import DataError, check_choice
-from emstats.formula.data import ModelData, Recipe
+from emstats.formula.data import ModelData
 from emstats.formula.design import Design
+from emstats.formula.recipe import Recipe
 from emstats.formula.smooth import SmoothTerm, parse_smoother
 from emstats.formula.variables import Usage
 from emstats.records import saved

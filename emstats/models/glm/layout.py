@@ -9,7 +9,8 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.families import Family
-from emstats.formula.data import Recipe, Rows
+from emstats.formula.recipe import Recipe
+from emstats.formula.rows import Rows
 from emstats.inference.basis import invert_triangular
 from emstats.inference.parameters import LogLinear, Parameter
 from emstats.models.mixture.membership import Membership

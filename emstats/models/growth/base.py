@@ -12,7 +12,8 @@ import numpy as np
 from emstats._typing import Array, Params
 from emstats.engine.record import FitOptions, FitRecord
 from emstats.errors import DataError, check_choice
-from emstats.formula.data import WEIGHTS, Rows, as_count
+from emstats.formula.data import as_count
+from emstats.formula.rows import WEIGHTS, Rows
 from emstats.inference.covariance import Covariance
 from emstats.inference.estimators import CovarianceRequest
 from emstats.inference.weights import light_weights
@@ -34,7 +35,7 @@ from emstats.models.mixture.model import MixtureModel, listed_covariances
 from emstats.models.mixture.problem import MixtureProblem
 from emstats.models.mixture.rounding import recording_step
 from emstats.records import saved
-from emstats.results.base import Estimate, Facts, LikelihoodKey
+from emstats.results.estimate import Estimate, Facts, LikelihoodKey
 
 
 def subject_weights(rows: Rows) -> dict[str, Any]:

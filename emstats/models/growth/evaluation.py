@@ -1,7 +1,7 @@
 """The classes' log-densities and their derivatives, from a few numbers for each subject.
 
 A subject has Z = QR. In class k its residuals r have the covariance sigma^2 V, with V = I + Z Gamma Z', so
-Q'r has sigma^2 (I + R Gamma R'), and the rest of r is white noise. docs/mathematics/em.md has the
+Q'r has sigma^2 (I + R Gamma R'), and the rest of r is white noise. docs/mathematics/classes.md has the
 derivatives.
 """
 

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from emstats._typing import Array, Labelled, TableLike
 from emstats.errors import DataError, check_choice, check_count, checked_options, list_names, warn
-from emstats.formula.data import ModelData, Rows
+from emstats.formula.data import ModelData
 from emstats.formula.doubts import group_positions
+from emstats.formula.rows import Rows
 from emstats.models.glm.layout import covariate_columns
 from emstats.models.growth.base import GrowthModel
 from emstats.models.growth.predictive import GrowthPredictive, normals

@@ -13,7 +13,8 @@ from emstats.engine.blocks import Blocks
 from emstats.engine.record import FitOptions, FitRecord
 from emstats.engine.reserve import climb
 from emstats.errors import DataError, list_names
-from emstats.formula.data import Rows, as_count
+from emstats.formula.data import as_count
+from emstats.formula.rows import Rows
 from emstats.inference.covariance import Covariance
 from emstats.inference.estimators import CovarianceRequest
 from emstats.inference.weights import light_weights
@@ -30,7 +31,7 @@ from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.model import MixtureModel
 from emstats.models.mixture.problem import MixtureProblem
 from emstats.records import saved
-from emstats.results.base import Estimate, Facts
+from emstats.results.estimate import Estimate, Facts
 
 # A probability is zero if all the rows together expect less than this many such answers.
 _NO_ANSWERS = 1e-4

@@ -14,9 +14,10 @@ from emstats.errors import DataError, check_choice, list_names, suggest
 from emstats.families import Family
 from emstats.families.checks import require_one_predictor
 from emstats.families.registry import FAMILIES, resolve_family
-from emstats.formula.data import ModelData, Rows
+from emstats.formula.data import ModelData
 from emstats.formula.levels import FEW_LEVELS, plain_level, refuse_unseen
 from emstats.formula.response import Response
+from emstats.formula.rows import Rows
 from emstats.formula.variables import Usage
 from emstats.limits import MAX_LEVELS
 from emstats.records import saved

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from emstats.engine.blocks import total
 from emstats.errors import DataError, checked_options
-from emstats.formula.data import ResponseForm, Rows
+from emstats.formula.recipe import ResponseForm
+from emstats.formula.rows import Rows
 from emstats.models.latent_class.base import ClassModel
 from emstats.models.latent_class.indicators import Indicator, choose_indicators, indicator_columns
 from emstats.models.latent_class.results import LatentClassResults

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from emstats.engine.parallel import parallel_map
 from emstats.engine.record import FitOptions
 from emstats.errors import DataError, FitError, check_count, checked_options, warn
 from emstats.families.discrete import Binomial
-from emstats.formula.data import Rows
+from emstats.formula.rows import Rows
 from emstats.inference.bootstrap import replicate_seeds
 from emstats.inference.parameters import SHARES
 from emstats.models.latent_class import goodness
@@ -25,10 +25,8 @@ from emstats.models.latent_class.predictive import ClassPredictive
 from emstats.models.mixture.joint import JointResults
 from emstats.partitioned.outputs import lazy_on_dask
 from emstats.records import saved
+from emstats.results.formats import Table, number
 from emstats.results.predictive import Component
-
-if TYPE_CHECKING:
-    from emstats.results.report import Table
 
 _REPS = 199
 # Each replicate draws every row that the weights stand for.
@@ -328,9 +326,8 @@ class LatentClassResults(JointResults):
         # Nothing lies above a binomial's 1.
         return np.zeros(1) if margin.families[0].has_trials else cuts
 
-    def _tables(self, alpha: float) -> list["Table"]:
+    def _tables(self, alpha: float) -> list[Table]:
         """The indicators by classes, and below them any membership coefficients."""
-        from emstats.results.report import Table, number
 
         params, errors, lost = self.estimate.params, self.bse.to_numpy(), self._covariance.lost
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from emstats._typing import Array
-from emstats.formula.data import Rows
+from emstats.formula.rows import Rows
 
 # Enough rows to hide Python's overhead, and few enough entries for working arrays to stay in cache.
 BLOCK_ROWS = 16_384

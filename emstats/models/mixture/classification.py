@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from emstats._typing import Array
+from emstats.results.formats import Table
 
 if TYPE_CHECKING:
     from emstats.results.report import Report
@@ -61,7 +62,7 @@ class Classification:
         -------
         statsmodels.iolib.summary.Summary
         """
-        from emstats.results.report import Report, Table
+        from emstats.results.report import Report
 
         is_whole = not (self.table["modal_size"] % 1).any()
         formats = {

@@ -14,8 +14,8 @@ from emstats._typing import Array, Labelled, TableLike
 from emstats.errors import DataError, check_choice, checked_options, warn
 from emstats.formula import frames, tables
 from emstats.formula.arrays import has_response
-from emstats.formula.data import Rows
 from emstats.formula.response import Response
+from emstats.formula.rows import Rows
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.predictive import MixturePredictive

@@ -15,8 +15,9 @@ from emstats.engine.blocks import Blocks
 from emstats.engine.record import MAXITER, TOL, FitOptions, FitRecord
 from emstats.engine.reserve import MOST_NEWTON_PARAMETERS
 from emstats.errors import DataError, FitError, check_count, check_option_names, checked_options, list_names
-from emstats.formula.data import ModelData, Rows
+from emstats.formula.data import ModelData
 from emstats.formula.reading import Formulas, read_formula
+from emstats.formula.rows import Rows
 from emstats.inference.constraints import Constraints
 from emstats.inference.estimators import CovarianceRequest
 from emstats.inference.parameters import Parametrization
@@ -33,7 +34,7 @@ from emstats.models.mixture.problem import MixtureProblem
 from emstats.models.tabular.model import FormulaModel
 from emstats.partitioned import is_dask
 from emstats.records import saved
-from emstats.results.base import Estimate, Facts, LikelihoodKey
+from emstats.results.estimate import Estimate, Facts, LikelihoodKey
 
 # Under constraints each numbering of one fit is a maximum of its own, and so less of a sign of unseen ones.
 _SHARE_OF_PATIENCE = 1 / 5

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from emstats._typing import Array, Labelled, TableLike
 from emstats.errors import DataError, check_choice, checked_options, list_names, warn
 from emstats.formula.arrays import has_response, read_new
-from emstats.formula.data import Rows
 from emstats.formula.grouping import Grouping
+from emstats.formula.rows import Rows
 from emstats.models.mixture.block import Block, block_of
 from emstats.models.mixture.classification import Classification
 from emstats.models.mixture.likelihood import Mixture
@@ -22,7 +22,7 @@ from emstats.models.mixture.predictive import MixturePredictive
 from emstats.models.tabular.results import Distribution, TabularResults
 from emstats.partitioned.outputs import lazy_on_dask
 from emstats.records import saved
-from emstats.results.base import Facts
+from emstats.results.estimate import Facts
 
 # What can choose the number of components.
 CRITERIA = ("aic", "bic", "sabic", "caic", "icl")

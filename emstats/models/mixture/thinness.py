@@ -1,4 +1,4 @@
-"""The rule for a component too thin to believe. docs/mathematics/em.md derives it.
+"""The rule for a component too thin to believe. docs/mathematics/search.md derives it.
 
 A component is thin if it is narrower than the rounding of the response, or if chance can give a
 component of its size more log-likelihood than BIC charges for one, and it has no more than that. So is one

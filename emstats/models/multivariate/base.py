@@ -11,7 +11,8 @@ from emstats._typing import Array, Params
 from emstats.engine.record import FitOptions, FitRecord
 from emstats.engine.threads import single_threaded_blas
 from emstats.errors import DataError
-from emstats.formula.data import Rows, as_count
+from emstats.formula.data import as_count
+from emstats.formula.rows import Rows
 from emstats.inference.covariance import Covariance, explain_lost
 from emstats.inference.estimators import CovarianceRequest
 from emstats.models.base import Fit, Setup
@@ -26,7 +27,7 @@ from emstats.models.multivariate.normals import Frame
 from emstats.models.multivariate.parameters import NormalLayout, NormalParametrization
 from emstats.models.multivariate.structure import ALIASES, CODES, code_of
 from emstats.records import saved
-from emstats.results.base import Estimate, Facts
+from emstats.results.estimate import Estimate, Facts
 
 # Louis' matrix is decomposed four times, and any covariance has an entry for each two of `params`.
 MAX_LOUIS_FREE, MAX_LOUIS_REPORTED, MAX_BOOTSTRAP_REPORTED = 2_000, 5_000, 12_000

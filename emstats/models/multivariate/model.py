@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from emstats._typing import TableLike
 from emstats.errors import DataError, check_flag, checked_options
-from emstats.formula.data import ResponseForm
+from emstats.formula.recipe import ResponseForm
 from emstats.models.mixture.model import check_components
 from emstats.models.multivariate import checks
 from emstats.models.multivariate.base import MAX_REPORTED, NormalModel

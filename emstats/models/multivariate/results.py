@@ -14,7 +14,7 @@ from emstats._typing import Array, Labelled, Numbers, Seed, TableLike
 from emstats.engine.record import FitOptions, generator
 from emstats.errors import DataError, check_count, checked_options
 from emstats.families.location_scale import Gaussian
-from emstats.formula.data import Rows
+from emstats.formula.rows import Rows
 from emstats.inference.covariance import Covariance
 from emstats.models.mixture.joint import JointPredictive, JointResults
 from emstats.models.mixture.predictive import MixturePredictive
@@ -25,10 +25,11 @@ from emstats.models.multivariate.noise import Box, Uniform, normal_part
 from emstats.models.multivariate.normals import Normals
 from emstats.partitioned.outputs import lazy_on_dask
 from emstats.records import saved
+from emstats.results.formats import Table
 from emstats.results.predictive import Component
 
 if TYPE_CHECKING:
-    from emstats.results.report import Report, Table
+    from emstats.results.report import Report
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -230,7 +231,7 @@ class GaussianMixtureResults(JointResults):
 
     summary.__doc__ = MixtureResults.summary.__doc__
 
-    def _tables(self, alpha: float) -> list["Table"]:
+    def _tables(self, alpha: float) -> list[Table]:
         hidden = {self.estimate.parameters[j].label for j in self.model.layout.fixed_zeros}
         return [
             replace(table, rows=[row for row in table.rows if row[0] not in hidden])

@@ -28,7 +28,7 @@ from emstats.models.random_effects.problem import RandomEffectsProblem, Unsquare
 from emstats.models.random_effects.results import RandomEffectsResults
 from emstats.models.tabular.model import Endog, FormulaModel
 from emstats.records import saved
-from emstats.results.base import Estimate, Facts, LikelihoodKey
+from emstats.results.estimate import Estimate, Facts, LikelihoodKey
 
 
 @saved("random_effects", reml="_reml")

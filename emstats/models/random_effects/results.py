@@ -11,9 +11,9 @@ from emstats._typing import Array, Labelled, TableLike
 from emstats.errors import DataError, check_choice, checked_options, warn
 from emstats.families.location_scale import Gaussian
 from emstats.formula.arrays import read_new
-from emstats.formula.data import Rows
 from emstats.formula.doubts import group_positions
 from emstats.formula.options import holds_option
+from emstats.formula.rows import Rows
 from emstats.inference.covariance import Covariance
 from emstats.models.mixed.matrices import unpack
 from emstats.models.random_effects.effects import GroupEffects
@@ -21,7 +21,7 @@ from emstats.models.random_effects.predictive import GroupPredictive
 from emstats.models.tabular.model import FormulaModel
 from emstats.models.tabular.results import TabularResults
 from emstats.records import saved
-from emstats.results.base import Estimate, Facts
+from emstats.results.estimate import Estimate, Facts
 from emstats.results.predictive import Component, Predictive
 
 

@@ -10,7 +10,7 @@ from emstats._typing import Array
 from emstats.engine.record import FitOptions, FitRecord
 from emstats.errors import DataError
 from emstats.families import Family, checks
-from emstats.formula.data import LIMITS, Rows
+from emstats.formula.rows import LIMITS, Rows
 from emstats.formula.truncation import NO_LIMITS, refuse_empty, window_of, within_window
 from emstats.inference.estimators import CovarianceRequest
 from emstats.inference.parameters import Parametrization
@@ -29,7 +29,7 @@ from emstats.models.mixture.problem import MixtureProblem
 from emstats.models.regression import doubts
 from emstats.models.regression.empty_levels import empty_levels
 from emstats.records import saved
-from emstats.results.base import Estimate, Facts, LikelihoodKey
+from emstats.results.estimate import Estimate, Facts, LikelihoodKey
 
 
 def _hash_of_limits(rows: Rows) -> int:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from emstats._typing import Array, Labelled, TableLike
 from emstats.errors import DataError, check_choice, list_names
 from emstats.families.categorical import Categorical
-from emstats.formula.data import Rows
+from emstats.formula.rows import Rows
 from emstats.inference.covariance import delta_variance
 from emstats.models.glm.cutpoints import Cutpoints
 from emstats.models.mixture.predictive import MixturePredictive

@@ -9,7 +9,8 @@ from emstats.engine.blocks import Blocks
 from emstats.engine.newton import Metric
 from emstats.engine.record import FitRecord
 from emstats.families import Family
-from emstats.formula.data import ModelData, Rows
+from emstats.formula.data import ModelData
+from emstats.formula.rows import Rows
 from emstats.models.glm.components import RegressionComponents
 from emstats.models.glm.truncation import window_block
 from emstats.models.mixture.block import Block

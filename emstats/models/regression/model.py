@@ -12,7 +12,7 @@ from emstats.families import Family, checks
 from emstats.families.registry import read_families
 from emstats.formula.categories import with_response_levels
 from emstats.formula.censored import says_something
-from emstats.formula.data import LIMITS, Rows
+from emstats.formula.rows import LIMITS, Rows
 from emstats.formula.tables import refuse_rows
 from emstats.formula.truncation import split_limits
 from emstats.models.glm.layout import Layout

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from emstats._typing import Array, Labelled, TableLike
 from emstats.errors import DataError, check_choice, checked_options
-from emstats.formula.data import Rows
+from emstats.formula.rows import Rows
 from emstats.models.mixture.predictive import MixturePredictive
 from emstats.models.mixture.results import MixtureResults
 from emstats.models.regression.base import RegressionModel

@@ -14,14 +14,15 @@ from emstats._typing import Array, TableLike
 from emstats.errors import DataError, check_option_names, list_names
 from emstats.formula.arrays import read_arrays
 from emstats.formula.censored import Censored
-from emstats.formula.data import DetachedData, ModelData, ResponseForm
+from emstats.formula.data import DetachedData, ModelData
 from emstats.formula.reading import Formulas, read_formula
+from emstats.formula.recipe import ResponseForm
 from emstats.formula.variables import capture
 from emstats.inference.survey import SurveyDesign, read_design
 from emstats.inference.weights import SAMPLING, with_rescaled_weights
 from emstats.models.base import Fit, Model
 from emstats.records import saved
-from emstats.results.base import Facts, LikelihoodKey
+from emstats.results.estimate import Facts, LikelihoodKey
 
 # What a constructor takes as its response.
 Endog: TypeAlias = TableLike | Censored | ModelData

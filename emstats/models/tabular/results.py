@@ -15,7 +15,8 @@ from emstats.engine.record import generator
 from emstats.errors import DataError, check_choice, check_count, checked_options
 from emstats.families import Family
 from emstats.formula.arrays import read_new, with_known_response
-from emstats.formula.data import LIMITS, WEIGHTS, ModelData, Rows
+from emstats.formula.data import ModelData
+from emstats.formula.rows import LIMITS, WEIGHTS, Rows
 from emstats.formula.variation import Column, Covariates, summary_row
 from emstats.inference.covariance import delta_variance
 from emstats.models.tabular.model import FormulaModel

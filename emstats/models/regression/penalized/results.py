@@ -11,7 +11,7 @@ from emstats.inference.covariance import Covariance
 from emstats.models.regression.base import RegressionModel
 from emstats.models.regression.results import MixtureRegressionResults
 from emstats.records import saved
-from emstats.results.base import Estimate, Facts
+from emstats.results.estimate import Estimate, Facts
 
 
 @saved(

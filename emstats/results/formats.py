@@ -1,0 +1,78 @@
+"""Cells of text, written so that names stay text in every format."""
+
+import csv
+import html
+import io
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+}
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text, each beginning with its name. `header` begins with the table's own heading."""
+
+    header: Sequence[str] | None
+    rows: Sequence[Sequence[str]]
+
+    @property
+    def lines(self) -> list[Sequence[str]]:
+        return [*([self.header] if self.header else []), *self.rows]
+
+
+def number(value: float, decimals: int = 4) -> str:
+    """A number with enough digits to be read whatever its size."""
+    if value == 0 or not np.isfinite(value) or 10.0 ** (2 - decimals) <= abs(value) < 1e6:
+        return f"{value:.{decimals}f}"
+    return f"{value:.4g}" if abs(value) < 1 else f"{value:.3e}"
+
+
+def latex_text(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in text)
+
+
+def _spreadsheet_text(cell: str) -> str:
+    """A spreadsheet runs a cell that begins like a formula, unless an apostrophe comes first."""
+    try:
+        float(cell)
+    except ValueError:
+        return "'" + cell if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+    return cell
+
+
+def csv_text(lines: Iterable[Sequence[str]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([map(_spreadsheet_text, line) for line in lines])
+    return text.getvalue()
+
+
+def html_block(parts: Iterable[str], notes: Iterable[str] = ()) -> str:
+    """Markup with notes below. The classes keep a notebook from reading mathematics between dollar signs."""
+    paragraphs = (f'<p style="max-width: 50em">{html.escape(note)}</p>' for note in notes)
+    return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, *paragraphs, "</div>"])
+
+
+def html_row(line: Sequence[str], headings: Iterable[int], style: str = "") -> str:
+    """A row whose cells at the places `headings` are headings. The first is a name, so stands to the left."""
+    marked, cells = set(headings), []
+    for j, cell in enumerate(line):
+        tag, side = "th" if j in marked else "td", "right" if j else "left"
+        cells.append(f'<{tag} style="text-align: {side}">{html.escape(cell)}</{tag}>')
+    return (f'<tr style="{style}">' if style else "<tr>") + "".join(cells) + "</tr>"
+
+
+def inference_header(alpha: float) -> list[str]:
+    """The headings of the columns that follow an estimate."""
+    return ["std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]

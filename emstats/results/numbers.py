@@ -1,0 +1,229 @@
+"""The estimates of a fit with their errors, tests and criteria."""
+
+import contextlib
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from emstats._typing import Array
+from emstats.errors import DataError, check_level, warn
+from emstats.inference.covariance import Covariance
+from emstats.records import saved
+from emstats.results import hypotheses
+from emstats.results.estimate import Estimate, Facts, FittedModel, LikelihoodKey
+from emstats.results.limits import holding, parameter_limits
+
+if TYPE_CHECKING:
+    from statsmodels.stats.contrast import ContrastResults
+
+
+@saved(
+    None,
+    "model estimate k_constant likelihood_key",
+    covariance="_covariance_if_any",
+    data_facts="_data_facts",
+)
+class FitNumbers:
+    """The numbers of a fit. `Results` describes them, and adds how they are shown and kept."""
+
+    use_t = False
+    is_maximum_likelihood = True
+
+    def __init__(self, model: FittedModel, estimate: Estimate, covariance: Covariance | None = None) -> None:
+        self.model, self.estimate = model, estimate
+        self.llf, self.k_params, self.nobs = estimate.llf, estimate.k_params, model.nobs
+        self.converged, self.history = estimate.record.converged, estimate.record.history
+        self.mle_retvals, self.cov_type = estimate.record.details, estimate.request.cov_type
+        self._names = [parameter.name for parameter in estimate.parameters]
+        self._kinds = np.array([parameter.kind for parameter in estimate.parameters])
+        if covariance is not None:
+            self._covariance = covariance
+
+    @cached_property
+    def _covariance(self) -> Covariance:
+        """Left until first use by models for which it is costly."""
+        covariance = self.model.estimate_covariance(self.estimate)
+        _warn_about(covariance)
+        return covariance
+
+    def warn(self) -> None:
+        """Issue the warnings of this fit, as `fit` did."""
+        for category, message in self.estimate.warnings:
+            warn(category, message)
+        if "_covariance" in vars(self):
+            _warn_about(self._covariance)
+
+    def _series(self, values: Array) -> pd.Series:
+        return pd.Series(values, index=self._names, copy=True)
+
+    @cached_property
+    def params(self) -> pd.Series:
+        return self._series(self.estimate.params)
+
+    @cached_property
+    def bse(self) -> pd.Series:
+        return self._series(np.sqrt(np.maximum(np.diag(self._covariance.matrix), 0)))
+
+    @property
+    def _is_fixed(self) -> Array:
+        """Which parameters constraints leave no freedom."""
+        return (self.bse == 0).to_numpy() & (self.estimate.options.constraints is not None)
+
+    @cached_property
+    def tvalues(self) -> pd.Series:
+        return (self.params / self.bse).where((self._kinds == "real") & ~self._is_fixed)
+
+    @cached_property
+    def pvalues(self) -> pd.Series:
+        return self._series(2 * scipy.special.ndtr(-np.abs(self.tvalues.to_numpy())))
+
+    @cached_property
+    def starts(self) -> pd.DataFrame:
+        return pd.DataFrame(self.estimate.record.starts).rename_axis("start")
+
+    @cached_property
+    def likelihood_key(self) -> LikelihoodKey:
+        """What `compare` requires to be equal."""
+        return self.model.likelihood_key()
+
+    @cached_property
+    def _data_facts(self) -> Facts:
+        return self.model.summary_facts()
+
+    @cached_property
+    def k_constant(self) -> int:
+        """1 if the model has a constant term, else 0."""
+        return self.model.k_constant
+
+    @property
+    def _covariance_if_any(self) -> Covariance | None:
+        """A model can be too large to have one."""
+        with contextlib.suppress(DataError):
+            return self._covariance
+        return None
+
+    @property
+    def sample_size(self) -> float:
+        """The n of the information criteria."""
+        return self.nobs
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.llf + 2 * self.k_params
+
+    @property
+    def bic(self) -> float:
+        return float(-2 * self.llf + self.k_params * np.log(self.sample_size))
+
+    def criterion_name(self, criterion: str) -> str:
+        """What to call an information criterion of this fit."""
+        return "Pseudo-" * self.model.has_sampling_weights + criterion.upper()
+
+    @property
+    def df_resid(self) -> float:
+        """Rows less free parameters, not counting scales and shapes, as in statsmodels."""
+        return self.nobs - self._n_location_params - self._n_constrained_scales
+
+    @property
+    def df_model(self) -> float:
+        """Free parameters, not counting scales, shapes and one constant, as in statsmodels."""
+        return self._n_location_params + self._n_constrained_scales - self.k_constant
+
+    @property
+    def _is_scale(self) -> Array:
+        return self._kinds == "positive"
+
+    @property
+    def _n_location_params(self) -> float:
+        """`k_params` less the scales and shapes that the model has without constraints."""
+        return self.k_params - int(self._is_scale.sum())
+
+    @property
+    def _n_constrained_scales(self) -> float:
+        """The independent constraints that are on scales and shapes alone."""
+        if (constraints := self.estimate.options.constraints) is None:
+            return 0
+        pivots = constraints.solved(self._names, 1.0 * ~self._is_scale).pivots
+        return min(int(self._is_scale[pivots].sum()), len(self.estimate.record.theta) - self.k_params)
+
+    @property
+    def missing_information(self) -> pd.Series:
+        """The share of each parameter's Louis variance that is due to what is not observed."""
+        fractions = self._covariance.missing_information
+        return self._series(np.full(len(self._names), np.nan) if fractions is None else fractions)
+
+    @property
+    def bootstrap_params(self) -> pd.DataFrame | None:
+        """The estimates of the successful replicates under cov_type="bootstrap", one per row.
+
+        A replicate has NaN for what it does not identify, such as the coefficient of a level that it lacks.
+        """
+        replicates = self._covariance.replicates
+        return None if replicates is None else pd.DataFrame(replicates, columns=self._names)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of `params`, with NaN for those that have no standard error."""
+        return pd.DataFrame(self._covariance.matrix, index=self._names, columns=self._names, copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald intervals, on the log scale for positive parameters and the logit for shares.
+
+        The probability of a level has Wilson's interval, for the number of rows that its error implies.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The lower and upper limits, in columns 0 and 1.
+        """
+        z = hypotheses.normal_quantile(check_level(alpha))
+        limits = parameter_limits(self._kinds, self.estimate.params, self.bse.to_numpy(), z)
+        limits[self._is_fixed] = self.estimate.params[self._is_fixed, None]
+        return pd.DataFrame(holding(limits, self.estimate.params), index=self._names)
+
+    def t_test(self, r_matrix: Any) -> "ContrastResults":
+        """Test linear hypotheses one at a time.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Such as ``"x[0] = x[1]"``, a matrix R for R params = 0, or a pair (R, q).
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        params, matrix = self.estimate.params, self._covariance.matrix
+        return hypotheses.t_test(r_matrix, self._names, params, matrix, self.df_resid)
+
+    def wald_test(self, r_matrix: Any, scalar: bool = True) -> "ContrastResults":
+        """Test linear hypotheses jointly, against the chi-squared distribution.
+
+        Under cov_type="survey" it is the adjusted F test, which allows for the design's degrees of freedom.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As for `t_test`. Separate several hypotheses with commas.
+        scalar : bool
+            Accepted as in statsmodels. The statistic is always a scalar.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        params, matrix = self.estimate.params, self._covariance.matrix
+        return hypotheses.wald_test(r_matrix, self._names, params, matrix, self.estimate.request.design_df)
+
+
+def _warn_about(covariance: Covariance) -> None:
+    """Repeat a covariance's notes as warnings, for callers who never print the summary."""
+    for note in covariance.notes:
+        warn("PerfectSeparationWarning" if "separation" in note else "HessianInversionWarning", note)
