@@ -35,6 +35,8 @@ class Family:
         Shown in summaries.
     scale : {"identity", "log", "logit"}
         The function of the mean that `m` is.
+    links : tuple of str
+        The links that it allows. The first is the default.
     support : {"real", "positive", "count"} or pair of float
         The values that the response can take. A pair is an open interval.
     extras : tuple of str
@@ -44,6 +46,33 @@ class Family:
     predictors : tuple of str
         One name for each linear predictor, which goes before those of its coefficients. The link and
         the offset belong to the first.
+    has_plain_mean : bool
+        False unless the mean is the link's inverse times a finite function of the extras.
+    can_be_censored : bool
+        True if the family has `edge` or `cdf_terms`. Set it if the family has only `range_terms`.
+    most_levels : float
+        How many levels a response of text may have.
+    remedy, why_infinite : str
+        Words for messages: what to do about a value outside the support, and why the mean can be infinite.
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> import numpy as np
+    >>> class Waiting(em.families.Family):
+    ...     "The exponential distribution, with m the log of its mean."
+    ...     name, scale, links, support = "waiting", "log", ("log",), "positive"
+    ...     def terms(self, outcome, m, extras, order):
+    ...         ratio = outcome.y * np.exp(-m)
+    ...         return em.families.Terms(-m - ratio, [ratio - 1], {(0, 0): -ratio})
+    ...     def information(self, outcome, m, extras):
+    ...         return 1.0
+    ...     def draw(self, m, extras, trials, rng):
+    ...         return rng.exponential(np.exp(m))
+    >>> faithful = em.datasets.load("faithful")
+    >>> model = em.MixtureRegression.from_formula("waiting ~ 1", faithful, n_components=1, family=Waiting())
+    >>> print(np.exp(model.fit().params["Intercept"]).round(1), round(faithful.waiting.mean(), 1))
+    70.9 70.9
     """
 
     name: ClassVar[str]
@@ -136,7 +165,24 @@ class Family:
         return False
 
     def terms(self, outcome: Outcome, m: Array, extras: Extras, order: int) -> Terms:
-        """The log-density of exact values, with its derivatives up to at least `order`."""
+        """The log-density of exact values, with its derivatives up to at least `order`.
+
+        Parameters
+        ----------
+        outcome : Outcome
+            The responses.
+        m : numpy.ndarray
+            The mean on the family's `scale`.
+        extras : list of numpy.ndarray
+            The logs of the extra parameters, then any further predictors.
+        order : {0, 1, 2}
+            The highest derivative that is needed.
+
+        Returns
+        -------
+        Terms
+            Its derivatives are in `m` and in each entry of `extras`.
+        """
         raise NotImplementedError
 
     def information(
@@ -144,23 +190,84 @@ class Family:
     ) -> Numbers | dict[tuple[int, int], Numbers]:
         """The expected information about `m` in one uncensored row.
 
-        With several predictors, a dict by pair (i, j) of their numbers, i <= j. Absent pairs are 0.
+        Parameters
+        ----------
+        outcome : Outcome
+            The responses.
+        m : numpy.ndarray
+            The mean on the family's `scale`.
+        extras : list of numpy.ndarray
+            The logs of the extra parameters, then any further predictors.
+
+        Returns
+        -------
+        float, numpy.ndarray or dict
+            With several predictors, a dict by pair (i, j) of their numbers, i <= j. Absent pairs are 0.
         """
         raise NotImplementedError
 
     def draw(self, m: Array, extras: Extras, trials: Numbers, rng: np.random.Generator) -> Array:
-        """One random response for each entry of `m`."""
+        """One random response for each entry of `m`.
+
+        Parameters
+        ----------
+        m : numpy.ndarray
+            The mean on the family's `scale`.
+        extras : list of numpy.ndarray
+            The logs of the extra parameters, then any further predictors.
+        trials : float or numpy.ndarray
+            The number of trials, which is 1 unless the response is successes and failures.
+        rng : numpy.random.Generator
+            The only source of randomness to use.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
         raise NotImplementedError
 
     def log_tails(self, y: Array, m: Array, extras: Extras, trials: Numbers = 1.0) -> tuple[Array, Array]:
-        """log P(Y <= y) and log P(Y > y), for y inside the support."""
+        """The logs of both tails, for quantiles, prediction intervals and residuals.
+
+        Parameters
+        ----------
+        y : numpy.ndarray
+            Values inside the support.
+        m : numpy.ndarray
+            The mean on the family's `scale`.
+        extras : list of numpy.ndarray
+            The logs of the extra parameters, then any further predictors.
+        trials : float or numpy.ndarray
+            The number of trials, which is 1 unless the response is successes and failures.
+
+        Returns
+        -------
+        lower, upper : numpy.ndarray
+            log P(Y <= y) and log P(Y > y).
+        """
         raise DataError(f"The {self.name} family has no log_tails method, so it has no tail probabilities.")
 
     def edge(self, y: Array, m: Array, extras: Extras) -> tuple[Array, list[Numbers]]:
         """How P(Y <= y) moves with the leading arguments: its derivative in i is -c_i f(point).
 
-        Returns the point and the factors c_i, of which none may depend on argument i or a later
-        one. One last argument may be left without a factor: a shape with no such closed form.
+        With `log_tails`, it adds censoring and truncation. Argument 0 is `m`, and the `extras` follow.
+
+        Parameters
+        ----------
+        y : numpy.ndarray
+            Values inside the support.
+        m : numpy.ndarray
+            The mean on the family's `scale`.
+        extras : list of numpy.ndarray
+            The logs of the extra parameters, then any further predictors.
+
+        Returns
+        -------
+        point : numpy.ndarray
+            Where the density f is taken.
+        factors : list
+            The c_i, of which none may depend on argument i or a later one. One last argument may be left
+            without a factor: a shape with no such closed form.
         """
         raise DataError(f"The {self.name} family cannot be censored. Use an uncensored response.")
 
@@ -168,6 +275,21 @@ class Family:
         """The derivatives of P(Y <= y), each over a common factor whose log is the `value`.
 
         A family whose tails do not move as `edge` says gives these instead.
+
+        Parameters
+        ----------
+        y : numpy.ndarray
+            Values inside the support.
+        m : numpy.ndarray
+            The mean on the family's `scale`.
+        extras : list of numpy.ndarray
+            The logs of the extra parameters, then any further predictors.
+        order : {0, 1, 2}
+            The highest derivative that is needed.
+
+        Returns
+        -------
+        Terms
         """
         point, factors = self.edge(y, m, extras)
         density = self.terms(Outcome(point), m, extras, order - 1)
@@ -176,11 +298,43 @@ class Family:
         return Terms(density.value, [-factor for factor in factors], second)
 
     def range_terms(self, outcome: Outcome, m: Array, extras: Extras, order: int) -> Terms:
-        """`terms` of the censored rows of `outcome`, at which `m` is given."""
+        """`terms` of the censored rows of `outcome`, at which `m` is given.
+
+        Parameters
+        ----------
+        outcome : Outcome
+            The responses.
+        m : numpy.ndarray
+            The mean on the family's `scale`.
+        extras : list of numpy.ndarray
+            The logs of the extra parameters, then any further predictors.
+        order : {0, 1, 2}
+            The highest derivative that is needed.
+
+        Returns
+        -------
+        Terms
+            The log-probability of each range, with its derivatives.
+        """
         return censored_terms(self, outcome, m, extras, order)
 
     def mean(self, m: Array, extras: Extras) -> tuple[Array, list[Numbers]]:
-        """The mean, and its derivatives in `m` and the `extras`."""
+        """The mean, and its derivatives in `m` and the `extras`.
+
+        Parameters
+        ----------
+        m : numpy.ndarray
+            The mean on the family's `scale`.
+        extras : list of numpy.ndarray
+            The logs of the extra parameters, then any further predictors.
+
+        Returns
+        -------
+        mean : numpy.ndarray
+            On the scale of the response.
+        derivatives : list
+            In `m`, then in each entry of `extras`.
+        """
         mean, slope, _ = LINKS[self.scale].mean(m)
         return mean, [slope] + [0.0] * len(extras)
 
@@ -189,15 +343,49 @@ class Family:
         return outcome.y
 
     def start_predictor(self, outcome: Outcome) -> Array:
-        """A linear predictor close to each response."""
+        """A linear predictor close to each response.
+
+        Parameters
+        ----------
+        outcome : Outcome
+            The responses.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
         return self.link(self.start_mean(outcome))
 
     def start_squares(self, residuals: Array, m: Array) -> Array:
-        """From residuals about `m`, the values whose mean `start_extras` takes."""
+        """The values whose mean `start_extras` takes.
+
+        Parameters
+        ----------
+        residuals : numpy.ndarray
+            The residuals about `m`.
+        m : numpy.ndarray
+            The mean on the family's `scale`.
+
+        Returns
+        -------
+        numpy.ndarray
+            By default, the squared residuals.
+        """
         return residuals**2
 
     def start_extras(self, variance: Array) -> list[Array]:
-        """Log extras, and a constant for each further predictor, that suit a residual variance of `m`."""
+        """Log extras, and a constant for each further predictor, that suit a residual variance of `m`.
+
+        Parameters
+        ----------
+        variance : numpy.ndarray
+            A mean of `start_squares`.
+
+        Returns
+        -------
+        list of numpy.ndarray
+            Each has the shape of `variance`.
+        """
         return [np.zeros_like(variance) for _ in (*self.extras, *self.predictors[1:])]
 
     def step_extras(self, score: Array, curvature: Array, mass: Array, explained: Array) -> Array:
@@ -209,7 +397,18 @@ class Family:
         return score / np.maximum(np.maximum(curvature, np.abs(score)), 1e-300)
 
     def log_width(self, extras: Extras) -> Any:
-        """The log of the density's width on the scale of `m`, or None if it cannot form a spike."""
+        """The log of the density's width on the scale of `m`, by which thin components are judged.
+
+        Parameters
+        ----------
+        extras : list of numpy.ndarray
+            The logs of the extra parameters, then any further predictors.
+
+        Returns
+        -------
+        numpy.ndarray or None
+            None if the density cannot form a spike.
+        """
         return None
 
     def log_spread(self, m: Array, extras: Extras) -> Array:
@@ -221,15 +420,37 @@ class Family:
         return self.link.on_scale(self.scale, eta)
 
     def for_response(self, response: Response) -> "Family":
-        """This family, or a copy whose `predictors` or `extras` are named after the response's levels."""
+        """This family, or a copy whose `predictors` or `extras` are named after the response's levels.
+
+        Parameters
+        ----------
+        response : Response
+            The response as it was read, with its `names`, `values` and `levels`.
+
+        Returns
+        -------
+        Family
+        """
         return self
 
     def read_response(
         self, response: Response, index: pd.Index, others: Sequence["Family"]
     ) -> dict[str, Array]:
-        """Check a response, and return its columns: "lower", and "upper" or "trials" where there are such.
+        """Check a response, and return its columns.
 
-        `others` are the families beside this one in a mixture. A value that any of them can give is allowed.
+        Parameters
+        ----------
+        response : Response
+            The response as it was read, with its `names`, `values` and `levels`.
+        index : pandas.Index
+            The labels of the rows, for messages.
+        others : sequence of Family
+            The families beside this one in a mixture. A value that any of them can give is allowed.
+
+        Returns
+        -------
+        dict of numpy.ndarray
+            "lower", and "upper" or "trials" where there are such.
         """
         if response.form is None and len(response.names) > 1:
             raise DataError(

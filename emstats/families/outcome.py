@@ -22,8 +22,26 @@ def at_rows(m: Array, extras: Extras, rows: Array | slice) -> tuple[Array, Extra
 class Outcome:
     """Response values, with functions of them that are worth computing once.
 
-    Where a row is censored, or `impossible` in this family, `y` is only a stand-in inside the
-    support. `lower` and `upper` belong to the rows at the positions `censored`.
+    Parameters
+    ----------
+    y : numpy.ndarray
+        The responses. Where a row is censored or impossible, it is only a stand-in inside the support.
+    trials : float or numpy.ndarray
+        The number of trials, which is 1 unless the response is successes and failures.
+    impossible : numpy.ndarray, optional
+        The positions of the rows that this family cannot give.
+    censored : numpy.ndarray, optional
+        The positions of the censored rows.
+    lower, upper : numpy.ndarray, optional
+        For each censored row, the ends of its range: lower < Y <= upper.
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> import numpy as np
+    >>> outcome = em.families.Outcome(np.array([2.0, 5.0]), trials=10.0)
+    >>> print(outcome.y / outcome.trials)
+    [0.2 0.5]
     """
 
     y: Array
@@ -70,8 +88,28 @@ class Outcome:
 class Terms:
     """A log-density with its derivatives, row by row.
 
-    Argument 0 is the predictor, and 1, 2, ... are the entries of `extras`.
-    `first[i]` and `second[i, j]`, for i <= j, need only broadcast to the shape of `value`.
+    Argument 0 is the predictor, and 1, 2, ... are the entries of `extras`. The derivatives need only
+    broadcast to the shape of `value`.
+
+    Parameters
+    ----------
+    value : numpy.ndarray
+        The log-density of each row.
+    first : list
+        The first derivative in each argument.
+    second : dict
+        The second derivatives by pair (i, j) of arguments, for i <= j.
+    information : array_like, optional
+        What `Family.information` gives, where that is costly and comes with the derivatives.
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> import numpy as np
+    >>> y, m = np.array([1.0, 3.0]), 2.0
+    >>> normal = em.families.Terms(-((y - m) ** 2 + np.log(2 * np.pi)) / 2, [y - m], {(0, 0): -1.0})
+    >>> print(normal.first[0])
+    [-1.  1.]
     """
 
     value: Array

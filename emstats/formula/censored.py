@@ -99,6 +99,19 @@ def Surv(time: Any, event: Any = True, entry: Any = None) -> Censored:
     entry : array_like, optional
         The time at which follow-up began, on the same scale. A row is in the data only because its event
         had not come by then.
+
+    Returns
+    -------
+    Censored
+        The response: the left side of a formula, or the `endog` of a model.
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> lung = em.datasets.load("lung")
+    >>> res = em.CensoredRegression.from_formula("Surv(time, status == 2) ~ sex", lung).fit()
+    >>> print(res.params["sex"].round(2))
+    0.4
     """
     return _censored("Surv", time=time, event=event, **({} if entry is None else {"entry": entry}))
 
@@ -111,6 +124,19 @@ def Interval(lo: Any, hi: Any) -> Censored:
     lo, hi : array_like
         NaN or an infinite end is open, and equal ends are an exact value. For counts both ends
         are included.
+
+    Returns
+    -------
+    Censored
+        The response: the left side of a formula, or the `endog` of a model.
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> import numpy as np
+    >>> response = em.Interval([np.nan, 10, 10, 20, 20, 30], [10, 20, 20, 30, 30, np.nan])
+    >>> print(em.CensoredRegression(response).fit().params["Intercept"].round(1))
+    20.0
     """
     return _censored("Interval", lo=lo, hi=hi)
 
@@ -124,6 +150,19 @@ def Tobit(y: Any, left: Any = 0, right: Any = None) -> Censored:
         The recorded values.
     left, right : float, array_like or None
         The limits. None means that there is no limit on that side.
+
+    Returns
+    -------
+    Censored
+        The response: the left side of a formula, or the `endog` of a model.
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> air = em.datasets.load("airquality").dropna()
+    >>> res = em.CensoredRegression.from_formula("Tobit(Ozone, left=20) ~ Temp", air).fit()
+    >>> print(res.params["Temp"].round(2))
+    3.43
     """
     return _censored(
         "Tobit", y=y, left=-np.inf if left is None else left, right=np.inf if right is None else right

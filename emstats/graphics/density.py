@@ -39,6 +39,12 @@ def plot_density(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> res = em.GaussianMixture(em.datasets.load("faithful")).fit()
+    >>> figure = em.graphics.plot_density(res, "waiting", bins=20)
     """
     fits.require(results, (MixtureResults, GAMResults), "plot_density", "a mixture or a GAM")
     outcome, rows = fits.FittedResponse.of(results, response), results.model.data.rows

@@ -39,6 +39,13 @@ def plot_rootogram(results: MixtureResults, *, ax: Panels = None) -> Figure:
     ----------
     Leisch (2004), FlexMix: a general framework for finite mixture models and latent class regression in R, J.
     Stat. Softw. 11.
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> tone = em.datasets.load("tone")
+    >>> res = em.MixtureRegression.from_formula("tuned ~ stretchratio", tone).fit()
+    >>> figure = em.graphics.plot_rootogram(res)
     """
     fits.require(results, MixtureResults, "plot_rootogram", "a mixture")
     rows, posterior, shares = results.model.data.rows, fits.posterior_of(results), fits.shares_of(results)
@@ -88,6 +95,13 @@ def plot_convergence(results: Results, *, ax: Panels = None) -> Figure:
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> tone = em.datasets.load("tone")
+    >>> res = em.MixtureRegression.from_formula("tuned ~ stretchratio", tone).fit()
+    >>> figure = em.graphics.plot_convergence(res)
     """
     fits.require(results, Results, "plot_convergence", "a fit", rows=False)
     history, details = np.asarray(results.history), results.mle_retvals
@@ -143,6 +157,17 @@ def plot_qq(
     Returns
     -------
     matplotlib.figure.Figure
+
+    References
+    ----------
+    Dunn and Smyth (1996), Randomized quantile residuals, J. Comput. Graph. Stat. 5.
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> tone = em.datasets.load("tone")
+    >>> res = em.MixtureRegression.from_formula("tuned ~ stretchratio", tone).fit()
+    >>> figure = em.graphics.plot_qq(res)
     """
     fits.require(results, TabularResults, "plot_qq", "a fit with residuals")
     alpha, rng = check_level(alpha), generator(rng)

@@ -59,6 +59,13 @@ def plot_partial_effects(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> air = em.datasets.load("airquality").dropna()
+    >>> res = em.GAM.from_formula("Ozone ~ s(Temp, df=4) + Wind", air).fit()
+    >>> figure = em.graphics.plot_partial_effects(res)
     """
     fits.require(results, GAMResults, "plot_partial_effects", "a GAM", rows=False)
     names, cut = _chosen_terms(terms, list(results.partial_effects(alpha=alpha)["term"].unique()))
@@ -162,6 +169,13 @@ def plot_random_effects(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> sleep = em.datasets.load("sleepstudy")
+    >>> res = em.RandomEffects.from_formula("Reaction ~ Days", sleep, groups="Subject").fit()
+    >>> figure = em.graphics.plot_random_effects(res)
     """
     kinds, is_growth = (RandomEffectsResults, GrowthMixtureResults), isinstance(results, GrowthMixtureResults)
     fits.require(results, kinds, "plot_random_effects", "a random-effects fit", rows=is_growth)

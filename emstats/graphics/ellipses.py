@@ -41,6 +41,12 @@ def plot_ellipses(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> res = em.GaussianMixture(em.datasets.load("faithful")).fit()
+    >>> figure = em.graphics.plot_ellipses(res)
     """
     fits.require(results, GaussianMixtureResults, "plot_ellipses", "a multivariate normal fit", rows=False)
     means, covariances, shares = results.means, results.covariances, fits.shares_of(results)

@@ -27,6 +27,13 @@ def plot_path(results: PenalizedResults, component: int | None = None, *, ax: Pa
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> air = em.datasets.load("airquality").dropna()
+    >>> model = em.MixtureRegression.from_formula("Ozone ~ Temp + Wind + Day", air, n_components=1)
+    >>> figure = em.graphics.plot_path(model.fit_regularized(penalty="lasso"))
     """
     fits.require(results, PenalizedResults, "plot_path", "a fit from fit_regularized", rows=False)
     path, shares = results.path, fits.shares_of(results)

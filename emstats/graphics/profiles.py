@@ -50,6 +50,13 @@ def plot_profiles(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> votes = em.datasets.load("housevotes")
+    >>> res = em.LatentClass(votes.iloc[:, 3:8]).fit()
+    >>> figure = em.graphics.plot_profiles(res)
     """
     fits.require(results, LatentClassResults, "plot_profiles", "a latent class fit", rows=False)
     alpha = None if alpha is None else check_level(alpha)

@@ -52,6 +52,13 @@ def plot_survival(
     Kaplan and Meier (1958), Nonparametric estimation from incomplete observations, JASA 53.
     Turnbull (1976), The empirical distribution function with arbitrarily grouped, censored and truncated
     data, JRSS B 38.
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> lung = em.datasets.load("lung")
+    >>> res = em.CensoredRegression.from_formula("Surv(time, status == 2) ~ sex", lung).fit()
+    >>> figure = em.graphics.plot_survival(res, by="sex")
     """
     fits.require(results, MixtureRegressionResults, "plot_survival", "a censored or mixture regression")
     fits.refuse_levels(results, "plot_survival")

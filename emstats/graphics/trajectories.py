@@ -62,6 +62,13 @@ def plot_trajectories(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> sleep = em.datasets.load("sleepstudy")
+    >>> res = em.MixtureRegression.from_formula("Reaction ~ Days", sleep, groups="Subject").fit()
+    >>> figure = em.graphics.plot_trajectories(res, "Days")
     """
     fits.require(results, MixtureResults, "plot_trajectories", "a mixture with groups")
     fits.refuse_levels(results, "plot_trajectories")
