@@ -1,13 +1,12 @@
 """Every example in the README, the manual and the docstrings runs, and prints what is shown."""
 
-import doctest
 import inspect
 import re
 
 import pytest
 
 import emstats as em
-from tests import manual
+from tests import docstrings, manual, public
 from tests.manual import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -16,6 +15,11 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 @pytest.mark.parametrize("page", manual.pages(), ids=lambda page: page.name)
 def test_examples_print_what_is_shown(page):
     assert not (found := manual.differences(page)), "\n".join(found)
+
+
+def test_examples_in_docstrings_run():
+    found = [fault for entry in docstrings.documented() for fault in docstrings.failures(entry)]
+    assert not found, "\n".join(found)
 
 
 @pytest.mark.parametrize(
@@ -45,9 +49,67 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("name", [name for name in em.__all__ if not inspect.ismodule(getattr(em, name))])
-def test_public_names_are_documented(name):
-    assert getattr(em, name).__doc__
-    assert f"`{name}" in (ROOT / "docs" / "api.md").read_text()
-    for test in doctest.DocTestFinder().find(getattr(em, name), name):
-        assert doctest.DocTestRunner().run(test).failed == 0
+def test_the_list_of_what_is_public_has_every_export():
+    exported = {
+        (module.__name__, name)
+        for module in (em, em.datasets, em.families, em.graphics)
+        for name in module.__all__
+        if not inspect.ismodule(getattr(module, name))
+    }
+    assert {(entry.module, entry.name) for entry in public.ENTRIES if entry.is_called} == exported
+    classes = [entry.value for entry in public.ENTRIES if inspect.isclass(entry.value)]
+    assert set(public.MEMBERS) <= {owner.__name__ for kind in classes for owner in kind.__mro__}
+
+
+def test_the_overview_names_every_export_and_no_internal_member():
+    text = (ROOT / "docs" / "api.md").read_text()
+    assert [name for name in em.__all__ if f"`{name}" not in text] == []
+    rows = re.findall(r"^\|.*?\|(.*)\|$", text.split("\n## Results\n")[1].split("\n## ")[0], flags=re.M)
+    members = {word.rstrip("*") for words in public.MEMBERS.values() for word in words.split()}
+    assert rows and set(re.findall(r"`(\w+)[`(]", " ".join(rows))) <= members
+
+
+COMPLETE = """Halve.
+
+Parameters
+----------
+x, y : float
+    Numbers.
+
+Returns
+-------
+float
+
+References
+----------
+Euclid.
+
+Examples
+--------
+>>> 1 / 2
+0.5
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "fault"),
+    [
+        ("", "", None),
+        ("Halve.", "", "no summary"),
+        ("x, y :", "x :", "does not describe y"),
+        ("    Numbers.\n", "", "does not describe x, y"),
+        ("x, y :", "x, y, z :", "has z"),
+        ("Returns", "Notes", "no Returns"),
+        ("References", "Notes", "no References"),
+        (">>> ", "", "no Examples"),
+        ("0.5", "0.7", "Expected"),
+        ("1 / 2", "import warnings; warnings.warn('thin'); 0.5", "UserWarning"),
+    ],
+)
+def test_a_faulty_docstring_is_found(old, new, fault):
+    def halve(x, y): ...
+
+    halve.__doc__ = COMPLETE.replace(old, new)
+    entry = public.Entry("emstats", "halve", halve, needs_references=True)
+    found = docstrings.lacks(entry) + docstrings.failures(entry)
+    assert [fault in each for each in found] == [True] * bool(fault)
