@@ -61,6 +61,13 @@ def plot_components(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> tone = em.datasets.load("tone")
+    >>> res = em.MixtureRegression.from_formula("tuned ~ stretchratio", tone).fit()
+    >>> figure = em.graphics.plot_components(res, "stretchratio")
     """
     fits.require(results, TabularResults, "plot_components", "a regression")
     at, alpha = checked_at(at), None if alpha is None else check_level(alpha)
