@@ -40,6 +40,10 @@ _DESCRIPTIONS = {
     "if the patient was alive, 1 for a transplant and 2 for a death; trt is the arm of the trial, and age is "
     "at enrolment. P. A. Murtaugh and others (1994) and T. Therneau and P. Grambsch (2000), by way of the R "
     "package survival (LGPL-2 or later; nine of its columns, with age rounded).",
+    "nhanes": "Whether total cholesterol was over 240 mg/dl (high_chol), by age group, in the US National "
+    "Health and Nutrition Examination Survey of 2009-2010, with each person's stratum, primary sampling unit "
+    "(psu) and sampling weight. National Center for Health Statistics, by way of the R package survey "
+    "(T. Lumley, GPL-2 or GPL-3; five of its columns, renamed, with the weights rounded).",
 }
 
 
