@@ -45,10 +45,11 @@ def _page(entry):
     parts.append(f".. autoclass:: {entry.name}{'' if entry.is_called else '()'}\n")
     if attributes := entry.attributes:
         parts.append(_heading("Attributes", "-"))
-        for name, (kind, text) in sorted(attributes.items()):
-            options = "   :no-contents-entry:\n" + f"   :type: {kind}\n" * bool(kind)
-            body = textwrap.indent(_plain(text), "   ")
-            parts.append(f".. attribute:: {entry.name}.{name}\n{options}\n{body}\n")
+        # Those that share a description stand together.
+        for kind, text in dict.fromkeys(attributes.values()):
+            names = [f"{entry.name}.{name}" for name in attributes if attributes[name] == (kind, text)]
+            lines = [*names, ":no-contents-entry:", *[f":type: {kind}"] * bool(kind), "", _plain(text)]
+            parts.append(".. attribute::" + textwrap.indent("\n".join(lines), "   ") + "\n")
     if methods := sorted(entry.methods, key=lambda method: method.name):
         parts += [_heading("Methods", "-"), _table((f":meth:`~{m.name}`", _summary(m)) for m in methods)]
         parts += [f".. automethod:: {method.name}\n" for method in methods]
