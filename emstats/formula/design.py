@@ -299,10 +299,13 @@ class Design:
             ) from None
 
     def _build(self, columns: Columns, namespace: Namespace, index: pd.Index) -> Array:
-        matrix = np.empty((len(self.names), len(index)))
         if not len(index):
-            return matrix
-        values = [factor.encode(columns, namespace, index) for factor in self.factors]
+            return np.empty((len(self.names), 0))
+        return self.combine([factor.encode(columns, namespace, index) for factor in self.factors], len(index))
+
+    def combine(self, values: Sequence[Array], n_rows: int) -> Array:
+        """The design matrix from what each factor encodes."""
+        matrix = np.empty((len(self.names), n_rows))
         rows = iter(matrix)
         for product in self.products:
             coded = [

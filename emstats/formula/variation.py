@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from emstats.formula.recipe import Recipe
 from emstats.formula.rows import Rows
 from emstats.formula.tables import shown
 from emstats.formula.types import conformed
-from emstats.formula.variables import Usage
+from emstats.formula.variables import BUILTINS, Usage
 
 _GRID_POINTS = 200
 
@@ -27,7 +28,7 @@ def evenly(weights: Array, count: int) -> Array:
     return np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1])
 
 
-def _median(values: Array, weights: Array) -> float:
+def weighted_median(values: Array, weights: Array) -> float:
     order = np.argsort(values)
     cumulative = np.cumsum(weights[order])
     half = cumulative[-1] / 2
@@ -38,7 +39,11 @@ def summary_row(rows: Rows, at: str) -> Rows:
     """One row, of no group, with each column at its "mean", its "median" or, if it varies, at "zero"."""
 
     def centre(values: Array) -> float:
-        return _median(values, rows.weights) if at == "median" else np.average(values, weights=rows.weights)
+        return (
+            weighted_median(values, rows.weights)
+            if at == "median"
+            else np.average(values, weights=rows.weights)
+        )
 
     def value(values: Array) -> float:
         return values[0] * (np.ptp(values) == 0) if at == "zero" else centre(values)
@@ -213,7 +218,7 @@ def _variables(data: ModelData, designs: Mapping[str, Design]) -> dict[str, pd.S
         if data.source is not None and name in data.source.columns:
             column = tables.get_column(data.source, name)[rows.kept].reset_index(drop=True)
             columns[name] = tables.clean_column(column, name, name in usage.as_labels or name in text)
-        elif (found := _read_back(name, designs, rows)) is not None:
+        elif (found := read_back(name, designs, rows)) is not None:
             columns[name] = found
     # A term such as I(x - x.mean()) means something else on other rows, and part of the rows shows it.
     part = np.arange(min(len(rows) // 2, 100))
@@ -229,7 +234,7 @@ def _variables(data: ModelData, designs: Mapping[str, Design]) -> dict[str, pd.S
     return columns
 
 
-def _read_back(name: str, designs: Mapping[str, Design], rows: Rows) -> pd.Series | None:
+def read_back(name: str, designs: Mapping[str, Design], rows: Rows) -> pd.Series | None:
     """A variable that is not in a table, from the columns of its main effect if it has one."""
     codes = (name, f"Q({name!r})", f'Q("{name}")')
     for role, design in designs.items():
@@ -268,3 +273,24 @@ def _powers(x: pd.Series, grid: Sequence[Any], others: Mapping[str, pd.Series]) 
         if np.abs(curve(x.to_numpy()) - column).max() < 1e-6 * np.ptp(column.to_numpy()):
             found[name] = pd.Series(curve(np.asarray(grid)))
     return found
+
+
+def spread_variables(recipe: Recipe, roles: Sequence[str]) -> list[str]:
+    """The variables that feed several columns, other than those of one factor's levels."""
+    fed: dict[str, set[str]] = {}
+    for design in (recipe.designs[role] for role in roles):
+        names = iter(design.names)
+        for product in design.products:
+            own, factors = (
+                list(islice(names, product.n_columns)),
+                [design.factors[j] for j in product.factors],
+            )
+            variables = Usage.of(factor.code for factor in factors).values
+            is_levels = len(factors) == 1 and factors[0].levels is not None
+            for name in variables:
+                # A surface has one column for each of its covariates, named after it.
+                others = tuple(f")[{other}]" for other in variables if other != name)
+                columns = [product.term] if is_levels else [c for c in own if not c.endswith(others)]
+                fed.setdefault(name, set()).update(columns)
+    constants = {*recipe.namespace, *BUILTINS} - set(recipe.types or ())
+    return [name for name, columns in fed.items() if len(columns) > 1 and name not in constants]

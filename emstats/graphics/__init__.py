@@ -6,6 +6,7 @@ from emstats.graphics.density import plot_density
 from emstats.graphics.diagnostics import plot_convergence, plot_qq, plot_rootogram
 from emstats.graphics.effects import plot_partial_effects, plot_random_effects
 from emstats.graphics.ellipses import plot_ellipses
+from emstats.graphics.margins import plot_margins
 from emstats.graphics.path import plot_path
 from emstats.graphics.profiles import plot_profiles
 from emstats.graphics.survival import plot_survival
@@ -17,6 +18,7 @@ __all__ = [
     "plot_criteria",
     "plot_density",
     "plot_ellipses",
+    "plot_margins",
     "plot_partial_effects",
     "plot_path",
     "plot_profiles",

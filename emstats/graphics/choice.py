@@ -7,7 +7,9 @@ from emstats._typing import Figure, Panels
 from emstats.errors import check_choice
 from emstats.results.base import Results
 
-KINDS = tuple(name.removeprefix("plot_") for name in graphics.__all__ if name != "plot_criteria")
+KINDS = tuple(
+    name.removeprefix("plot_") for name in graphics.__all__ if name not in ("plot_criteria", "plot_margins")
+)
 
 
 def plot(results: Results, kind: str | None = None, *, ax: Panels = None, **options: Any) -> Figure:

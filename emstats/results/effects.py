@@ -1,92 +1,154 @@
-"""Marginal effects: their computation from a predictive distribution, and their table."""
+"""Marginal effects by column of the design, and what they share with those by variable."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from emstats._typing import Array
+from emstats._typing import Array, Numbers
 from emstats.errors import check_level
 from emstats.formula.rows import Rows
 from emstats.formula.variation import Column
-from emstats.results.formats import Table, number
+from emstats.results.formats import Summarised, Table, inference_header, number
 from emstats.results.hypotheses import normal_quantile
 from emstats.results.predictive import Predictive
 
 if TYPE_CHECKING:
     from emstats.results.report import Report
 
+Distribution = Callable[[Rows], Predictive]
+
+
+def difference(
+    distribution: Distribution, before: Rows, after: Rows, weights: Array, in_logs: bool = False
+) -> tuple[float, Array]:
+    """The weighted sum of the changes in the rows' means, or in their logs, with its gradient."""
+    means, gradients = [], []
+    for rows in (before, after):
+        predictive = distribution(rows)
+        mean = predictive.mean()
+        means.append(np.log(np.abs(mean)) if in_logs else mean)
+        gradients.append((weights / mean if in_logs else weights) @ predictive.gradient())
+    return float(weights @ (means[1] - means[0])), gradients[1] - gradients[0]
+
 
 def average_effect(
-    distribution: Callable[[Rows], Predictive], column: Column, method: str, dummy: bool
+    distribution: Distribution, column: Column, method: str, dummy: bool
 ) -> tuple[float, Array]:
     """The effect of a design column on the mean, averaged over its rows, with the effect's gradient."""
     is_switch = dummy and column.is_indicator
     # A central difference of the analytic gradient is accurate to about 1e-9, for any family and link.
     step, weights = 1e-5 * column.observed.std(), column.rows.weights
-    low, high = (0.0, 1.0) if is_switch else (column.values - step, column.values + step)
-    shares = weights / weights.sum() / (high - low)
+    ends: tuple[Numbers, Numbers] = (0.0, 1.0) if is_switch else (column.values - step, column.values + step)
+    shares = weights / weights.sum() / (ends[1] - ends[0])
     shares = shares * column.values if method.endswith("ex") and not is_switch else shares
-    means, gradients = [], []
-    for end in (low, high):
-        predictive = distribution(column.set_to(end, clear_term=is_switch))
-        mean = predictive.mean()
-        means.append(np.log(np.abs(mean)) if method.startswith("ey") else mean)
-        gradients.append((shares / mean if method.startswith("ey") else shares) @ predictive.gradient())
-    return float(shares @ (means[1] - means[0])), gradients[1] - gradients[0]
+    before, after = (column.set_to(end, clear_term=is_switch) for end in ends)
+    return difference(distribution, before, after, shares, method.startswith("ey"))
 
 
-class MarginalEffects:
-    """Marginal effects with delta-method standard errors.
+class Effects(Summarised):
+    """Estimates with their covariance, z tests and table. `name` heads the column of estimates."""
+
+    def __init__(
+        self, effects: pd.Series, covariance: Array, name: str, facts: Mapping[str, str], notes: Sequence[str]
+    ) -> None:
+        self._name, self._facts, self._notes, self._covariance = name, facts, notes, covariance
+        self.effects = effects
+        self.bse = pd.Series(np.sqrt(np.maximum(np.diag(covariance), 0)), index=effects.index)
+        # An effect that constraints fix has no test.
+        self.tvalues = self.effects / self.bse.where(self.bse != 0)
+        self.pvalues = 2 * scipy.special.ndtr(-self.tvalues.abs())
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of the effects, by the delta method.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        return pd.DataFrame(self._covariance, self.effects.index, self.effects.index, copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The lower and upper limits, in columns 0 and 1.
+        """
+        margin = normal_quantile(check_level(alpha)) * self.bse
+        return pd.DataFrame({0: self.effects - margin, 1: self.effects + margin})
+
+    def _header(self, alpha: float) -> list[str]:
+        return inference_header(alpha)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The effects with their errors, tests and intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        limits = self.conf_int(alpha)
+        columns = [self.effects, self.bse, self.tvalues, self.pvalues, limits[0], limits[1]]
+        return pd.concat(columns, axis=1, keys=[self._name, *self._header(alpha)])
+
+    def summary(self, alpha: float = 0.05) -> "Report":
+        """The same as `summary_frame`, as a table to print.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        from emstats.results.report import Report
+
+        sections: dict[str, list[list[str]]] = {}
+        for key, effect, error, z, p, lower, upper in self.summary_frame(alpha).itertuples():
+            heading, name = self._place(key)
+            tests = ["", ""] if error == 0 else [f"{z:.3f}", f"{p:.3f}"]
+            row = [name, number(effect), number(error), *tests, number(lower), number(upper)]
+            sections.setdefault(heading, []).append(row)
+        tables = [Table([key, self._name, *inference_header(alpha)], rows) for key, rows in sections.items()]
+        return Report("Marginal Effects", list(self._facts.items()), tables, self._notes)
+
+    def _place(self, key: Any) -> tuple[str, str]:
+        """The heading of the table in which an effect stands, and its name there."""
+        return "", key
+
+
+class MarginalEffects(Effects):
+    """What `get_margeff` returns, under statsmodels' names. It prints as its summary.
 
     Attributes
     ----------
     margeff, margeff_se, tvalues, pvalues : pandas.Series
         One entry per design column, or per column and component for membership.
     margeff_cov : pandas.DataFrame
-        Their covariance.
+        Their covariance, by the delta method.
     """
 
     def __init__(
         self, effects: pd.Series, covariance: Array, facts: dict[str, str], notes: list[str]
     ) -> None:
-        self._facts, self._notes = facts, notes
-        self.margeff = effects
-        self.margeff_cov = pd.DataFrame(covariance, index=effects.index, columns=effects.index)
-        self.margeff_se = pd.Series(np.sqrt(np.maximum(np.diag(covariance), 0)), index=effects.index)
-        # An effect that constraints fix has no test.
-        self.tvalues = self.margeff / self.margeff_se.where(self.margeff_se != 0)
-        self.pvalues = 2 * scipy.special.ndtr(-self.tvalues.abs())
+        super().__init__(effects, covariance, f"{facts['Method'][:2]}/{facts['Method'][2:]}", facts, notes)
+        self.margeff, self.margeff_se, self.margeff_cov = self.effects, self.bse, self.cov_params()
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals with coverage 1 - alpha, in columns 0 and 1."""
-        margin = normal_quantile(check_level(alpha)) * self.margeff_se
-        return pd.DataFrame({0: self.margeff - margin, 1: self.margeff + margin})
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The effects, errors, tests and intervals, under statsmodels' column names."""
-        method, limits = self._facts["Method"], self.conf_int(alpha)
-        columns = [self.margeff, self.margeff_se, self.tvalues, self.pvalues, limits[0], limits[1]]
-        names = [
-            f"{method[:2]}/{method[2:]}",
-            "Std. Err.",
-            "z",
-            "Pr(>|z|)",
-            "Conf. Int. Low",
-            "Cont. Int. Hi.",
-        ]
-        return pd.concat(columns, axis=1, keys=names)
-
-    def summary(self, alpha: float = 0.05) -> "Report":
-        """The same as a printable table."""
-        from emstats.results.report import Report
-
-        frame = self.summary_frame(alpha)
-        header = ["", frame.columns[0], "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        rows = [
-            [name, number(effect), number(error), f"{z:.3f}", f"{p:.3f}", number(lower), number(upper)]
-            for name, effect, error, z, p, lower, upper in frame.itertuples()
-        ]
-        return Report("Marginal Effects", list(self._facts.items()), [Table(header, rows)], self._notes)
+    def _header(self, alpha: float) -> list[str]:
+        return ["Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]

@@ -5,8 +5,10 @@ import html
 import io
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -76,3 +78,21 @@ def html_row(line: Sequence[str], headings: Iterable[int], style: str = "") -> s
 def inference_header(alpha: float) -> list[str]:
     """The headings of the columns that follow an estimate."""
     return ["std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+class Summarised:
+    """An object that shows itself as its summary, in a terminal and in a notebook."""
+
+    def summary(self) -> Any:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return str(self.summary().as_text())
+
+    def _repr_html_(self) -> str:
+        return str(self.summary().as_html())
+
+
+def frame_html(frame: pd.DataFrame, **options: Any) -> str:
+    """pandas' own table, which escapes its cells."""
+    return str(frame.to_html(border=0, **options))

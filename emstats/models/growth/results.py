@@ -253,7 +253,3 @@ class GrowthMixtureResults(MixtureResults):
         rows = self._rows(exog, given)
         predictive = self.distribution(rows)
         return rows.label(predictive.mean() if which == "mean" else predictive.component_means().T)
-
-    def _effect_targets(self, which: str, column: int) -> tuple[list[str], dict[str, Any]]:
-        roles, targets = super()._effect_targets(which, column)
-        return [role for role in roles if role != "re_formula"], targets

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from emstats._typing import Array
-from emstats.results.formats import Table
+from emstats.results.formats import Summarised, Table
 
 if TYPE_CHECKING:
     from emstats.results.report import Report
 
 
-class Classification:
+class Classification(Summarised):
     """What `classification` returns. It prints as its summary.
 
     Attributes
@@ -51,9 +51,6 @@ class Classification:
         self.table = pd.DataFrame(columns, true)
         self.error_rate, self.entropy = float(wrong.sum() / total), entropy
         self._notes = list(notes)
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
 
     def summary(self) -> "Report":
         """The three tables, with the entropy and the rate of errors.

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from emstats._typing import Array, Labelled, TableLike
-from emstats.errors import DataError, check_choice, checked_options, list_names, warn
+from emstats.errors import DataError, checked_options, list_names, warn
 from emstats.formula.arrays import has_response, read_new
 from emstats.formula.grouping import Grouping
 from emstats.formula.rows import Rows
@@ -19,10 +19,12 @@ from emstats.models.mixture.classification import Classification
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.model import MixtureModel
 from emstats.models.mixture.predictive import MixturePredictive
-from emstats.models.tabular.results import Distribution, TabularResults
+from emstats.models.tabular.results import TabularResults
 from emstats.partitioned.outputs import lazy_on_dask
 from emstats.records import saved
+from emstats.results.effects import Distribution
 from emstats.results.estimate import Facts
+from emstats.results.predictive import Predictive
 
 # What can choose the number of components.
 CRITERIA = ("aic", "bic", "sabic", "caic", "icl")
@@ -30,6 +32,10 @@ CRITERIA = ("aic", "bic", "sabic", "caic", "icl")
 
 class _NoGroupsError(DataError, AttributeError):
     """So that `hasattr` and `inspect` still work on a fit that has no `group_posterior`."""
+
+
+def _within(distribution: Distribution, component: int, rows: Rows) -> Predictive:
+    return distribution(rows).within(component)
 
 
 @saved(None, "proportions uncertainty")
@@ -55,6 +61,7 @@ class MixtureResults(TabularResults):
     """
 
     model: MixtureModel
+    _effect_kinds = ("mean", "components", "membership")
 
     @abstractmethod
     def distribution(self, rows: Rows, column: int = 0, trials: ArrayLike | None = None) -> MixturePredictive:
@@ -86,10 +93,30 @@ class MixtureResults(TabularResults):
 
     def _effect_targets(self, which: str, column: int) -> tuple[list[str], dict[str, Distribution]]:
         moving = ["membership"] if self.model.membership_model.names else []
-        if check_choice("which", which, ["mean", "membership"]) == "membership":
+        if which == "membership":
             return moving, {f"[{k}]": partial(self._indicator, k) for k in range(self._n_classes)}
-        roles = [role for role in self.model.data.recipe.designs if role != "membership" or moving]
-        return roles, super()._effect_targets(which, column)[1]
+        roles = [role for role in self.model.data.recipe.designs if role in ("exog", "shared")]
+        targets = self._mean_targets(column)
+        if which == "mean" or self._n_classes == 1:
+            return roles + moving, targets
+        # Nothing moves a point mass, or the noise.
+        example = self.distribution(self.model.data.rows.take(np.arange(1)), max(column, 0)).components
+        return roles, {
+            f"{suffix}[{k}]": partial(_within, target, k)
+            for k in range(self.n_components)
+            if example[k].family.has_predictor
+            for suffix, target in targets.items()
+        }
+
+    def _mean_targets(self, column: int) -> dict[str, Distribution]:
+        return super()._effect_targets("mean", column)[1]
+
+    def _effect_weights(self, which: str) -> Array:
+        """Shares are of groups, however many rows each has."""
+        rows = self.model.data.rows
+        if which != "membership" or rows.grouping is None:
+            return rows.weights
+        return (self.model.block(rows).unit_weights / np.bincount(rows.grouping.codes))[rows.grouping.codes]
 
     def _indicator(self, component: int, rows: Rows) -> MixturePredictive:
         return self.distribution(rows).indicator(component)

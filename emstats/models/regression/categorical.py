@@ -17,9 +17,9 @@ from emstats.models.glm.cutpoints import Cutpoints
 from emstats.models.mixture.predictive import MixturePredictive
 from emstats.models.regression.base import RegressionModel
 from emstats.models.regression.results import MixtureRegressionResults, quantiles
-from emstats.models.tabular.results import Distribution
 from emstats.partitioned.outputs import lazy_on_dask
 from emstats.records import saved
+from emstats.results.effects import Distribution
 from emstats.results.prediction import PredictionResults
 
 # The number of no level in particular.
@@ -157,13 +157,10 @@ class CategoricalResults(MixtureRegressionResults):
             )
         return super().get_prediction(exog, response=response, **options)
 
-    def _effect_targets(self, which: str, column: int) -> tuple[list[str], dict[str, Distribution]]:
-        roles, targets = super()._effect_targets(which, column)
-        if which == "mean" and column == _EVERY:
-            targets = {
-                f"[{level}]": partial(self.distribution, column=j) for j, level in enumerate(self.levels)
-            }
-        return roles, targets
+    def _mean_targets(self, column: int) -> dict[str, Distribution]:
+        if column != _EVERY:
+            return super()._mean_targets(column)
+        return {f"[{level}]": partial(self.distribution, column=j) for j, level in enumerate(self.levels)}
 
     def _as_responses(self, rows: Rows, values: Array) -> Labelled:
         drawn = self._named(rows.label(values, name=self.model.endog_names))

@@ -1,9 +1,7 @@
 """What the results of all models of a table share, written against their predictive distribution."""
 
 import copy
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -12,25 +10,19 @@ from numpy.typing import ArrayLike
 
 from emstats._typing import Array, Labelled, Numbers, Seed, TableLike
 from emstats.engine.record import generator
-from emstats.errors import DataError, check_choice, check_count, checked_options
+from emstats.errors import DataError, check_count, checked_options
 from emstats.families import Family
 from emstats.formula.arrays import read_new, with_known_response
 from emstats.formula.data import ModelData
 from emstats.formula.rows import LIMITS, WEIGHTS, Rows
-from emstats.formula.variation import Column, Covariates, summary_row
-from emstats.inference.covariance import delta_variance
-from emstats.models.tabular.model import FormulaModel
+from emstats.formula.variation import Covariates
+from emstats.models.tabular.effects import EffectsResults
 from emstats.partitioned.outputs import lazy_on_dask
-from emstats.results.base import Results
-from emstats.results.effects import MarginalEffects, average_effect
 from emstats.results.prediction import PredictionResults
-from emstats.results.predictive import Predictive
 from emstats.results.truncated import as_seen
 
-Distribution = Callable[[Rows], Predictive]
 
-
-class TabularResults(Results, ABC):
+class TabularResults(EffectsResults):
     """A fitted model of a table. See `Results` for the common attributes.
 
     Attributes
@@ -40,20 +32,6 @@ class TabularResults(Results, ABC):
     resid : pandas.Series, pandas.DataFrame or numpy.ndarray
         The response (for a binomial, its proportion) less `fittedvalues`; NaN where censored.
     """
-
-    model: FormulaModel
-    _effects_note = (
-        "Each column moves alone, even where several, such as x and x squared, come from one variable."
-    )
-
-    @abstractmethod
-    def distribution(self, rows: Rows, column: int = 0, trials: ArrayLike | None = None) -> Predictive:
-        """The distribution of the response, or of number `column` among several, in rows already read."""
-
-    @property
-    def response_names(self) -> list[str]:
-        """The responses, if the model has several, and otherwise the left of its formula."""
-        return [self.model.endog_names]
 
     def with_data(self, data: ModelData) -> Self:
         """This fit, holding other data of the same form."""
@@ -125,12 +103,6 @@ class TabularResults(Results, ABC):
             raise DataError("trials must be a whole number, or hold one for each row.")
         return counts[rows.kept] if counts.ndim else counts
 
-    def _column(self, response: str | None) -> int:
-        names = self.response_names
-        if response is None and len(names) > 1:
-            raise DataError(f"Name one response, as in response={names[0]!r}.")
-        return names.index(check_choice("response", response or names[0], names))
-
     @cached_property
     @lazy_on_dask()
     def fittedvalues(self) -> Labelled:
@@ -188,70 +160,6 @@ class TabularResults(Results, ABC):
         if component is not None:
             predictive = predictive.within(check_count("component", component, 0, len(predictive.prior) - 1))
         return PredictionResults(predictive)
-
-    def _effect_targets(self, which: str, column: int) -> tuple[list[str], dict[str, Distribution]]:
-        """The designs whose columns have effects, and by the suffix of an effect's name, what it is on."""
-        check_choice("which", which, ["mean"])
-        return ["exog"], {"": partial(self.distribution, column=column)}
-
-    @checked_options
-    def get_margeff(
-        self,
-        at: str = "overall",
-        method: str = "dydx",
-        *,
-        dummy: bool = False,
-        which: str = "mean",
-        response: str | None = None,
-    ) -> MarginalEffects:
-        """Marginal effects of each design column, as in statsmodels.
-
-        A column that is in both the formula and `membership` acts through both. With random effects
-        the mean is that of the population.
-
-        Parameters
-        ----------
-        at : {"overall", "mean", "median", "zero"}
-            Average the effect over the rows, or take it at these values of the columns.
-        method : {"dydx", "eyex", "dyex", "eydx"}
-            The derivative, the elasticity, or a semi-elasticity.
-        dummy : bool
-            Whether a 0/1 column's effect is the change from its base level instead of a derivative.
-        which : {"mean", "membership"}
-            The effect on the mean, or on the probability of each component of a mixture.
-        response : str, optional
-            Its name, if there are several.
-
-        Returns
-        -------
-        MarginalEffects
-        """
-        check_choice("at", at, ["overall", "mean", "median", "zero"])
-        check_choice("method", method, ["dydx", "eyex", "dyex", "eydx"])
-        data, position = self.model.data, 0 if which == "membership" else self._column(response)
-        data.require_rows("get_margeff")
-        roles, targets = self._effect_targets(which, position)
-        rows = data.rows.without("groups") if at == "overall" else summary_row(data.rows, at)
-        first_row = next(iter(targets.values()))(rows.take(np.arange(1)))
-        if reason := first_row.why_infinite:
-            raise DataError(
-                f"The mean is infinite, as {reason}, so there are no effects on it. Use which='membership' "
-                "for those on the shares, or compare predictions of which='survival'."
-            )
-        effects = {
-            column.name + suffix: average_effect(target, column, method, dummy)
-            for suffix, target in targets.items()
-            for column in Column.varying(data, roles, rows)
-        }
-        if not effects:
-            raise DataError(f"The model has no covariates in its {which}, so there are no marginal effects.")
-        values, gradients = map(np.array, zip(*effects.values(), strict=True))
-        covariance = delta_variance(gradients, first_row.covariance())
-        name = (
-            self.model.endog_names if which == "membership" or position < 0 else self.response_names[position]
-        )
-        facts = {"Dep. Variable": name, "Effect on": which, "Method": method, "At": at}
-        return MarginalEffects(pd.Series(values, list(effects)), covariance, facts, [self._effects_note])
 
     @checked_options
     def simulate(

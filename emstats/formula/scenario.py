@@ -1,0 +1,296 @@
+"""The rows of a fit with some of the table's variables set or moved, through every term that reads them."""
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from emstats._typing import Array
+from emstats.errors import DataError, list_names
+from emstats.formula import tables
+from emstats.formula.data import ModelData
+from emstats.formula.design import Columns, Design, Factor, Product
+from emstats.formula.levels import FEW_LEVELS, levels_of, plain_level
+from emstats.formula.reading import clean_columns
+from emstats.formula.rows import Rows
+from emstats.formula.rowwise import dependent_terms
+from emstats.formula.slopes import slopes
+from emstats.formula.types import conformed
+from emstats.formula.variables import Usage
+from emstats.formula.variation import read_back
+
+_OFFSETS = ("offset", "exposure")
+# No factor moves by more than this many of its standard deviations, at which a central difference is
+# accurate to about 1e-9.
+_STEP = 1e-5
+_MOST_LEVELS = 200
+
+
+class Change(NamedTuple):
+    """The rows before and after, and how far the variable has moved in each. A level has moved by 1."""
+
+    name: str
+    before: Rows
+    after: Rows
+    distance: Array | float
+
+
+class NoEffectError(DataError):
+    """One variable has no effect that could be given, which need not keep the others from theirs."""
+
+
+def _of_columns(names: Collection[str]) -> Design:
+    """A design in which each column is a variable."""
+    factors = tuple(Factor(f"Q({name!r})", f"Q({name!r})") for name in names)
+    return Design(tuple(names), factors, tuple(Product(n, (j,), (None,), 1) for j, n in enumerate(names)))
+
+
+def _formula_columns(data: ModelData, designs: Mapping[str, Design]) -> Columns:
+    factors = [factor for design in designs.values() for factor in design.factors]
+    usage, rows = Usage.of(factor.code for factor in factors), data.rows
+    usage.as_labels |= Usage.of(factor.code for factor in factors if factor.levels is not None).whole_terms
+    if data.recipe.types is None:
+        usage.computed.clear()
+    source = pd.DataFrame() if data.source is None else data.source
+    raw = {name: tables.get_column(source, name) for name in usage.values if name in source.columns}
+    columns = clean_columns(raw, usage, rows.kept, rows.index)
+    found = {name: columns[name] if name in raw else read_back(name, designs, rows) for name in usage.values}
+    return conformed({name: own for name, own in found.items() if own is not None}, data.recipe.types)
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """`observed` has the variables as they were, `columns` as they are, and `values` each factor's encoding.
+
+    `base` is the scenario in which nothing is set, unless this is it.
+    """
+
+    data: ModelData
+    designs: Mapping[str, Design]
+    observed: Columns
+    columns: Columns
+    values: Mapping[str, Array]
+    base: "Scenario | None" = None
+
+    @classmethod
+    def of(cls, data: ModelData) -> "Scenario":
+        """The rows as they were. In a model built from arrays, each column is a variable."""
+        recipe, rows = data.recipe, data.rows
+        designs = {role: design for role, design in recipe.designs.items() if role != "re_formula"}
+        if recipe.formula is None:
+            designs = {role: _of_columns(design.names) for role, design in designs.items()}
+            columns = {
+                name: pd.Series(values)
+                for role, design in designs.items()
+                for name, values in zip(design.names, rows.matrices[role], strict=True)
+            }
+        else:
+            columns = dict(_formula_columns(data, designs))
+        for option in _OFFSETS:
+            if name := recipe.row_options.get(option):
+                designs[option] = _of_columns([name])
+                columns.setdefault(name, pd.Series(rows.per_row[option]))
+        scenario = cls(data, designs, columns, columns, {})
+        try:
+            scenario = scenario.encoded(scenario._factors)
+            if scenario.is_as_fitted():
+                return scenario
+        except DataError:
+            pass
+        raise DataError(
+            "The design cannot be built again from the table, as the formula takes values from elsewhere or "
+            "two columns have one name. Make each variable a column of the table, or use get_margeff."
+        )
+
+    def is_as_fitted(self) -> bool:
+        pairs = ((self.rows.matrices[role], own) for role, own in self.data.rows.matrices.items())
+        return all(
+            (np.abs(new - old).max(axis=1) <= 1e-9 * np.abs(old).max(axis=1)).all() for new, old in pairs
+        )
+
+    @property
+    def _factors(self) -> list[Factor]:
+        return list({f.code: f for design in self.designs.values() for f in design.factors}.values())
+
+    def _reading(self, *names: str) -> list[Factor]:
+        return [factor for factor in self._factors if Usage.of([factor.code]).values.keys() & set(names)]
+
+    def encoded(self, factors: Collection[Factor]) -> "Scenario":
+        namespace, index = self.data.recipe.namespace, self.data.rows.index
+        new = {factor.code: factor.encode(self.columns, namespace, index) for factor in factors}
+        return replace(self, values={**self.values, **new})
+
+    @cached_property
+    def rows(self) -> Rows:
+        """Without their groups, so that a prediction is for the population."""
+        rows = self.data.rows
+        built = {
+            role: design.combine([self.values[factor.code] for factor in design.factors], len(rows))
+            for role, design in self.designs.items()
+        }
+        offsets = {option: built.pop(option)[0] for option in _OFFSETS if option in built}
+        per_row = {name: values for name, values in rows.per_row.items() if name != "groups"}
+        return replace(rows, matrices={**rows.matrices, **built}, per_row=per_row | offsets)
+
+    def variables(self, roles: Collection[str] | None = None) -> list[str]:
+        """Those that vary in the designs `roles`, in the order of the formulas. By default, offsets too."""
+        codes = [
+            f.code
+            for role in self.designs
+            if roles is None or role in roles
+            for f in self.designs[role].factors
+        ]
+        names = (name for name in Usage.of(codes).values if name in self.observed)
+        return [name for name in names if (self.observed[name] != self.observed[name].iloc[0]).any()]
+
+    def levels(self, name: str) -> tuple[Any, ...] | None:
+        """Those of a factor, or of anything else that is not a number."""
+        for factor in self._reading(name):
+            usage = Usage.of([factor.code])
+            if factor.levels is not None and name in usage.whole_terms | usage.only_levels:
+                return tuple(map(plain_level, factor.levels))
+        column = self.observed[name]
+        return None if column.dtype.kind in "fiu" else levels_of(column)
+
+    def _refuse_dependence(self, name: str) -> None:
+        recipe, factors = self.data.recipe, self._reading(name)
+        # Release 0.1.0 did not note such terms.
+        found = dependent_terms(factors, self.observed, recipe.namespace, ()) if recipe.types is None else ()
+        for code in (factor.code for factor in factors if factor.code in (*recipe.dependent, *found)):
+            raise NoEffectError(
+                f"{name!r} cannot be changed row by row, as {code!r} depends on the other rows. Use center() "
+                "or standardize(), or compute it as a column first."
+            )
+
+    def _constant(self, name: str, value: Any) -> pd.Series:
+        observed, levels = self.observed[name], self.levels(name)
+        if np.ndim(value) or pd.isna(value):
+            raise DataError(
+                f"at[{name!r}] must hold values such as {tables.shown(observed.iloc[0])}, not {value!r}."
+            )
+        if levels is None:
+            if not isinstance(value, int | float | np.number) or not np.isfinite(value):
+                raise DataError(f"at[{name!r}] must hold finite numbers, not {value!r}.")
+            if name == self.data.recipe.row_options.get("exposure") and value <= 0:
+                raise DataError(f"at[{name!r}] is the exposure, so it must be positive, not {value!r}.")
+            return pd.Series(np.full(len(observed), float(value)))
+        if observed.dtype.kind in "mM" and len(levels) > FEW_LEVELS:
+            return pd.Series([value], dtype=observed.dtype).repeat(len(observed)).reset_index(drop=True)
+        if value not in levels or not (matches := observed.isin([value]).to_numpy()).any():
+            raise DataError(
+                f"{name!r} has no level {value!r} in the fit. Use one of {list_names(map(repr, levels))}."
+            )
+        return observed.iloc[np.full(len(observed), matches.argmax())].reset_index(drop=True)
+
+    def at(self, values: Mapping[str, Any]) -> "Scenario":
+        """With each of these variables at one value in every row."""
+        for name in values:
+            self._refuse_dependence(name)
+        new = conformed({name: self._constant(name, v) for name, v in values.items()}, self.data.recipe.types)
+        return replace(self, columns={**self.columns, **new}, base=self.base or self).encoded(
+            self._reading(*values)
+        )
+
+    def slopes(self, factor: Factor, name: str) -> Array:
+        """Of a factor's columns in a numeric variable. One that takes only whole numbers has none."""
+        if (factor.code, name) not in self._known_slopes:
+            self._known_slopes[factor.code, name] = self._slopes(factor, name)
+        return self._known_slopes[factor.code, name]
+
+    @cached_property
+    def _known_slopes(self) -> dict[tuple[str, str], Array]:
+        return {}
+
+    def _slopes(self, factor: Factor, name: str) -> Array:
+        values, recipe = (self.base or self).values[factor.code], self.data.recipe
+        if factor.levels is not None:
+            return np.zeros((1, 1))
+        if name in Usage.of([factor.code]).whole_terms:
+            return np.ones((1, 1))
+        inputs = {
+            other: self.columns[other] for other in Usage.of([factor.code]).values if other in self.columns
+        }
+
+        def function(x: Array, rows: Array) -> Array:
+            # Honest code may squeeze one row to a number.
+            rows, x, count = np.append(rows, rows[0]), np.append(x, x[0]), len(rows)
+            part = {other: own.iloc[rows].reset_index(drop=True) for other, own in inputs.items()}
+            return factor.encode(part | {name: pd.Series(x)}, recipe.namespace, self.data.rows.index[rows])[
+                :, :count
+            ]
+
+        x, observed = (own[name].to_numpy(float, na_value=np.nan) for own in (self.columns, self.observed))
+        try:
+            return slopes(function, x, observed, values.std(axis=1))
+        except DataError:
+            if self.observed[name].dtype.kind == "f":
+                raise
+            return np.zeros((1, 1))
+
+    def _jumps(self, name: str) -> list[str]:
+        """The factors that have no slope in a numeric variable in any row of the fit."""
+        base = self.base or self
+        return [factor.code for factor in self._reading(name) if not base.slopes(factor, name).any()]
+
+    def has_slope(self, name: str) -> bool:
+        return len(self._jumps(name)) < len(self._reading(name))
+
+    def caution(self, name: str) -> str | None:
+        """What the effect of a variable leaves out."""
+        if self.levels(name) is None and self.has_slope(name) and (jumps := self._jumps(name)):
+            terms = list_names(map(repr, jumps))
+            return f"The effect of {name!r} is a slope, which leaves out the jumps of {terms}."
+        return None
+
+    def compared_levels(self, name: str) -> tuple[Any, ...] | None:
+        """Those between which a variable's effects are differences, or None if it has a slope."""
+        self._refuse_dependence(name)
+        levels = self.levels(name)
+        if levels is None and self.has_slope(name):
+            return None
+        is_factor = levels is not None and self.observed[name].dtype.kind not in "mM"
+        levels = levels or levels_of(self.observed[name])
+        if len(levels) > (_MOST_LEVELS if is_factor else FEW_LEVELS):
+            raise NoEffectError(
+                f"{name!r} has no slope in the formula, and its {len(levels):,} values are too many to be "
+                "levels. Compute its bands, or a number from it, as a column first."
+            )
+        return levels
+
+    def changes(self, name: str) -> Iterator[Change]:
+        """From the first level to each other one, or else one small step."""
+        if (levels := self.compared_levels(name)) is None:
+            yield self._step(name)
+            return
+        first = self.at({name: levels[0]}).rows
+        for level in levels[1:]:
+            yield Change(f"{name}[T.{level}]", first, self.at({name: level}).rows, 1.0)
+
+    def _step(self, name: str) -> Change:
+        """Along each factor's tangent, so that no row crosses a jump or leaves a spline's range."""
+        rows, base, jumps = self.data.rows, self.base or self, self._jumps(name)
+        found = {f.code: self.slopes(f, name) for f in self._reading(name) if f.code not in jumps}
+        speed = np.full(len(rows), 1 / self.observed[name].std())
+        if name == self.data.recipe.row_options.get("exposure"):
+            speed = np.maximum(speed, 1 / self.rows.per_row["exposure"])
+        for code, own in found.items():
+            if (lacking := np.isnan(own).any(axis=0) & (rows.weights > 0)).any():
+                raise NoEffectError(
+                    f"{code!r} has no finite slope where {name!r} is "
+                    f"{tables.shown(self.columns[name][lacking].iloc[0])}, so there is no average effect. "
+                    "Choose values with at=."
+                )
+            found[code], spread = np.nan_to_num(own), base.values[code].std(axis=1, keepdims=True)
+            speed = np.maximum(
+                speed, (np.abs(found[code]) / np.where(spread > 0, spread, np.inf)).max(axis=0)
+            )
+        before, after = (
+            replace(
+                self, values={**self.values, **{c: self.values[c] + step * own for c, own in found.items()}}
+            ).rows
+            for step in (-_STEP / speed, _STEP / speed)
+        )
+        return Change(name, before, after, 2 * _STEP / speed)

@@ -1,0 +1,170 @@
+"""Average effects of the table's own variables."""
+
+import itertools
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from emstats._typing import Array, Figure, Panels
+from emstats.errors import DataError, check_choice, list_names, warn
+from emstats.formula.levels import plain_level
+from emstats.formula.scenario import NoEffectError, Scenario
+from emstats.formula.tables import shown
+from emstats.formula.variation import weighted_median
+from emstats.inference.covariance import delta_variance
+from emstats.results.effects import Distribution, Effects, difference
+
+_MOST_SETTINGS = 2000
+
+
+class Margins(Effects):
+    """What `margins` returns. It prints as its summary.
+
+    Attributes
+    ----------
+    effects : pandas.Series
+        By name: ``age`` for a slope, ``sex[T.male]`` for a difference from the first level, and with ``[k]``
+        after either for component k. Where `at` lists values, they are further levels of the index.
+    bse, tvalues, pvalues : pandas.Series
+        Standard errors by the delta method, and z tests against zero.
+    """
+
+    @property
+    def quantity(self) -> str:
+        """What the effects are on."""
+        return self._facts["Effect on"]
+
+    def _place(self, key: Any) -> tuple[str, str]:
+        if not isinstance(key, tuple):
+            return "", key
+        return key[0], _settings_text(dict(zip(self.effects.index.names[1:], key[1:], strict=True)))
+
+    def plot(self, *, ax: Panels = None, alpha: float = 0.05) -> Figure:
+        """Draw the effects with their intervals. See `emstats.graphics.plot_margins`.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or a sequence of them, optional
+            Where to draw. By default, on a new figure.
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from emstats.graphics.margins import plot_margins
+
+        return plot_margins(self, ax=ax, alpha=alpha)
+
+
+def _settings_text(values: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} = {shown(value)}" for name, value in values.items())
+
+
+def _centres(scenario: Scenario, at: str, weights: Array) -> dict[str, float]:
+    """Of each variable that is a number, in the rows that have it."""
+    centres = {}
+    for name in scenario.variables():
+        if scenario.levels(name) is None and scenario.has_slope(name):
+            values = scenario.observed[name].to_numpy(float, na_value=np.nan)
+            values, own = values[~np.isnan(values)], weights[~np.isnan(values)]
+            centres[name] = (
+                weighted_median(values, own) if at == "median" else np.average(values, weights=own)
+            )
+    return centres
+
+
+def _settings(scenario: Scenario, at: Any, weights: Array) -> tuple[dict[str, Any], dict[str, list[Any]]]:
+    """The variables that `at` holds at one value, and those for which it lists values."""
+    if at is None or isinstance(at, str):
+        is_overall = check_choice("at", at or "overall", ["overall", "mean", "median"]) == "overall"
+        return {} if is_overall else _centres(scenario, str(at), weights), {}
+    if not isinstance(at, Mapping | pd.Series):
+        raise DataError("at must be a dict by variable, such as {'age': [30, 50]}, or 'mean' or 'median'.")
+    held, listed = {}, {}
+    for name, values in at.items():
+        check_choice("The key of at", name, scenario.variables())
+        if isinstance(values, str) or not isinstance(values, Iterable):
+            held[name] = values
+        elif not (own := list(values)) or any(map(np.ndim, own)):
+            raise DataError(f"at[{name!r}] must be one value or a list of values, not {values!r}.")
+        else:
+            listed[name] = list(dict.fromkeys(map(plain_level, own)))
+    if (count := np.prod([float(len(own)) for own in listed.values()])) > _MOST_SETTINGS:
+        raise DataError(
+            f"at has {count:,.0f} combinations, past the limit of {_MOST_SETTINGS:,}. List fewer values."
+        )
+    return held, listed
+
+
+def _names(scenario: Scenario, variables: Any, roles: Collection[str], which: str) -> list[str]:
+    own = scenario.variables(roles)
+    if variables is None:
+        if not own:
+            raise DataError(f"The model has no covariates in its {which}, so there are no marginal effects.")
+        return own
+    names = (
+        list(variables) if isinstance(variables, Iterable) and not isinstance(variables, str) else [variables]
+    )
+    if not names:
+        raise DataError(f"variables is empty. Choose from {list_names(map(repr, own))}, or leave it out.")
+    for name in names:
+        if isinstance(name, str) and name not in own and name in scenario.variables():
+            raise DataError(
+                f"{name!r} is no covariate of the {which}. Choose from {list_names(map(repr, own))}."
+            )
+    return list(dict.fromkeys(check_choice("variables", name, own) for name in names))
+
+
+def average_margins(
+    scenario: Scenario,
+    variables: Any,
+    at: Any,
+    which: str,
+    roles: Collection[str],
+    targets: Mapping[str, Distribution],
+    weights: Array,
+    facts: Mapping[str, str],
+    notes: Sequence[str],
+) -> Margins:
+    """The effects on the means of `targets`, of variables of the designs `roles`. See `margins`."""
+    names, (held, listed) = _names(scenario, variables, roles, which), _settings(scenario, at, weights)
+    shares, settings = weights / weights.sum(), list(itertools.product(*listed.values()))
+    found: dict[str, dict[tuple[Any, ...], tuple[float, Array]]] = {name: {} for name in names}
+    refusals: dict[str, NoEffectError] = {}
+    for setting in settings:
+        values = held | dict(zip(listed, setting, strict=True))
+        current = scenario.at(values) if values else scenario
+        for name in (name for name in names if name not in refusals):
+            try:
+                for label, before, after, distance in current.changes(name):
+                    for suffix, target in targets.items():
+                        key = (label + suffix, *setting)
+                        found[name][key] = difference(target, before, after, shares / distance)
+            except NoEffectError as error:
+                refusals[name] = error
+    if refusals and (variables is not None or len(refusals) == len(names)):
+        raise DataError(str(next(iter(refusals.values()))))
+    names = [name for name in names if name not in refusals]
+    cautions = [f"One variable is left out: {error}" for error in refusals.values()]
+    cautions += filter(None, map(scenario.caution, names))
+    for message in cautions:
+        warn("ValueWarning", message)
+
+    effects = {key: effect for name in names for key, effect in found[name].items()}
+    labels = dict.fromkeys(key[0] for key in effects)
+    keys = [(label, *setting) for label in labels for setting in settings]
+    index = pd.MultiIndex.from_tuples(keys, names=[None, *listed]) if listed else pd.Index(list(labels))
+    estimates, gradients = map(np.array, zip(*(effects[key] for key in keys), strict=True))
+    covariance = delta_variance(
+        gradients, next(iter(targets.values()))(scenario.rows.take(np.arange(1))).covariance()
+    )
+    firsts = {name: levels[0] for name in names if (levels := scenario.compared_levels(name))}
+    notes = [*cautions, *notes]
+    notes += [f"Differences are from the first level: {_settings_text(firsts)}."] * bool(firsts)
+    notes += [f"Every row is set to {_settings_text(held)}."] * bool(held)
+    facts = {**facts, "At": at if isinstance(at, str) else "chosen values" if held or listed else "overall"}
+    return Margins(pd.Series(estimates, index), covariance, "dy/dx", facts, notes)
