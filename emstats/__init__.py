@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from emstats.models.multivariate.model import GaussianMixture, MultivariateNormal
     from emstats.models.random_effects.model import RandomEffects
     from emstats.saving.files import load
+    from emstats.selection.tabulation import table
     from emstats.stepwise.analysis import three_step
 
 __all__ = [
@@ -45,6 +46,7 @@ __all__ = [
     "graphics",
     "load",
     "select_components",
+    "table",
     "three_step",
 ]
 
@@ -58,6 +60,7 @@ _LATE = {
     "MultivariateNormal": "models.multivariate.model",
     "RandomEffects": "models.random_effects.model",
     "load": "saving.files",
+    "table": "selection.tabulation",
     "three_step": "stepwise.analysis",
 }
 

@@ -57,6 +57,10 @@ class DataError(ValueError):
     """The data or an option cannot be used. The message names the cause and a remedy."""
 
 
+class UnavailableError(DataError, AttributeError):
+    """An attribute that this fit lacks, so that `hasattr` and `inspect` still work on it."""
+
+
 class FitError(RuntimeError):
     """No start led to a valid fit. The message says how they ended and what to try."""
 

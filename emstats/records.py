@@ -77,6 +77,12 @@ class Record:
         return {key: annotation(key, name) for key, name in self.parts.items()}
 
 
+def work_out(value: object) -> None:
+    """Compute, and so cache, the saved parts of an object, while whatever they come from is at hand."""
+    for record in (record for record in RECORDS.values() if isinstance(value, record.kind)):
+        record.take_apart(value)
+
+
 def _conforms(value: object, annotation: Any) -> bool:
     kind, inner = typing.get_origin(annotation) or annotation, typing.get_args(annotation)
     # NumPy's NDArray may be an alias in the style of Python 3.12.

@@ -53,6 +53,11 @@ class FitOptions:
             raise DataError(f"tol must be a number of at least 0, not {self.tol!r}.")
 
 
+def shows_progress(progress: bool | None, disp: object) -> bool | None:
+    """`progress`, which may be given under statsmodels' name."""
+    return progress if progress is not None or disp is None else bool(disp)
+
+
 def generator(rng: Seed) -> np.random.Generator:
     """A NumPy generator from a seed, a generator or None."""
     try:

@@ -338,6 +338,24 @@ class Family:
         mean, slope, _ = LINKS[self.scale].mean(m)
         return mean, [slope] + [0.0] * len(extras)
 
+    def variance(self, m: Array, extras: Extras, trials: Numbers) -> Numbers:
+        """The variance of what `mean` is the mean of, for Pearson's residuals.
+
+        Parameters
+        ----------
+        m, extras
+            As for `terms`.
+        trials : float or numpy.ndarray
+            For a count out of trials, whose variance is that of its proportion.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
+        raise DataError(
+            f"The {self.name} family has no variance method, so no Pearson residuals. Use quantile_residuals."
+        )
+
     def start_mean(self, outcome: Outcome) -> Array:
         """A mean close to each response at which the link is finite."""
         return outcome.y

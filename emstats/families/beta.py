@@ -61,6 +61,9 @@ class Beta(Family):
     def log_tails(self, y: Array, m: Array, extras: Extras, trials: Numbers = 1.0) -> tuple[Array, Array]:
         return log_beta_tails(*_shapes(m, extras), y, 1 - y)
 
+    def variance(self, m: Array, extras: Extras, trials: Numbers) -> Numbers:
+        return scipy.special.expit(m) * scipy.special.expit(-m) / (1 + np.exp(extras[0]))
+
     def draw(self, m: Array, extras: Extras, trials: Numbers, rng: np.random.Generator) -> Array:
         # Small shapes give draws that round to an end.
         return np.clip(rng.beta(*_shapes(m, extras)), np.finfo(float).tiny, np.nextafter(1.0, 0.0))

@@ -91,6 +91,9 @@ class BetaBinomial(Binomial):
         total = np.logaddexp(below, above)
         return below - total, above - total
 
+    def variance(self, m: Array, extras: Extras, trials: Numbers) -> Numbers:
+        return super().variance(m, extras, trials) * (1 + (trials - 1) / (1 + np.exp(extras[0])))
+
     def draw(self, m: Array, extras: Extras, trials: Numbers, rng: np.random.Generator) -> Array:
         return rng.binomial(np.asarray(trials).astype(np.int64), rng.beta(*_shapes(m, extras)))
 

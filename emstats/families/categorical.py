@@ -71,6 +71,10 @@ class Categorical(Family):
             above = np.where(level <= y, above, np.logaddexp(above, log))
         return below, above
 
+    def variance(self, m: Array, extras: Extras, trials: Numbers) -> Numbers:
+        chance = self.mean(m, extras)[0]
+        return chance * (1 - chance)
+
     def draw(self, m: Array, extras: Extras, trials: Numbers, rng: np.random.Generator) -> Array:
         return (rng.random(m.shape) > np.exp(self.log_chances(m, extras)).cumsum(axis=0)[:-1]).sum(axis=0)
 

@@ -60,6 +60,9 @@ class Poisson(_Count):
     def log_tails(self, y: Array, m: Array, extras: Extras, trials: Numbers = 1.0) -> tuple[Array, Array]:
         return log_gamma_tails(y + 1, np.exp(m))[::-1]
 
+    def variance(self, m: Array, extras: Extras, trials: Numbers) -> Numbers:
+        return np.exp(m)
+
     def draw(self, m: Array, extras: Extras, trials: Numbers, rng: np.random.Generator) -> Array:
         return draw_counts(np.exp(m), rng)
 
@@ -108,6 +111,9 @@ class NegativeBinomial(_Count):
     def log_tails(self, y: Array, m: Array, extras: Extras, trials: Numbers = 1.0) -> tuple[Array, Array]:
         odds, expit = m + extras[0], scipy.special.expit
         return log_beta_tails(np.exp(-extras[0]), y + 1, expit(-odds), expit(odds))
+
+    def variance(self, m: Array, extras: Extras, trials: Numbers) -> Numbers:
+        return np.exp(m) + np.exp(2 * m + extras[0])
 
     def draw(self, m: Array, extras: Extras, trials: Numbers, rng: np.random.Generator) -> Array:
         return draw_counts(rng.gamma(np.exp(-extras[0]), np.exp(m + extras[0])), rng)
@@ -173,6 +179,9 @@ class Binomial(Family):
         expit, all_below = scipy.special.expit, y >= trials
         below, above = log_beta_tails(np.maximum(trials - y, 1), y + 1, expit(-m), expit(m))
         return np.where(all_below, 0.0, below), np.where(all_below, -np.inf, above)
+
+    def variance(self, m: Array, extras: Extras, trials: Numbers) -> Numbers:
+        return scipy.special.expit(m) * scipy.special.expit(-m) / trials
 
     def draw(self, m: Array, extras: Extras, trials: Numbers, rng: np.random.Generator) -> Array:
         return rng.binomial(np.asarray(trials).astype(np.int64), scipy.special.expit(m))

@@ -47,6 +47,9 @@ class Gamma(Family):
     def log_width(self, extras: Extras) -> Numbers:
         return -extras[0] / 2
 
+    def variance(self, m: Array, extras: Extras, trials: Numbers) -> Numbers:
+        return np.exp(2 * m - extras[0])
+
     def draw(self, m: Array, extras: Extras, trials: Numbers, rng: np.random.Generator) -> Array:
         return rng.gamma(np.exp(extras[0]), np.exp(m - extras[0]))
 
@@ -75,6 +78,9 @@ class Exponential(Family):
 
     def log_width(self, extras: Extras) -> Numbers:
         return 0.0
+
+    def variance(self, m: Array, extras: Extras, trials: Numbers) -> Numbers:
+        return np.exp(2 * m)
 
     def draw(self, m: Array, extras: Extras, trials: Numbers, rng: np.random.Generator) -> Array:
         return rng.exponential(np.exp(m))

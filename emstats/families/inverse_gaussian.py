@@ -84,6 +84,9 @@ class InverseGaussian(Family):
     def log_spread(self, m: Array, extras: Extras) -> Array:
         return (3 * m - extras[0]) / 2
 
+    def variance(self, m: Array, extras: Extras, trials: Numbers) -> Numbers:
+        return np.exp(3 * m - extras[0])
+
     def draw(self, m: Array, extras: Extras, trials: Numbers, rng: np.random.Generator) -> Array:
         return np.maximum(rng.wald(np.exp(m), np.exp(extras[0])), np.finfo(float).tiny)
 

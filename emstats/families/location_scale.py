@@ -92,6 +92,9 @@ class Gaussian(LocationScale):
         z = self._standardized(y, m, extras)
         return scipy.special.log_ndtr(z), scipy.special.log_ndtr(-z)
 
+    def variance(self, m: Array, extras: Extras, trials: Numbers) -> Numbers:
+        return np.exp(2 * extras[0])
+
     def draw(self, m: Array, extras: Extras, trials: Numbers, rng: np.random.Generator) -> Array:
         return rng.normal(m, np.exp(extras[0]))
 
@@ -109,6 +112,9 @@ class LogNormal(Gaussian):
         variance = np.exp(2 * extras[0])
         mean = np.exp(m + variance / 2)
         return mean, [mean, mean * variance]
+
+    def variance(self, m: Array, extras: Extras, trials: Numbers) -> Numbers:
+        return self.mean(m, extras)[0] ** 2 * np.expm1(np.exp(2 * extras[0]))
 
     def draw(self, m: Array, extras: Extras, trials: Numbers, rng: np.random.Generator) -> Array:
         return rng.lognormal(m, np.exp(extras[0]))
@@ -139,6 +145,10 @@ class Weibull(LocationScale):
         sigma = np.exp(extras[0])
         mean = np.exp(m + scipy.special.gammaln(1 + sigma))
         return mean, [mean, mean * sigma * scipy.special.digamma(1 + sigma)]
+
+    def variance(self, m: Array, extras: Extras, trials: Numbers) -> Numbers:
+        once, twice = (scipy.special.gammaln(1 + power * np.exp(extras[0])) for power in (1, 2))
+        return np.exp(2 * (m + once)) * np.expm1(twice - 2 * once)
 
     def draw(self, m: Array, extras: Extras, trials: Numbers, rng: np.random.Generator) -> Array:
         return np.exp(m) * rng.standard_exponential(m.shape) ** np.exp(extras[0])
@@ -186,6 +196,10 @@ class LogLogistic(LocationScale):
         mean = np.where(sigma < 1, np.exp(m) / np.sinc(sigma), np.inf)
         return mean, [mean, mean * (1 - np.cos(np.pi * sigma) / np.sinc(sigma))]
 
+    def variance(self, m: Array, extras: Extras, trials: Numbers) -> Numbers:
+        sigma = np.exp(extras[0])
+        return np.exp(2 * m) * np.where(sigma < 0.5, 1 / np.sinc(2 * sigma) - 1 / np.sinc(sigma) ** 2, np.inf)
+
     def draw(self, m: Array, extras: Extras, trials: Numbers, rng: np.random.Generator) -> Array:
         return np.exp(rng.logistic(m, np.exp(extras[0])))
 
@@ -231,6 +245,9 @@ class StudentT(LocationScale):
         far = log_beta_tails(df / 2, 0.5, df / total, z**2 / total)[0] - np.log(2)
         near = np.log1p(-np.exp(far))
         return np.where(z < 0, far, near), np.where(z < 0, near, far)
+
+    def variance(self, m: Array, extras: Extras, trials: Numbers) -> Numbers:
+        return np.exp(2 * extras[0]) / np.maximum(1 - 2 * np.exp(-extras[1]), 0.0)
 
     def draw(self, m: Array, extras: Extras, trials: Numbers, rng: np.random.Generator) -> Array:
         return m + np.exp(extras[0]) * rng.standard_t(np.exp(extras[1]), m.shape)

@@ -69,6 +69,11 @@ class ZeroTruncated(Family):
         mean = np.exp(logs.value)
         return mean, [mean * slope for slope in logs.first]
 
+    def variance(self, m: Array, extras: Extras, trials: Numbers) -> Numbers:
+        # Leaving out the zeros scales every moment alike.
+        mean, whole = self.mean(m, extras)[0], np.exp(m)
+        return mean * (self.whole.variance(m, extras, trials) / whole + whole - mean)
+
     def log_tails(self, y: Array, m: Array, extras: Extras, trials: Numbers = 1.0) -> tuple[Array, Array]:
         (below, above), zero = self.whole.log_tails(y, m, extras), self._zero_terms(m, extras, 0).value
         positive = log_one_minus_exp(zero)

@@ -6,7 +6,7 @@ White (1982), Maximum likelihood estimation of misspecified models, Econometrica
 Liang and Zeger (1986), Longitudinal data analysis using generalized linear models, Biometrika 73.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -19,7 +19,7 @@ from emstats.engine.threads import single_threaded_blas
 from emstats.errors import DataError, check_choice, check_count, check_option_names
 from emstats.inference.bootstrap import bootstrap_covariance
 from emstats.inference.covariance import Covariance, Information, information_at
-from emstats.inference.parameters import Parametrization
+from emstats.inference.parameters import Parameter, Parametrization
 from emstats.inference.survey import SurveyDesign
 from emstats.records import saved
 
@@ -27,6 +27,7 @@ _KEYWORDS: dict[str, tuple[str, ...]] = {
     "louis": (),
     "opg": (),
     "HC0": (),
+    "HC1": (),
     "cluster": ("groups", "use_correction"),
     "survey": ("strata", "psu", "fpc"),
     "bootstrap": ("reps", "rng"),
@@ -38,6 +39,7 @@ class Sampled(Protocol):
 
     @property
     def has_sampling_weights(self) -> bool: ...
+    def count_units(self) -> float: ...
     def unit_clusters(self, groups: Any) -> Array: ...
     def survey_design(self, **columns: Any) -> SurveyDesign: ...
 
@@ -47,6 +49,7 @@ class Sampled(Protocol):
 class CovarianceRequest:
     """A checked `cov_type` with its keywords. `clusters` numbers the cluster, or the PSU, of each unit.
 
+    `n_units` counts the independent units for HC1.
     A file keeps nothing of a survey's `design` but its degrees of freedom, `design_df`.
     """
 
@@ -57,6 +60,7 @@ class CovarianceRequest:
     rng: Seed = None
     design: SurveyDesign | None = None
     design_df: float | None = None
+    n_units: float = np.inf
 
     @classmethod
     def read(
@@ -65,6 +69,7 @@ class CovarianceRequest:
         """Check the options. The default is Louis' method, or with sampling weights the sandwich."""
         if cov_type is None:
             cov_type = "HC0" if model.has_sampling_weights else "louis"
+        cov_type = "louis" if cov_type == "nonrobust" else cov_type
         try:
             keywords = dict(cov_kwds or {})
         except (TypeError, ValueError):
@@ -76,6 +81,8 @@ class CovarianceRequest:
         if cov_type == "survey":
             design = model.survey_design(**keywords)
             return cls(cov_type, design.psus, design=design, design_df=design.df)
+        if cov_type == "HC1":
+            return cls(cov_type, n_units=model.count_units())
         if cov_type == "cluster":
             if keywords.get("groups") is None:
                 raise DataError("cov_type='cluster' needs cov_kwds={'groups': a column name or an array}.")
@@ -109,6 +116,9 @@ class CovarianceRequest:
                 matrices["opg"] = problem.score_products(theta)
             elif self.cov_type == "HC0":
                 matrices["meat"] = problem.score_variance(theta)
+            elif self.cov_type == "HC1":
+                spare = nobs - _count_locations(parametrization.parameters, information.jacobian)
+                matrices["meat"] = self.inflation(nobs, spare) * problem.score_variance(theta)
             elif self.cov_type in ("cluster", "survey"):
                 matrices["meat"] = self.cluster_products(
                     *problem.unit_scores(theta), nobs, problem.n_constraints
@@ -140,6 +150,14 @@ class CovarianceRequest:
         options = options if self.rng is None else replace(options, rng=self.rng)
         return bootstrap_covariance(problem, parametrization, theta, self.reps, options, information)
 
+    def inflation(self, nobs: float, df_resid: float) -> float:
+        """HC1 over HC0. It is n / (n - k) if the units are rows, and treats groups as clusters otherwise."""
+        if self.cov_type != "HC1":
+            return 1.0
+        if df_resid <= 0 or self.n_units <= 1:
+            raise DataError("cov_type='HC1' needs more rows than coefficients, and two groups. Use 'HC0'.")
+        return self.n_units / (self.n_units - 1) * (nobs - 1) / df_resid
+
     def cluster_products(self, scores: Array, weights: Array, nobs: float, n_constraints: int = 0) -> Array:
         """The middle of the sandwich, from the units' scores (parameters, units) and weights."""
         assert self.clusters is not None
@@ -157,3 +175,10 @@ class CovarianceRequest:
             )
         correction = count / (count - 1) * (nobs - 1) / spare if self.use_correction else 1.0
         return correction * sums @ sums.T
+
+
+def _count_locations(parameters: Sequence[Parameter], jacobian: Array) -> int:
+    """The free parameters other than scales, variances and shapes."""
+    rows = np.nan_to_num(jacobian[[parameter.kind != "positive" for parameter in parameters]])
+    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+    return int(np.linalg.matrix_rank(rows / np.where(lengths > 0, lengths, 1.0), 1e-11)) if rows.size else 0

@@ -1,5 +1,6 @@
 """What every model shares: fitting, and the log-likelihood with its derivatives."""
 
+import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -10,7 +11,7 @@ import pandas as pd
 
 from emstats._typing import Array, Params, Seed
 from emstats.engine.problem import Problem
-from emstats.engine.record import MAXITER, TOL, FitOptions, FitRecord
+from emstats.engine.record import MAXITER, TOL, FitOptions, FitRecord, shows_progress
 from emstats.engine.search import maximize
 from emstats.engine.threads import single_threaded_blas
 from emstats.errors import DataError, checked_options
@@ -21,6 +22,7 @@ from emstats.inference.survey import SurveyDesign
 from emstats.partitioned.outputs import settle
 from emstats.results.base import Results
 from emstats.results.estimate import Estimate, Facts, LikelihoodKey
+from emstats.results.formats import html_block, html_row
 
 Fit = TypeVar("Fit", bound=Results, covariant=True)
 
@@ -69,6 +71,18 @@ class Model(ABC, Generic[Fit]):
         """What the summary says of the model and its data."""
         return [("No. Observations", f"{self.nobs:.12g}")]
 
+    def _outline(self) -> Facts:
+        """What the model is, as far as can be said at no cost and without its rows."""
+        return [("nobs", f"{self.nobs:.12g}")] if isinstance(self.nobs, numbers.Real) else []
+
+    def __repr__(self) -> str:
+        parts = (value if name == "formula" else f"{name}={value}" for name, value in self._outline())
+        return f"<{type(self).__name__}: {', '.join(parts)}; see fit()>"
+
+    def _repr_html_(self) -> str:
+        rows = (html_row(fact, [0]) for fact in [("model", type(self).__name__), *self._outline()])
+        return html_block(["<table>", *rows, "</table>"], ["Call fit() for the estimates."])
+
     def likelihood_key(self) -> LikelihoodKey:
         """What must be equal for two likelihoods to be compared. `compare` explains each entry."""
         return {}
@@ -76,6 +90,14 @@ class Model(ABC, Generic[Fit]):
     def _cautions(self) -> list[tuple[str, str]]:
         """Warnings, as class name and message, that every fit of this model deserves."""
         return []
+
+    @abstractmethod
+    def without_rows(self, reason: str) -> "Model[Fit]":
+        """What a fit needs of this model once its data are gone. `reason` ends the refusals that follow."""
+
+    def count_units(self) -> float:
+        """How many independent units there are."""
+        return self.nobs
 
     def unit_clusters(self, groups: Any) -> Array:
         """The cluster number of each independent unit."""
@@ -164,6 +186,7 @@ class Model(ABC, Generic[Fit]):
         cov_kwds: Mapping[str, Any] | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
+        disp: bool | int | None = None,
     ) -> Fit:
         """Maximise the likelihood.
 
@@ -183,7 +206,7 @@ class Model(ABC, Generic[Fit]):
             maximum in standard errors, is below this.
         rng : int, numpy.random.Generator or None
             Seeds the starts and the bootstrap.
-        cov_type : {"louis", "opg", "HC0", "cluster", "survey", "bootstrap"}, optional
+        cov_type : {"louis", "opg", "HC0", "HC1", "cluster", "survey", "bootstrap"}, optional
             The source of the standard errors. By default "louis", or with sampling weights "HC0".
         cov_kwds : dict, optional
             "groups" and "use_correction" for "cluster"; "reps" (200) and "rng" for "bootstrap".
@@ -193,6 +216,8 @@ class Model(ABC, Generic[Fit]):
         progress : bool, optional
             Whether to show a bar. By default one appears after a second, on a terminal or in a
             notebook.
+        disp : bool, optional
+            statsmodels' name for `progress`.
 
         Returns
         -------
@@ -205,6 +230,7 @@ class Model(ABC, Generic[Fit]):
         FitError
             If every start fails.
         """
+        progress = shows_progress(progress, disp)
         options = FitOptions(method, n_starts, maxiter, tol, rng, n_jobs, progress)
         return self._fit_and_warn(options, cov_type, cov_kwds, start_params)
 

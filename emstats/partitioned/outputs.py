@@ -9,7 +9,7 @@ from emstats.formula.arrays import has_response
 from emstats.formula.data import ModelData
 from emstats.formula.rows import Rows
 from emstats.partitioned import is_dask
-from emstats.records import RECORDS
+from emstats.records import work_out
 
 # Options whose answer is random, or is not one table.
 _NOT_LAZY = ("draws", "return_std", "by_group")
@@ -36,17 +36,18 @@ class _OnPartition:
 def settle(results: Any) -> None:
     """Work out what a fit to a Dask frame would leave until first use, when its cluster may have closed."""
     if hasattr(getattr(results.model, "data", None), "map_rows"):
-        for record in (record for record in RECORDS.values() if isinstance(results, record.kind)):
-            # What a file keeps is all that a summary needs of the rows.
-            with silenced():
-                record.take_apart(results)
+        # What a file keeps is all that a summary needs of the rows.
+        with silenced():
+            work_out(results)
 
 
 def _on_new_rows(task: _OnPartition, data: Any, by_group: bool) -> Any:
     from emstats.partitioned.new_rows import map_new_rows
 
     recipe, options = task.results.model.data.recipe, task.options
-    with_response = task.name == "impute" or options.get("which") in ("labels", "logpdf", "pdf")
+    with_response = task.name in ("impute", "_row_loglikes") or (
+        options.get("which") in ("labels", "logpdf", "pdf") and options.get("at") is None
+    )
     if task.name == "predict_proba" and hasattr(data, "columns"):
         with_response = not options.get("prior") and has_response(recipe, data._meta, {})
     grouped = by_group and with_response and "groups" in recipe.row_options

@@ -1,20 +1,27 @@
 """The results that every model returns."""
 
 import os
-from typing import IO, TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import IO, TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 
 from emstats._typing import Figure, Panels
+from emstats.errors import checked_options
 from emstats.inference.bootstrap import replicates_used
+from emstats.records import work_out
 from emstats.results.estimate import Facts
-from emstats.results.formats import Table, number
+from emstats.results.formats import Table, inference_header, number
+from emstats.results.naming import heading, renamed
 from emstats.results.numbers import FitNumbers
 
 if TYPE_CHECKING:
     from emstats.results.report import Report
 
 _MUCH_MISSING = 0.9
+_REMOVED = "needs the rows of the fit, which remove_data() dropped. Pass new rows, or fit again."
 
 
 class Results(FitNumbers):
@@ -46,8 +53,16 @@ class Results(FitNumbers):
         The source of the standard errors.
     """
 
+    # Those that are cached, and have an entry for each row or group.
+    per_row_attributes: ClassVar[tuple[str, ...]] = ()
+
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: llf={self.llf:.4f}, k_params={self.k_params:g}; see summary()>"
+        formula = f"{text}, " if isinstance(text := getattr(self.model, "formula", None), str) else ""
+        figures = f"llf={self.llf:.4f}, k_params={self.k_params:g}"
+        return f"<{type(self).__name__}: {formula}{figures}; see summary()>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
 
     @property
     def natural_plot(self) -> str:
@@ -59,7 +74,15 @@ class Results(FitNumbers):
         """What `history` records."""
         return "Evidence lower bound" if self.mle_retvals["method"] == "variational" else "Log-likelihood"
 
-    def summary(self, alpha: float = 0.05, title: str | None = None) -> "Report":
+    @checked_options
+    def summary(
+        self,
+        alpha: float = 0.05,
+        title: str | None = None,
+        *,
+        yname: str | None = None,
+        xname: Sequence[str] | Mapping[str, str] | None = None,
+    ) -> "Report":
         """The fit statistics, the estimates, and notes on anything that needs care.
 
         Parameters
@@ -68,6 +91,11 @@ class Results(FitNumbers):
             One minus the coverage of the intervals.
         title : str, optional
             Replaces the default title.
+        yname : str, optional
+            Replaces the name of the response.
+        xname : list of str or dict, optional
+            New names for the rows: a list with one for each of `params`, or for each column of the design;
+            or a dict by the names that the summary shows.
 
         Returns
         -------
@@ -76,10 +104,46 @@ class Results(FitNumbers):
         """
         from emstats.results.report import Report
 
-        facts = self._model_facts() + self._fit_facts()
-        return Report(
-            title or f"{self.model.summary_title} Results", facts, self._tables(alpha), self._notes()
-        )
+        shown = self._for_summary()
+        facts, tables = shown._model_facts() + shown._fit_facts(), shown._tables(alpha)  # noqa: SLF001
+        if yname is not None:
+            facts = [("Dep. Variable", str(yname)), *(fact for fact in facts if fact[0] != "Dep. Variable")]
+        if xname is not None:
+            tables = renamed(tables, xname, self.estimate.parameters, self._designs)
+        title = title or f"{self.model.summary_title} Results"
+        return Report(title, facts, tables, shown._notes(), self._overview())  # noqa: SLF001
+
+    def summary2(self, *, alpha: float = 0.05, **options: Any) -> "Report":
+        """`summary`, with DataFrames as its `tables`: the facts, and then `summary_frame`, as in statsmodels.
+
+        Parameters
+        ----------
+        alpha, **options
+            As for `summary`.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        report, estimates = self.summary(alpha, **options), self._for_summary().summary_frame(alpha)
+        estimates = estimates.rename(columns={"coef": "Coef.", "std err": "Std.Err."})
+        report.tables = [pd.DataFrame(report.parts[0].rows), estimates]
+        return report
+
+    @property
+    def caveats(self) -> list[str]:
+        """What a table of several fits must say of this one, as clauses."""
+        return ["the fit did not converge"] * (not self.converged) + [
+            "the likelihood and BIC are weighted pseudo-likelihoods"
+        ] * self.model.has_sampling_weights
+
+    def _for_summary(self) -> Self:
+        """These results, or ones without standard errors if those cannot be had."""
+        return self
+
+    def _overview(self) -> list[Table]:
+        """Tables to show before the estimates."""
+        return []
 
     def save(self, path: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
         """Write the fit for `emstats.load`, atomically and without pickle.
@@ -95,6 +159,19 @@ class Results(FitNumbers):
         from emstats.saving.files import save
 
         save(self, path, remove_data)
+
+    def remove_data(self) -> None:
+        """Drop the rows from these results, to free memory. To share a fit, use ``save(remove_data=True)``.
+
+        They can still summarise, test, and predict for new rows. The model that was fitted keeps its rows.
+        """
+        work_out(self)
+        for name in self.per_row_attributes:
+            vars(self).pop(name, None)
+        self.model = self.model.without_rows(_REMOVED)
+        self.estimate = replace(
+            self.estimate, request=replace(self.estimate.request, clusters=None, design=None)
+        )
 
     def plot(self, kind: str | None = None, *, ax: Panels = None, **options: Any) -> Figure:
         """Draw the fit. This needs matplotlib, which the extra "plot" installs.
@@ -177,7 +254,7 @@ class Results(FitNumbers):
     def _cells(self, alpha: float) -> list[list[str]]:
         """The summary's text for each parameter, without its name."""
 
-        columns = (self.params, self.bse, self.tvalues, self.pvalues, *self.conf_int(alpha).to_numpy().T)
+        columns = self.summary_frame(alpha).to_numpy().T
         return [
             [number(value), "(fixed)", "", "", "", ""]
             if is_fixed
@@ -194,8 +271,7 @@ class Results(FitNumbers):
 
         sections: dict[tuple[float, str], list[list[str]]] = {}
         for parameter, cells in zip(self.estimate.parameters, self._cells(alpha), strict=True):
-            own = parameter.component
-            key = (np.inf, parameter.section) if own is None else (own, f"Component {own}")
+            key = np.inf if parameter.component is None else parameter.component, heading(parameter)
             sections.setdefault(key, []).append([parameter.label, *cells])
-        header = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        header = ["coef", *inference_header(alpha)]
         return [Table([key[1], *header], sections[key]) for key in sorted(sections, key=lambda key: key[0])]

@@ -41,6 +41,18 @@ def number(value: float, decimals: int = 4) -> str:
     return f"{value:.4g}" if abs(value) < 1 else f"{value:.3e}"
 
 
+def figure(value: float, digits: int) -> str:
+    """To `digits` decimals, or to two significant digits if that takes more."""
+    if value == 0 or not np.isfinite(value):
+        return f"{value + 0.0:.{digits}f}"
+    needed = 1 - int(np.floor(np.log10(abs(value))))
+    return (
+        f"{value:.{max(digits, needed)}f}"
+        if -7 <= needed <= max(digits, 6)
+        else f"{value:.{max(digits - 1, 1)}e}"
+    )
+
+
 def latex_text(text: str) -> str:
     return "".join(_LATEX.get(character, character) for character in text)
 

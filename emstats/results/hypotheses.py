@@ -1,19 +1,22 @@
 """Wald tests of linear hypotheses, returned as statsmodels' ContrastResults."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import scipy
 
 from emstats._typing import Array
 from emstats.errors import DataError, warn
 from emstats.formula.constraints import parse_constraints
+from emstats.formula.design import Design
 from emstats.inference.covariance import delta_variance
+from emstats.inference.parameters import Parameter
 from emstats.inference.survey import adjusted_wald
 
 if TYPE_CHECKING:
-    from statsmodels.stats.contrast import ContrastResults
+    from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 
 def _contrast(hypotheses: Any, names: Sequence[str], params: Array, covariance: Array) -> tuple[Array, ...]:
@@ -72,6 +75,48 @@ def wald_test(
     return ContrastResults(
         chi2=statistic, df_denom=rank, statistic=statistic, distribution="chi2", distargs=(rank,)
     )
+
+
+def f_test(test: "ContrastResults", df_resid: float) -> "ContrastResults":
+    """A Wald test in the form of an F test, if it is not one already."""
+    from statsmodels.stats.contrast import ContrastResults
+
+    if test.distribution == "F":
+        return test
+    # A chi-squared test keeps its degrees of freedom under this name.
+    return ContrastResults(F=test.statistic / test.df_denom, df_num=test.df_denom, df_denom=df_resid)
+
+
+def term_positions(parameters: Sequence[Parameter], designs: Mapping[str, Design]) -> dict[str, list[int]]:
+    """The coefficients of each term, in all components, levels and responses. With no design, each is one."""
+    terms = {
+        "membership." * (role == "membership") + name: "membership." * (role == "membership") + term
+        for role, design in designs.items()
+        if role != "re_formula"
+        for name, term in zip(design.names, design.column_terms, strict=True)
+    }
+    positions: dict[str, list[int]] = {term: [] for term in terms.values()}
+    for j, parameter in enumerate(parameters):
+        label = parameter.label
+        # The label may begin with a level or a response, and may be quoted if its name was taken.
+        endings = [
+            label,
+            *(label[at + 1 :] for at, mark in enumerate(label) if mark == "."),
+            label[3:-2] * label.startswith("Q("),
+        ]
+        term = next((terms[ending] for ending in endings if ending in terms), None) if designs else label
+        if term is not None and parameter.kind == "real":
+            positions.setdefault(term, []).append(j)
+    return {term: own for term, own in positions.items() if own}
+
+
+def terms_table(rows: Mapping[str, Sequence[float]], is_f: bool) -> "WaldTestResults":
+    """From each term's statistic, p-value, degrees of freedom and, for F tests, those of the denominator."""
+    from statsmodels.stats.contrast import WaldTestResults
+
+    columns = ["statistic", "pvalue", "df_constraint", *["df_denom"] * is_f]
+    table = pd.DataFrame([row[: len(columns)] for row in rows.values()], list(rows), columns)
+    return WaldTestResults(None, "F" if is_f else "chi2", None, table=table)
 
 
 def normal_quantile(alpha: float) -> float:

@@ -1,6 +1,7 @@
 """The estimates of a fit with their errors, tests and criteria."""
 
 import contextlib
+from collections.abc import Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -9,15 +10,17 @@ import pandas as pd
 import scipy
 
 from emstats._typing import Array
-from emstats.errors import DataError, check_level, warn
+from emstats.errors import DataError, check_level, silenced, warn
+from emstats.formula.design import Design
 from emstats.inference.covariance import Covariance
 from emstats.records import saved
 from emstats.results import hypotheses
 from emstats.results.estimate import Estimate, Facts, FittedModel, LikelihoodKey
+from emstats.results.formats import inference_header
 from emstats.results.limits import holding, parameter_limits
 
 if TYPE_CHECKING:
-    from statsmodels.stats.contrast import ContrastResults
+    from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 
 @saved(
@@ -203,7 +206,9 @@ class FitNumbers:
         params, matrix = self.estimate.params, self._covariance.matrix
         return hypotheses.t_test(r_matrix, self._names, params, matrix, self.df_resid)
 
-    def wald_test(self, r_matrix: Any, scalar: bool = True) -> "ContrastResults":
+    def wald_test(
+        self, r_matrix: Any, scalar: bool = True, *, use_f: bool | None = None
+    ) -> "ContrastResults":
         """Test linear hypotheses jointly, against the chi-squared distribution.
 
         Under cov_type="survey" it is the adjusted F test, which allows for the design's degrees of freedom.
@@ -214,13 +219,111 @@ class FitNumbers:
             As for `t_test`. Separate several hypotheses with commas.
         scalar : bool
             Accepted as in statsmodels. The statistic is always a scalar.
+        use_f : bool, optional
+            True gives `f_test`.
 
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
         """
         params, matrix = self.estimate.params, self._covariance.matrix
-        return hypotheses.wald_test(r_matrix, self._names, params, matrix, self.estimate.request.design_df)
+        test = hypotheses.wald_test(r_matrix, self._names, params, matrix, self.estimate.request.design_df)
+        return hypotheses.f_test(test, self.df_resid) if use_f else test
+
+    def f_test(self, r_matrix: Any) -> "ContrastResults":
+        """`wald_test` over its degrees of freedom, against the F distribution with `df_resid`.
+
+        It is as approximate as the Wald test. For one Gaussian component it is larger than that of least
+        squares by n / df_resid, since sigma is estimated by maximum likelihood.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As for `wald_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return self.wald_test(r_matrix, use_f=True)
+
+    @property
+    def _designs(self) -> Mapping[str, Design]:
+        """Those of a model of a table."""
+        return {}
+
+    def _term_test(self, term: str, positions: list[int]) -> tuple[float, ...]:
+        """That the coefficients are zero, but for any that a penalty or a constraint has settled."""
+        free = [j for j in positions if self._covariance.matrix[j, j] != 0]
+        if not free:
+            return np.nan, np.nan, 0, np.nan
+        try:
+            # Constraints that tie coefficients leave fewer hypotheses, which the table shows.
+            with silenced():
+                test = self.wald_test(1.0 * (np.array(free)[:, None] == np.arange(len(self._names))))
+        except DataError as error:
+            warn("ValueWarning", f"{term!r} has no test. {error}")
+            return np.nan, np.nan, len(free), np.nan
+        if np.isnan(test.statistic):
+            warn(
+                "ValueWarning",
+                f"{term!r} has no test, as a coefficient has no standard error: see summary().",
+            )
+        return (
+            float(test.statistic),
+            float(test.pvalue),
+            getattr(test, "df_num", test.df_denom),
+            test.df_denom,
+        )
+
+    def wald_test_terms(self, skip_single: bool = False, *, scalar: bool = True) -> "WaldTestResults":
+        """Test each term of the formulas as a whole: all of its columns, in all components.
+
+        A term of `membership` is named ``membership.z``. A main effect is tested where the terms that it
+        interacts with are at zero or their base level. A GAM's smooth terms have their `smooth_tests`.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Whether to leave out the terms that have one coefficient.
+        scalar : bool
+            Accepted as in statsmodels.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+            Its `table` has a row for each term.
+        """
+        terms = hypotheses.term_positions(self.estimate.parameters, self._designs)
+        rows = {term: self._term_test(term, positions) for term, positions in terms.items()}
+        rows = {
+            term: row for term, row in rows.items() if not (skip_single and row[2] == 1 == len(terms[term]))
+        }
+        return hypotheses.terms_table(rows, self.estimate.request.design_df is not None)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The summary's table of estimates, with one row for each of `params`.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns are coef, std err, z, P>|z| and the two limits.
+        """
+        limits = self.conf_int(alpha)
+        columns = [self.params, self.bse, self.tvalues, self.pvalues, limits[0], limits[1]]
+        return pd.concat(columns, axis=1, keys=["coef", *inference_header(alpha)])
+
+    def loglike_obs(self, data: Any = None) -> Any:
+        """Refused here: only a likelihood of the data has a term for each unit."""
+        raise DataError(
+            "These results have no likelihood of the data. For held-out rows, call loglike_obs on the fit "
+            "from which they came."
+        )
 
 
 def _warn_about(covariance: Covariance) -> None:

@@ -1,16 +1,36 @@
-"""Predicted means with their uncertainty."""
+"""Predictions with their uncertainty."""
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from emstats._typing import Array
 from emstats.errors import DataError, check_level, warn
+from emstats.results.formats import frame_html, html_block
 from emstats.results.hypotheses import normal_quantile
 from emstats.results.limits import holding, mean_limits
 from emstats.results.predictive import Predictive
+from emstats.results.quantities import Estimated, labelled
 
 
-class PredictionResults:
+class _Predictions:
+    """Shows itself as its `summary_frame`."""
+
+    _title: str
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return f"{self._title}, with 95% intervals\n{self.summary_frame()!r}"
+
+    def _repr_html_(self) -> str:
+        table = frame_html(self.summary_frame(), max_rows=20, show_dimensions="truncate")
+        return html_block([table], [f"{self._title}, with 95% intervals."])
+
+
+class PredictionResults(_Predictions):
     """Predicted means, with intervals for the mean and for a new observation.
 
     Attributes
@@ -18,6 +38,8 @@ class PredictionResults:
     predicted_mean, se_mean : pandas.Series or numpy.ndarray
         The mean of each row and its delta-method standard error. `predicted` and `se` are the same.
     """
+
+    _title = "Predicted means"
 
     def __init__(self, predictive: Predictive) -> None:
         self._predictive, self._mean, self._errors = predictive, predictive.mean(), predictive.errors()
@@ -74,3 +96,61 @@ class PredictionResults:
         if self._predictive.has_prediction_limits:
             columns["obs_ci_lower"], columns["obs_ci_upper"] = self.conf_int(True, alpha).T
         return pd.DataFrame(columns, index=getattr(self.predicted, "index", None))
+
+
+class PredictionBands(_Predictions):
+    """Predicted probabilities, densities or quantiles, with pointwise intervals.
+
+    Attributes
+    ----------
+    predicted, se : pandas.Series, pandas.DataFrame or numpy.ndarray
+        What `predict` gives, and its standard error by the delta method. A quantile of counts has limits
+        but no error, and nor has one that is infinite or on a point mass.
+    """
+
+    def __init__(self, predictive: Predictive, which: str, points: Array, at: Any) -> None:
+        if not len(points):
+            raise DataError("at is empty. Give one or more values.")
+        self._rows, self._points = predictive.rows, points if at is None or np.ndim(at) else None
+        self._title = f"Predicted {which}" + (f" at {points[0]:g}" if self._points is None else "")
+        self._each = [Estimated(predictive, which, point) for point in points]
+        self.predicted = labelled(predictive, [own.values for own in self._each], points, at)
+        self.se = labelled(predictive, [own.errors for own in self._each], points, at)
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Lower and upper limits, which keep to the range of the quantity.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        numpy.ndarray
+            Two columns, with the rows of `summary_frame`.
+        """
+        z = normal_quantile(check_level(alpha))
+        return np.asarray(self._rows.label(np.hstack([own.limits(z) for own in self._each]))).reshape(-1, 2)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The columns predicted, se, ci_lower and ci_upper.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        pandas.DataFrame
+            If `at` was a list, each row has a line for each of its values, as the last level of the index.
+        """
+        index = getattr(self.predicted, "index", pd.RangeIndex(len(self.predicted)))
+        if self._points is not None:
+            repeated, at = index.repeat(len(self._points)), np.tile(self._points, len(index))
+            levels = [repeated.get_level_values(j) for j in range(index.nlevels)]
+            index = pd.MultiIndex.from_arrays([*levels, at], names=[*index.names, "at"])
+        columns = {"predicted": np.ravel(self.predicted), "se": np.ravel(self.se)}
+        columns["ci_lower"], columns["ci_upper"] = self.conf_int(alpha).T
+        return pd.DataFrame(columns, index=index)

@@ -13,7 +13,7 @@ from emstats._typing import Array, Numbers
 from emstats.errors import DataError, warn
 from emstats.families import Family
 from emstats.families.links import LINKS, Link
-from emstats.families.outcome import at_rows
+from emstats.families.outcome import Extras, at_rows
 from emstats.formula.response import Response
 from emstats.formula.rows import Rows
 from emstats.inference.covariance import delta_errors
@@ -53,6 +53,8 @@ class Predictive(ABC):
     column: int = 0
     window: Array | None = None
     residual_name = "Quantile residual"
+    # Whether `gradient` follows every argument of the families, and not just those that move the mean.
+    follows_all_arguments: bool = False
 
     @abstractmethod
     def gradient(self) -> Array:
@@ -132,6 +134,18 @@ class Predictive(ABC):
             )
         return (self.prior * np.where(self.prior == 0, 0.0, self._means)).sum(axis=0)
 
+    @np.errstate(all="ignore")
+    def variance(self) -> Array:
+        """That of the response whose mean is `mean`: within the components, and between them."""
+        within = [
+            family.variance(family.predictor(eta)[0], extras, self.known_trials)
+            if family.has_predictor
+            else 0.0
+            for family, eta, extras in self.components
+        ]
+        each = [own + (mean - self._mean) ** 2 for own, mean in zip(within, self._means, strict=True)]
+        return (self.prior * np.where(self.prior == 0, 0.0, each)).sum(axis=0)
+
     @property
     def why_infinite(self) -> str:
         """Why the mean is, if a family says so."""
@@ -158,14 +172,23 @@ class Predictive(ABC):
 
     def log_density(self, y: Array) -> Array:
         """At one exact value for each row. For a count, or at a point mass, it is the log-probability."""
-        has_zero, logs = any(family.atom == 0 for family, _, _ in self.components), []
-        for family, eta, extras in self.components:
-            if family.has_predictor:
-                outcome = family.observe(y, y, self.known_trials, has_zero)
-                logs.append(family.evaluate(outcome, eta, extras, 0).value)
-            else:
-                logs.append(np.where(y == family.atom, 0.0, -np.inf))
+        logs = [self.component_log_density(y, *component) for component in self.components]
         return np.where(np.isnan(y), np.nan, scipy.special.logsumexp(logs, axis=0, b=self.prior))
+
+    def component_log_density(self, y: Array, family: Family, eta: Array, extras: Extras) -> Array:
+        """That of one of the components, at these arguments."""
+        if not family.has_predictor:
+            return np.where(y == family.atom, 0.0, -np.inf)
+        has_zero = any(own.family.atom == 0 for own in self.components)
+        is_beyond = np.isinf(y) | (family.has_trials & (y > self.known_trials))
+        y = np.where(is_beyond, 0.0, y)
+        outcome = family.observe(y, y, self.known_trials, has_zero)
+        return np.where(is_beyond, -np.inf, family.evaluate(outcome, eta, extras, 0).value)
+
+    @property
+    def is_impossible(self) -> Array:
+        """The rows in which a link gives a mean that its family cannot have."""
+        return np.asarray((np.isnan(self._means) & (self.prior > 0)).any(axis=0))
 
     def joint_tails(self, y: Numbers) -> Iterator[Array]:
         """P(component, Y <= y) stacked on P(component, Y > y). The last axis of y is that of the rows."""

@@ -2,91 +2,24 @@
 
 import inspect
 import itertools
-import textwrap
-from collections.abc import Callable, Container, Iterable
-from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from collections.abc import Container, Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from emstats._typing import Figure, Panels
-from emstats.engine.record import FitOptions
+from emstats.engine.record import FitOptions, shows_progress
 from emstats.errors import DataError, FitError, check_choice, check_count, check_option_names, warn
 from emstats.inference.bootstrap import replicate_seeds
-from emstats.inference.estimators import CovarianceRequest
 from emstats.models.mixture.model import MixtureModel
-from emstats.models.mixture.prior import imaginary_rows
 from emstats.models.mixture.results import CRITERIA, MixtureResults
 from emstats.partitioned.outputs import settle
 from emstats.selection.lrt import bootstrap_lrt, refuse_survey
-from emstats.selection.table import Cell, Outcome, TableSearch, side_by_side
+from emstats.selection.outcome import MixtureFit, Selection, label_of, reason_lines
+from emstats.selection.table import Cell, Outcome, fit_all
+from emstats.selection.validation import CrossValidation
 
 _LRT_LEVEL = 0.05
-# The reasons that are printed under the table.
-_SHOWN = 5
-
-MixtureFit = TypeVar("MixtureFit", bound=MixtureResults)
-
-
-def _label(key: Any) -> str:
-    return str(key) if isinstance(key, tuple) else f"K = {key}"
-
-
-def _reason_lines(reasons: dict[Any, str]) -> list[str]:
-    lines = [f"{_label(key)}: {reason}" for key, reason in reasons.items()]
-    more = [f"The other {len(lines) - _SHOWN} reasons are in .reasons."] * (len(lines) > _SHOWN)
-    return [textwrap.fill(line, 100, subsequent_indent="    ") for line in lines[:_SHOWN]] + more
-
-
-@dataclass(frozen=True, repr=False)
-class Selection(Generic[MixtureFit]):
-    """The outcome of `select_components`. It prints as its table.
-
-    Attributes
-    ----------
-    table : pandas.DataFrame
-        One row per candidate. Only those whose status is "ok" can be chosen.
-    results : dict
-        The fits that exist, by K, or by (K, covariance) when structures are searched too.
-    best : MixtureResults
-        The chosen fit.
-    criterion : str
-        What chose it.
-    errors : dict
-        The message for each candidate that could not be fitted.
-    reasons : dict
-        For each that is thin or at the floor, the component, and the evidence or the column. For one
-        that is not comparable, why.
-    """
-
-    table: pd.DataFrame
-    results: dict[Any, MixtureFit]
-    best: MixtureFit
-    criterion: str
-    errors: dict[Any, str]
-    reasons: dict[Any, str] = field(default_factory=dict)
-
-    def __repr__(self) -> str:
-        chosen = next(key for key, fit in self.results.items() if fit is self.best)
-        lines = [self.table.to_string(float_format="{:.3f}".format)]
-        by_bic = self.table.sort_values("bic", kind="stable").index
-        why = self.reasons | self.errors
-        lines += _reason_lines({key: why[key] for key in by_bic if key in why})
-        if (self.table["status"] == "unfinished").any():
-            lines.append(
-                "An unfinished row was too far behind to be chosen. Its llf could rise a little more."
-            )
-        counts = self.table.index.get_level_values(0)
-        if self.best.n_components == counts.max() > counts.min():
-            lines.append("The best K is the largest tried, so a larger one may be better still.")
-        return "\n".join([*lines, f"Best by {self.best.criterion_name(self.criterion)}: {_label(chosen)}"])
-
-    def plot(self, *, ax: Panels = None, **options: Any) -> Figure:
-        """Draw the criteria against K and return the figure. See `emstats.graphics.plot_criteria`."""
-        from emstats.graphics.criteria import plot_criteria
-
-        return plot_criteria(self, ax=ax, **options)
 
 
 def _criteria(fit: MixtureResults) -> dict[str, Any]:
@@ -109,6 +42,7 @@ def select_components(
     *,
     criterion: str = "bic",
     lrt_reps: int | None = None,
+    folds: int | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
     **options: Any,
@@ -121,11 +55,15 @@ def select_components(
         Its data and options are used, and its own K is ignored.
     n_components : iterable of int, or int
         The values of K to try; a single number means 1 up to it.
-    criterion : {"bic", "aic", "sabic", "caic", "icl", "lrt"}
-        What chooses. "lrt" stops at the first K that the bootstrap test does not reject at 5%.
+    criterion : {"bic", "aic", "sabic", "caic", "icl", "lrt", "cv"}
+        What chooses. "lrt" stops at the first K that the bootstrap test does not reject at 5%. "cv" takes
+        the highest log-likelihood of held-out rows, with each candidate searched anew in each fold. It
+        keeps whole the model's groups, and any clusters or sampling units of `cov_kwds`.
     lrt_reps : int, optional
         Adds the column lrt_pvalue, which tests each K against the one before it with this many
         replicates. It is 199 by default for criterion="lrt".
+    folds : int, optional
+        For criterion="cv", the number of folds. By default 5. `rng` seeds them.
     n_jobs, progress
         As for `fit`. The result does not depend on `n_jobs`.
     **options
@@ -148,10 +86,13 @@ def select_components(
     Psychometrika 52.
     Biernacki, Celeux and Govaert (2000), Assessing a mixture model for clustering with the integrated
     completed likelihood, IEEE TPAMI 22.
+    Smyth (2000), Model selection for probabilistic clustering using cross-validated likelihood, Stat.
+    Comput. 10.
     """
     if not isinstance(model, MixtureModel):
         raise DataError(f"select_components needs a mixture model, not {type(model).__name__}.")
-    check_choice("criterion", criterion, [*CRITERIA, "lrt"])
+    check_choice("criterion", criterion, [*CRITERIA, "lrt", "cv"])
+    progress = shows_progress(progress, options.pop("disp", None))
     FitOptions(n_jobs=n_jobs)
     counts = (
         n_components
@@ -164,6 +105,10 @@ def select_components(
     variants = model.variants(options)
     method = "fit_regularized" if "penalty" in options and hasattr(model, "fit_regularized") else "fit"
     known = [*inspect.signature(getattr(model, method)).parameters, "criterion", "lrt_reps"]
+    if folds is not None and (criterion != "cv" or options.get("tuning") == "cv"):
+        if method == "fit":
+            raise DataError("folds goes with criterion='cv'. Pass that, or leave folds out.")
+        options["folds"] = folds
     if "start_params" in options:
         raise DataError("start_params fit one K only, so select_components cannot take them. Leave them out.")
     check_option_names("select_components", options, [name for name in known if name != "start_params"])
@@ -183,12 +128,15 @@ def select_components(
         for label, variant in variants.items()
     }
     unlike = _unlike(models)
+    validation = CrossValidation(model, folds, options) if criterion == "cv" else None
+    # Held-out fit is close to AIC, which so tells what deserves a full search.
+    guide = "aic" if validation else criterion
 
     def score(fit: MixtureResults) -> float:
-        return np.inf if any(cell.k == fit.n_components for cell in unlike) else _criteria(fit)[criterion]
+        return np.inf if any(cell.k == fit.n_components for cell in unlike) else _criteria(fit)[guide]
 
     # A test compares each K with the next, so all need a full search.
-    outcomes = _fit_all(models, method, options, None if lrt_reps else score, n_jobs, progress)
+    outcomes = fit_all(models, method, options, None if lrt_reps else score, n_jobs, progress)
     keys = {cell: cell.k if cell.variant is None else tuple(cell) for cell in models}
     fits: dict[Any, Any] = {
         keys[cell]: fit for cell, fit in outcomes.items() if isinstance(fit, MixtureResults)
@@ -208,7 +156,7 @@ def select_components(
     reasons = {key: fit.why_degenerate for key, fit in fits.items() if fit.why_degenerate}
     reasons |= {keys[cell]: reason for cell, reason in unlike.items() if keys[cell] in fits}
     if not valid:
-        why = "".join(f"\n{line}" for line in _reason_lines(reasons | errors))
+        why = "".join(f"\n{line}" for line in reason_lines(reasons | errors))
         raise FitError(f"Every candidate is degenerate or failed:\n{table['status'].to_string()}{why}")
     if lrt_reps is not None:
         tests = {
@@ -218,6 +166,16 @@ def select_components(
             for smaller, larger in _pairs_to_test(table["status"])
         }
         table.insert(len(table.columns) - 1, "lrt_pvalue", pd.Series(tests, dtype=float))
+    if validation:
+        candidates = {cell: own for cell, own in models.items() if statuses[cell] == "ok"}
+        scores, failures = validation.scores(candidates, method, n_jobs, progress)
+        for column in ("cv", "cv_se"):
+            values = [scores[column].get(cell, np.nan) for cell in models]
+            table.insert(len(table.columns) - 1, column, values)
+        table["status"] = ["failed in a fold" if cell in failures else statuses[cell] for cell in models]
+        reasons |= {keys[cell]: reason for cell, reason in failures.items()}
+        if not (valid := [keys[cell] for cell in candidates if cell not in failures]):
+            raise FitError("\n".join(["Every candidate failed in some fold.", *reason_lines(reasons)]))
     if criterion == "lrt":
         chosen = next(
             (small for small, large in itertools.pairwise(valid) if tests[large] > _LRT_LEVEL), valid[-1]
@@ -227,7 +185,7 @@ def select_components(
     for fit in fits.values():
         settle(fit)
     fits[chosen].warn()
-    _warn_of_unseen(table, chosen, "bic" if criterion == "lrt" else criterion)
+    _warn_of_unseen(table, chosen, "bic" if criterion == "lrt" else guide)
     return Selection(table, fits, fits[chosen], criterion, errors, reasons)
 
 
@@ -237,8 +195,8 @@ def _warn_of_unseen(table: pd.DataFrame, chosen: Any, criterion: str) -> None:
     if len(values) and (lead := table.loc[chosen, criterion] - values.min()) > 0:
         warn(
             "SpecificationWarning",
-            f"{_label(values.idxmin())} has a {criterion.upper()} lower by {lead:.1f}, but was passed over, "
-            f"as a component lies almost wholly outside the truncation limits. So {_label(chosen)} may fit "
+            f"{label_of(values.idxmin())} has a {criterion.upper()} lower by {lead:.1f}, but was passed over, "
+            f"as a component lies almost wholly outside the truncation limits. So {label_of(chosen)} may fit "
             "badly near a limit. Try prior='weak', or another family.",
         )
 
@@ -247,34 +205,6 @@ def _unlike(models: dict[Cell, MixtureModel]) -> dict[Cell, str]:
     """Why each cell whose likelihood is not of the same kind as the largest model's cannot be ranked."""
     *others, (_, largest) = models.items()
     return {cell: why for cell, model in others if cell.k == 1 and (why := largest.why_not_comparable(model))}
-
-
-def _fit_all(
-    models: dict[Cell, MixtureModel],
-    method: str,
-    options: dict[str, Any],
-    score: Callable[[MixtureResults], float] | None,
-    n_jobs: int | None,
-    progress: bool | None,
-) -> dict[Cell, Outcome]:
-    if method == "fit":
-        search = dict(options)
-        cov_type, cov_kwds = search.pop("cov_type", None), search.pop("cov_kwds", None)
-        request = CovarianceRequest.read(cov_type, cov_kwds, next(iter(models.values())))
-        search["prior"] = imaginary_rows(search.get("prior"))
-        outcomes = TableSearch(
-            models, FitOptions(**search, n_jobs=n_jobs, progress=progress), request, score
-        ).run()
-    else:
-
-        def fit(cell: Cell) -> MixtureResults:
-            return getattr(models[cell], method)(**options, n_jobs=1, progress=False)
-
-        outcomes = side_by_side(models, [[cell] for cell in models], fit, n_jobs, progress)
-    errors = [outcome for outcome in outcomes.values() if isinstance(outcome, Exception)]
-    if len(errors) == len(outcomes):
-        raise errors[0]
-    return outcomes
 
 
 def _pairs_to_test(statuses: pd.Series) -> list[tuple[Any, Any]]:

@@ -10,6 +10,7 @@ from emstats.engine.record import FitOptions
 from emstats.errors import DataError, FitError, check_count, checked_options, warn
 from emstats.inference.bootstrap import replicate_seeds
 from emstats.models.mixture.results import MixtureResults
+from emstats.results.formats import html_block, html_row
 from emstats.results.truncated import as_seen
 from emstats.selection.comparison import check_comparable
 
@@ -34,6 +35,12 @@ class BootstrapLRT:
     pvalue: float
     n_failed: int
     replicates: Array = field(repr=False)
+
+    def _repr_html_(self) -> str:
+        facts = {"statistic": f"{self.statistic:.3f}", "p-value": f"{self.pvalue:.4g}"}
+        facts |= {"replicates": str(len(self.replicates)), "failed": str(self.n_failed)}
+        rows = (html_row(fact, [0]) for fact in facts.items())
+        return html_block(["<table><caption>Bootstrap test</caption>", *rows, "</table>"])
 
 
 def refuse_survey(has_sampling_weights: bool, cov_type: str | None) -> None:

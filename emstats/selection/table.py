@@ -17,6 +17,7 @@ from emstats.errors import DataError, FitError, silenced
 from emstats.inference.estimators import CovarianceRequest
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.model import MixtureModel
+from emstats.models.mixture.prior import imaginary_rows
 from emstats.models.mixture.problem import MixtureProblem
 from emstats.models.mixture.results import MixtureResults
 
@@ -229,3 +230,32 @@ class TableSearch:
         model, options = self.models[cell], replace(self.options, n_jobs=1, progress=False)
         estimate = replace(self.fits[cell].estimate, options=options, request=self.request)
         return type(self.fits[cell])(model, estimate, model.estimate_covariance(estimate))
+
+
+def fit_all(
+    models: dict[Cell, MixtureModel],
+    method: str,
+    options: dict[str, Any],
+    score: Callable[[MixtureResults], float] | None,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> dict[Cell, Outcome]:
+    """Each cell by the model's `method`. If all fail, the first error is raised."""
+    if method == "fit":
+        search = dict(options)
+        cov_type, cov_kwds = search.pop("cov_type", None), search.pop("cov_kwds", None)
+        request = CovarianceRequest.read(cov_type, cov_kwds, next(iter(models.values())))
+        search["prior"] = imaginary_rows(search.get("prior"))
+        outcomes = TableSearch(
+            models, FitOptions(**search, n_jobs=n_jobs, progress=progress), request, score
+        ).run()
+    else:
+
+        def fit(cell: Cell) -> MixtureResults:
+            return getattr(models[cell], method)(**options, n_jobs=1, progress=False)
+
+        outcomes = side_by_side(models, [[cell] for cell in models], fit, n_jobs, progress)
+    errors = [outcome for outcome in outcomes.values() if isinstance(outcome, Exception)]
+    if len(errors) == len(outcomes):
+        raise errors[0]
+    return outcomes

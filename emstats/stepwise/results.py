@@ -1,11 +1,14 @@
 """The results of a third step."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
 from emstats._typing import Array, Labelled, TableLike
 from emstats.errors import checked_options, silenced
 from emstats.formula.arrays import read_new
+from emstats.formula.design import Design
 from emstats.inference.survey import adjusted_wald
 from emstats.models.mixture.block import Block
 from emstats.records import saved
@@ -50,6 +53,10 @@ class ThreeStepResults(Results):
     @property
     def errors(self) -> pd.DataFrame:
         return pd.DataFrame(self.model.errors, copy=True).rename_axis(index="component", columns="assigned")
+
+    @property
+    def _designs(self) -> Mapping[str, Design]:
+        return self.model.data.recipe.designs
 
     def _contrasts(self) -> dict[str, Array]:
         """For each term, the matrix that takes `params` to its coefficient in each class."""

@@ -219,6 +219,15 @@ class EMModel(Model[EMResults]):
         others = [note for note in covariance.notes if note not in explain_lost(covariance.lost)]
         return replace(covariance, lost=lost, notes=(*explain_lost(lost), *others))
 
+    def without_rows(self, reason: str) -> "EMModel":
+        stand_in = EMModel()
+        stand_in.nobs, stand_in.start_params, stand_in.endog_names = (
+            self.nobs,
+            self.start_params,
+            self.endog_names,
+        )
+        return stand_in
+
     def unit_clusters(self, groups: Any) -> Array:
         self._problem()
         if isinstance(groups, str):

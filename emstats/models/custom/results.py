@@ -1,9 +1,12 @@
 """The results of a user's own EM."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from emstats.errors import check_level
+from emstats._typing import Array
+from emstats.errors import DataError, check_level
 from emstats.inference.covariance import Covariance
 from emstats.models.custom.space import Space
 from emstats.records import saved
@@ -55,6 +58,26 @@ class EMResults(Results):
         margin = normal_quantile(check_level(alpha)) * self.bse.to_numpy() / self._space.slope(theta)
         limits = [self._space.to_params(theta + sign * margin) for sign in (-1, 1)]
         return pd.DataFrame(holding(np.transpose(limits), self.estimate.params), index=self._names)
+
+    def loglike_obs(self, data: Any = None) -> Array:
+        """The terms of the log-likelihood at the estimates, from the model's method `loglikeobs`.
+
+        Parameters
+        ----------
+        data : EMModel, optional
+            The same model, built with held-out data. By default, the one that was fitted.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
+        model: Any = self.model if data is None else data
+        if not hasattr(model, "require_method"):
+            raise DataError(
+                "An EMModel has no table. Pass another instance of your class, built with the new data."
+            )
+        model.require_method("loglikeobs", "loglike_obs needs the terms of the log-likelihood")
+        return np.asarray(model.loglikeobs(self.estimate.params.copy()), dtype=float)
 
     @property
     def _bootstrap_advice(self) -> str:

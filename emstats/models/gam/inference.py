@@ -114,7 +114,7 @@ class LinearizedFit:
         score, others = scores[0], scores[1:]
         if request.clusters is None:
             squares = self.likelihood.sampling * score
-            return self._products(
+            return request.inflation(self.nobs, self.df_resid) * self._products(
                 counts * squares * score,
                 squares * others,
                 (others * counts * self.likelihood.sampling) @ others.T,

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -149,12 +149,20 @@ class GAM(FormulaModel[GAMResults]):
 
     _read_table = staticmethod(read_additive)  # type: ignore[assignment]
 
+    def without_covariates(self) -> Self:
+        model = super().without_covariates()
+        model._smoothers = {}  # noqa: SLF001
+        return model
+
     def _response_columns(self) -> dict[str, Array]:
         return checks.response_columns([self.family], self.data.rows)
 
     @property
     def _probability_of(self) -> str:
         return "all" if self.family.is_discrete else "none"
+
+    def _settings(self) -> Facts:
+        return [("family", repr(self.family))]
 
     def summary_facts(self) -> Facts:
         return [*super().summary_facts(), ("Family", self.family.name), ("Link", self.family.link.name)]

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from emstats._typing import Array, Labelled, TableLike
 from emstats.errors import DataError, check_choice, check_level, checked_options
 from emstats.families import Family
+from emstats.families.checks import response_columns
 from emstats.formula import frames
 from emstats.formula.arrays import read_new
 from emstats.formula.rows import Rows
@@ -25,6 +26,7 @@ from emstats.results.estimate import Estimate, Facts
 from emstats.results.formats import Table
 from emstats.results.hypotheses import normal_quantile
 from emstats.results.predictive import Component, Predictive
+from emstats.results.quantities import QUANTITIES, refuse_idle_at
 
 
 @saved("gam_results", "family additive")
@@ -80,6 +82,15 @@ class GAMResults(TabularResults):
         columns = [prefix + name for prefix in ("", "nonlinear_") for name in ("statistic", "df", "pvalue")]
         return self.edf.to_frame().join(pd.DataFrame(rows, self.edf.index, columns, float))
 
+    def _term_test(self, term: str, positions: list[int]) -> tuple[float, ...]:
+        """A curve is more than its slope."""
+        if term not in self.additive.structure.curves:
+            return super()._term_test(term, positions)
+        statistic, df, pvalue = self.smooth_tests.loc[term, ["statistic", "df", "pvalue"]]
+        if (design_df := self.estimate.request.design_df) is None:
+            return statistic, pvalue, df
+        return statistic / df, pvalue, df, df * design_df
+
     def distribution(self, rows: Rows, column: int = 0, trials: ArrayLike | None = None) -> Predictive:
         family, pieces = self.family, self.additive.structure.pieces(rows.matrices["exog"])
         eta = self.additive.values(pieces) + (0.0 if rows.offset is None else rows.offset)
@@ -93,9 +104,15 @@ class GAMResults(TabularResults):
             components=[Component(family, eta, extras)],
             trials=self._trials(family, rows, trials),
             fit=self.additive,
+            follows_all_arguments=True,
             pieces=pieces,
             df_resid=self.df_resid if self.mle_retvals["method"] == "backfitting" else None,
         )
+
+    @np.errstate(all="ignore")
+    def unit_loglikes(self, rows: Rows) -> Array:
+        y = response_columns([self.family], rows)["lower"]
+        return self.distribution(rows).log_density(y)
 
     @checked_options
     def predict(
@@ -103,6 +120,8 @@ class GAMResults(TabularResults):
         exog: TableLike | None = None,
         *,
         which: str = "mean",
+        at: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
         offset: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
     ) -> Labelled:
@@ -115,9 +134,13 @@ class GAMResults(TabularResults):
         ----------
         exog : table or array_like, optional
             New rows. By default, those of the fit. A row with a missing value gives NaN.
-        which : {"mean", "linear", "terms"}
-            The mean; the additive predictor with any offset; or each term's centred part of the
-            predictor, one column per term.
+        which : {"mean", "linear", "terms", "prob", "pdf", "survival", "cdf", "quantile"}
+            The mean; the additive predictor with any offset; each term's centred part of the
+            predictor, one column per term; or the others as for a mixture of regressions.
+        at : float or sequence of float, optional
+            The values or probabilities that those others need.
+        trials : int or array_like, optional
+            For the distribution of a binomial count in new rows.
         offset, exposure : array_like, optional
             For new rows, if not to be read from the model's own column.
 
@@ -125,7 +148,8 @@ class GAMResults(TabularResults):
         -------
         pandas.Series, pandas.DataFrame or numpy.ndarray
         """
-        check_choice("which", which, ["mean", "linear", "terms"])
+        if check_choice("which", which, ["mean", "linear", "terms", *QUANTITIES]) not in QUANTITIES:
+            refuse_idle_at(at)
         structure, given = self.additive.structure, {"offset": offset, "exposure": exposure}
         if which == "terms":
             recipe = self.model.data.recipe
@@ -136,7 +160,9 @@ class GAMResults(TabularResults):
                 for term in terms.values()
             ]
             return rows.label(np.reshape(parts, (len(terms), len(rows))).T, list(terms))
-        predictive = self.distribution(self._rows(exog, given))
+        predictive = self.distribution(self._rows(exog, given), trials=trials)
+        if which in QUANTITIES:
+            return self._quantity(predictive, which, at)
         return predictive.rows.label(predictive.components[0].eta if which == "linear" else predictive.mean())
 
     @checked_options
@@ -173,7 +199,7 @@ class GAMResults(TabularResults):
         parts = []
         for name in names:
             found = structure.terms[name]
-            columns: Any = found.grid_columns if at is None else self._points(found, at)
+            columns: Any = found.grid_columns if at is None else self._covariate_points(found, at)
             x: Any = columns if name in structure.curves else [found.grid]
             pieces = structure.term_pieces(found, columns)
             effect, se = self.additive.values(pieces), self.additive.errors(pieces)
@@ -185,7 +211,7 @@ class GAMResults(TabularResults):
         return table.assign(lower=table.effect - margin * table.se, upper=table.effect + margin * table.se)
 
     @staticmethod
-    def _points(term: Term, at: Any) -> Array:
+    def _covariate_points(term: Term, at: Any) -> Array:
         """The caller's values of a smooth term's covariates, (covariates, points)."""
         names = covariates_of(term.name) if len(term.columns) > 1 else []
         if names and frames.is_table(at):
@@ -198,6 +224,11 @@ class GAMResults(TabularResults):
         if not np.isfinite(points).all():
             raise DataError("at must hold finite numbers. Drop the missing or infinite ones.")
         return points
+
+    @property
+    def caveats(self) -> list[str]:
+        curves = ["the row of a smooth term is only the slope of its linear part"]
+        return super().caveats + curves * bool(self.additive.structure.curves)
 
     def _fit_facts(self) -> Facts:
         facts = [("Deviance", f"{self.deviance:.6g}"), ("Df Residuals", f"{round(self.df_resid, 2):.12g}")]

@@ -26,7 +26,7 @@ from emstats.models.growth.nesting import NestedSearch
 from emstats.models.growth.parameters import GrowthParametrization
 from emstats.models.growth.structure import COVARIANCES, Structure
 from emstats.models.mixed import boundary, matrices
-from emstats.models.mixed.pilot import Pilot
+from emstats.models.mixed.pilot import Pilot, standardize
 from emstats.models.mixed.statistics import GroupStatistics
 from emstats.models.mixture.block import Block, block_of, weighing
 from emstats.models.mixture.likelihood import Mixture
@@ -92,6 +92,12 @@ class GrowthModel(MixtureModel[Fit]):
     def with_rows(self, rows: Rows) -> Self:
         model = super().with_rows(rows)
         model._count_subjects()  # noqa: SLF001
+        return model
+
+    def without_covariates(self) -> Self:
+        model = super().without_covariates()
+        present = model.data.rows.take(np.flatnonzero(model.data.rows.weights))
+        model.pilot = standardize(replace(model.data, rows=present), reml=False)[1]
         return model
 
     def repeated_rows(self) -> Rows:
@@ -233,6 +239,9 @@ class GrowthModel(MixtureModel[Fit]):
     def likelihood_key(self) -> LikelihoodKey:
         key = super().likelihood_key()
         return key if np.isin(self.data.rows.counts, (0, 1)).all() else {**key, "weights": "subjects"}
+
+    def _settings(self) -> Facts:
+        return [*super()._settings(), ("covariance", self.covariance)]
 
     def summary_facts(self) -> Facts:
         assert self.data.grouping is not None

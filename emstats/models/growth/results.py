@@ -1,7 +1,7 @@
 """The results of a growth mixture."""
 
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from emstats._typing import Array, Labelled, TableLike
 from emstats.errors import DataError, check_choice, check_count, checked_options, list_names, warn
-from emstats.formula.data import ModelData
 from emstats.formula.doubts import group_positions
 from emstats.formula.rows import Rows
 from emstats.models.glm.layout import covariate_columns
@@ -41,6 +40,7 @@ class GrowthMixtureResults(MixtureResults):
     """
 
     model: GrowthModel
+    per_row_attributes = (*MixtureResults.per_row_attributes, "random_effects")
 
     @property
     def natural_plot(self) -> str:
@@ -142,11 +142,6 @@ class GrowthMixtureResults(MixtureResults):
     def random_effects(self) -> pd.DataFrame:
         self.model.data.require_rows("random_effects")
         return self.predict_effects()
-
-    def with_data(self, data: ModelData) -> Self:
-        results = super().with_data(data)
-        vars(results).pop("random_effects", None)
-        return results
 
     def _subject_distribution(self, rows: Rows, visits: Rows) -> SubjectPredictive:
         """Of `rows`, given the `visits` of their subjects. One that has none is any subject."""

@@ -75,6 +75,9 @@ class ClassModel(MixtureModel[Fit]):
     def _columns(self, rows: Rows) -> Mapping[str, Array]:
         return indicator_columns(self.indicators, rows)
 
+    def response_levels(self, rows: Rows) -> Array:
+        return self._columns(rows)["chosen"]
+
     def natural_mixture(self) -> tuple[Mixture[Classes], ClassParametrization]:
         classes, membership = Classes(self.indicators, self.n_components), self.membership_model
         return Mixture(classes, membership), ClassParametrization(self.indicators, classes, membership)

@@ -1,7 +1,7 @@
 """The likelihood and its derivatives in (beta, Gamma, log sigma), where Var y = sigma^2 (I + Z Gamma Z').
 
 With V = I + Z Gamma Z' and r = y - X beta, everything follows from each group's Z'V^-1 [Z X r] and
-the totals of [X r]'V^-1 [X r]. docs/random-effects.md has the formulas.
+the totals of [X r]'V^-1 [X r]. docs/mathematics/random-effects.md has the formulas.
 """
 
 from functools import cached_property
@@ -23,7 +23,14 @@ class Marginal:
         lower = matrices.cholesky_plus_identity(root @ statistics.design)
         self.design = matrices.solve_lower(lower, statistics.design)
         self.between = matrices.solve_lower(lower, statistics.between)
-        self.log_determinant = 2 * np.log(np.diagonal(lower)).sum()
+        self.log_roots = np.log(np.diagonal(lower))
+        self.log_determinant = 2 * self.log_roots.sum()
+
+    def group_values(self) -> Array:
+        """Each group's log-likelihood, if y is a residual over sigma."""
+        statistics, last = self.statistics, np.eye(self.p + 1)[:, -1:]
+        squares = (self.between[:, -1] ** 2).sum(axis=0) + statistics.within_products(last, last)[0]
+        return -(statistics.sizes * np.log(2 * np.pi) + squares) / 2 - self.log_roots.sum(axis=1)
 
     @cached_property
     def gram(self) -> Array:

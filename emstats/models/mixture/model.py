@@ -12,7 +12,7 @@ import numpy as np
 
 from emstats._typing import Array, Params, Seed
 from emstats.engine.blocks import Blocks
-from emstats.engine.record import MAXITER, TOL, FitOptions, FitRecord
+from emstats.engine.record import MAXITER, TOL, FitOptions, FitRecord, shows_progress
 from emstats.engine.reserve import MOST_NEWTON_PARAMETERS
 from emstats.errors import DataError, FitError, check_count, check_option_names, checked_options, list_names
 from emstats.formula.data import ModelData
@@ -95,6 +95,7 @@ class MixtureModel(FormulaModel[Fit]):
         cov_kwds: Mapping[str, Any] | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
+        disp: bool | int | None = None,
         prior: str | float | None = None,
     ) -> Fit:
         """Search for the highest maximum of the likelihood that has no component too thin to believe.
@@ -118,7 +119,7 @@ class MixtureModel(FormulaModel[Fit]):
             maximum in standard errors, is below this.
         rng : int, numpy.random.Generator or None
             Seeds the starts and the bootstrap.
-        cov_type : {"louis", "opg", "HC0", "cluster", "survey", "bootstrap"}, optional
+        cov_type : {"louis", "opg", "HC0", "HC1", "cluster", "survey", "bootstrap"}, optional
             The source of the standard errors. By default "louis", or with sampling weights "HC0".
         cov_kwds : dict, optional
             "groups" and "use_correction" for "cluster"; "reps" (200) and "rng" for "bootstrap".
@@ -128,6 +129,8 @@ class MixtureModel(FormulaModel[Fit]):
         progress : bool, optional
             Whether to show a bar. By default one appears after a second, on a terminal or in a
             notebook.
+        disp : bool, optional
+            statsmodels' name for `progress`.
         prior : None, "weak" or float
             None is maximum likelihood. A number gives the posterior mode under a prior worth that
             many imaginary rows, shared equally by the components, which keeps their spreads and
@@ -144,6 +147,7 @@ class MixtureModel(FormulaModel[Fit]):
         FitError
             If every start fails.
         """
+        progress = shows_progress(progress, disp)
         options = FitOptions(method, n_starts, maxiter, tol, rng, n_jobs, progress, imaginary_rows(prior))
         return self._fit_and_warn(options, cov_type, cov_kwds, start_params)
 
@@ -186,6 +190,7 @@ class MixtureModel(FormulaModel[Fit]):
         check_option_names("fit_constrained", options, inspect.signature(MixtureModel.fit).parameters)
         cov_type, cov_kwds = options.pop("cov_type", None), options.pop("cov_kwds", None)
         options["prior"] = imaginary_rows(options.get("prior"))
+        options["progress"] = shows_progress(options.get("progress"), options.pop("disp", None))
         options["constraints"] = Constraints.read(constraints, self.natural_mixture()[1].parameters)
         return self._fit_and_warn(FitOptions(**options), cov_type, cov_kwds, start_params)
 
@@ -267,6 +272,10 @@ class MixtureModel(FormulaModel[Fit]):
         """The same model of other rows."""
         return self.with_data(ModelData(self.data.recipe, rows))
 
+    def response_levels(self, rows: Rows) -> Array:
+        """Whether each row has each level of a response that has levels, (levels, rows)."""
+        return np.empty((0, len(rows)))
+
     def variants(self, options: dict[str, Any]) -> dict[Any, Self]:
         """The models to try for each K in a search, by label. It removes the `options` that list them."""
         return {None: self}
@@ -308,6 +317,9 @@ class MixtureModel(FormulaModel[Fit]):
         """The n of the information criteria: groups if there are any, otherwise rows."""
         return self.data.n_groups or self.nobs
 
+    def count_units(self) -> float:
+        return self.n_units if self.data.n_groups else self.nobs
+
     def block(self, rows: Rows) -> Block:
         design = self.data.recipe.designs.get("membership")
         return block_of(rows, self._columns(rows), () if design is None else design.names)
@@ -329,6 +341,9 @@ class MixtureModel(FormulaModel[Fit]):
 
     def _parameter_names(self) -> list[str]:
         return self.natural_mixture()[1].names
+
+    def _settings(self) -> Facts:
+        return [("n_components", str(self.n_components))]
 
     def summary_facts(self) -> Facts:
         groups = [("No. Groups", f"{self.n_units:.12g}")] if "groups" in self.data.recipe.row_options else []

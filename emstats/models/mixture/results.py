@@ -10,9 +10,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from emstats._typing import Array, Labelled, TableLike
-from emstats.errors import DataError, checked_options, list_names, warn
+from emstats.errors import DataError, UnavailableError, checked_options, list_names, warn
 from emstats.formula.arrays import has_response, read_new
-from emstats.formula.grouping import Grouping
+from emstats.formula.options import holds_option
 from emstats.formula.rows import Rows
 from emstats.models.mixture.block import Block, block_of
 from emstats.models.mixture.classification import Classification
@@ -28,10 +28,6 @@ from emstats.results.predictive import Predictive
 
 # What can choose the number of components.
 CRITERIA = ("aic", "bic", "sabic", "caic", "icl")
-
-
-class _NoGroupsError(DataError, AttributeError):
-    """So that `hasattr` and `inspect` still work on a fit that has no `group_posterior`."""
 
 
 def _within(distribution: Distribution, component: int, rows: Rows) -> Predictive:
@@ -167,13 +163,30 @@ class MixtureResults(TabularResults):
 
     def _group_index(self, rows: Rows) -> pd.Index:
         if rows.grouping is None:
-            raise _NoGroupsError(
+            raise UnavailableError(
                 "The model has no groups. For each row, use posterior, labels or predict_proba."
             )
+        return super()._group_index(rows)
+
+    def _likelihood_rows(self, data: TableLike | None, given: dict[str, Any]) -> Rows:
+        """Known labels are part of the data, so those that new rows have count."""
         recipe = self.model.data.recipe
-        return pd.Index(
-            rows.grouping.labels, name=recipe.row_options["groups"] or recipe.series_names.get("groups")
-        )
+        column = recipe.row_options.get("known_labels") if recipe.formula else None
+        if (
+            column
+            and data is not None
+            and given.get("known_labels") is None
+            and holds_option(recipe, "known_labels", data)
+        ):
+            given = {**given, "known_labels": column}
+        return super()._likelihood_rows(data, given)
+
+    @np.errstate(all="ignore")
+    def unit_loglikes(self, rows: Rows) -> Array:
+        mixture, theta = self._fitted
+        values = np.hstack(self.model.blocks(rows).gather(mixture.unit_log_likelihoods, theta[None]))[0]
+        # Complete rows give NaN only if no component can have them.
+        return np.where(np.isnan(values), -np.inf, values)
 
     def _group_posterior(self, rows: Rows) -> pd.DataFrame:
         index = self._group_index(rows)
@@ -188,13 +201,7 @@ class MixtureResults(TabularResults):
 
     @cached_property
     def group_posterior(self) -> pd.DataFrame:
-        data = self.model.data
-        if self.model.rows_in_memory:
-            return self._group_posterior(data.rows)
-        # The function travels to the rows, and must not take them along.
-        parts = data.gather(partial(MixtureResults._group_posterior, self.with_data(data.without_rows())))
-        table = pd.concat([part for part in parts if len(part)])
-        return table.loc[Grouping.of(table.index.to_numpy()).labels]
+        return self._by_group(MixtureResults._group_posterior)
 
     @property
     def group_labels(self) -> pd.Series:
@@ -376,6 +383,11 @@ class MixtureResults(TabularResults):
     def _model_facts(self) -> Facts:
         rows = self.mle_retvals.get("prior")
         return super()._model_facts() + ([("Prior rows", f"{rows:g}")] if rows else [])
+
+    @property
+    def caveats(self) -> list[str]:
+        doubt = self.converged and self.degeneracy
+        return super().caveats + [f"the fit has the status {doubt!r}"] * bool(doubt)
 
     def _fit_facts(self) -> Facts:
         facts = super()._fit_facts()

@@ -67,6 +67,11 @@ class NormalModel(MixtureModel[Fit]):
         model.extent = checks.Extent.of(model.blocks(), len(self.responses))
         return model
 
+    def without_covariates(self) -> Self:
+        model = super().without_covariates()
+        model.extent = checks.Extent.of(model.blocks(), len(self.responses))
+        return model
+
     def _with_covariance(self, covariance: str) -> Self:
         code_of(covariance)
         model = copy.copy(self)
@@ -206,6 +211,9 @@ class NormalModel(MixtureModel[Fit]):
                     "make it the last level of a categorical."
                 )
         return [("SpecificationWarning", message) for message in messages if message]
+
+    def _settings(self) -> Facts:
+        return [*super()._settings(), ("covariance", self.covariance), *[("noise", "True")] * self.noise]
 
     def summary_facts(self) -> Facts:
         extent, code = self.extent, code_of(self.covariance)

@@ -44,6 +44,9 @@ class Uniform(Family):
         is_inside = np.abs(outcome.y - m) <= np.exp(extras[0]) * (0.5 + 1e-12)
         return Terms(np.where(is_inside, -extras[0], -np.inf))
 
+    def variance(self, m: Array, extras: Extras, trials: Numbers) -> Numbers:
+        return np.exp(2 * extras[0]) / 12
+
     def log_tails(self, y: Array, m: Array, extras: Extras, trials: Numbers = 1.0) -> tuple[Array, Array]:
         below = np.clip((y - m) * np.exp(-extras[0]) + 0.5, 0.0, 1.0)
         return np.log(below), np.log1p(-below)

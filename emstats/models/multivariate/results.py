@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -18,18 +18,16 @@ from emstats.formula.rows import Rows
 from emstats.inference.covariance import Covariance
 from emstats.models.mixture.joint import JointPredictive, JointResults
 from emstats.models.mixture.predictive import MixturePredictive
-from emstats.models.mixture.results import MixtureResults
 from emstats.models.multivariate import floor, imputation
 from emstats.models.multivariate.base import NormalModel
 from emstats.models.multivariate.noise import Box, Uniform, normal_part
 from emstats.models.multivariate.normals import Normals
 from emstats.partitioned.outputs import lazy_on_dask
 from emstats.records import saved
-from emstats.results.formats import Table
+from emstats.results.formats import Table, figure
 from emstats.results.predictive import Component
 
-if TYPE_CHECKING:
-    from emstats.results.report import Report
+_ACROSS = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -222,14 +220,33 @@ class GaussianMixtureResults(JointResults):
         ]
         return [rows.label(values.T, self.response_names) for values in completions]
 
-    def summary(self, alpha: float = 0.05, title: str | None = None) -> "Report":
+    def _for_summary(self) -> Self:
         if not (refusal := self.model.too_large_for(self.cov_type)):
-            return super().summary(alpha, title)
+            return self
         # The estimates are still worth showing, beside errors that are all NaN and take no memory.
         unknown = Covariance(np.broadcast_to(np.nan, (len(self._names),) * 2), (refusal,))
-        return MixtureResults.summary(type(self)(self.model, self.estimate, unknown), alpha, title)
+        return type(self)(self.model, self.estimate, unknown)
 
-    summary.__doc__ = MixtureResults.summary.__doc__
+    def _overview(self) -> list[Table]:
+        """The profile: each component's size, and each response's mean with its standard deviation."""
+        blank, shares = [""] * self.model.noise, self.proportions
+        deviations = np.sqrt(np.diagonal(self.covariances, axis1=1, axis2=2)).T
+        rows = [
+            ["size", *(f"{size:.1f}" for size in shares * self.sample_size)],
+            ["share", *(f"{share:.3f}" for share in shares)],
+        ]
+        for (name, means), own in zip(self.means.items(), deviations, strict=True):
+            cells = (f"{figure(mean, 3)} ({figure(sd, 3)})" for mean, sd in zip(means, own, strict=True))
+            rows.append([str(name), *cells, *blank])
+        names = [*(f"Component {k}" for k in range(self.n_components)), *["Noise"] * self.model.noise]
+        title = (
+            "Profile: mean (sd)" if self.model.exog_names == ["Intercept"] else "Profile: mean (residual sd)"
+        )
+        # In parts narrow enough to read.
+        return [
+            Table([title, *names[k : k + _ACROSS]], [[row[0], *row[1 + k : 1 + k + _ACROSS]] for row in rows])
+            for k in range(0, len(names), _ACROSS)
+        ]
 
     def _tables(self, alpha: float) -> list[Table]:
         hidden = {self.estimate.parameters[j].label for j in self.model.layout.fixed_zeros}

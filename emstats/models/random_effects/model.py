@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from emstats._typing import Array, Params, Seed, TableLike
 from emstats.engine.record import MAXITER, TOL, FitOptions, FitRecord
 from emstats.engine.threads import single_threaded_blas
-from emstats.errors import DataError, checked_options
+from emstats.errors import DataError, UnavailableError, checked_options
 from emstats.formula.data import ModelData
 from emstats.formula.reading import Formulas, read_formula
 from emstats.inference.covariance import Covariance
@@ -120,6 +120,7 @@ class RandomEffects(FormulaModel[RandomEffectsResults]):
         cov_kwds: Mapping[str, Any] | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
+        disp: bool | int | None = None,
     ) -> RandomEffectsResults:
         """Maximise the restricted or the full likelihood.
 
@@ -128,7 +129,7 @@ class RandomEffects(FormulaModel[RandomEffectsResults]):
         reml : bool
             True for restricted maximum likelihood, which allows for the fixed effects in estimating
             the variances. False for maximum likelihood, which is needed to compare fixed effects.
-        start_params, method, n_starts, maxiter, tol, rng, cov_type, cov_kwds, n_jobs, progress
+        start_params, method, n_starts, maxiter, tol, rng, cov_type, cov_kwds, n_jobs, progress, disp
             As for every model. Sandwiches and the bootstrap treat a group as one unit.
 
         Returns
@@ -138,9 +139,17 @@ class RandomEffects(FormulaModel[RandomEffectsResults]):
         if not isinstance(reml, bool | np.bool_):
             raise DataError(f"reml must be True or False, not {reml!r}.")
         search: dict[str, Any] = {"method": method, "n_starts": n_starts, "maxiter": maxiter, "tol": tol}
-        search |= {"rng": rng, "n_jobs": n_jobs, "progress": progress}
+        search |= {"rng": rng, "n_jobs": n_jobs, "progress": progress, "disp": disp}
         model = self._with_reml(bool(reml))
         return FormulaModel.fit(model, start_params, cov_type=cov_type, cov_kwds=cov_kwds, **search)
+
+    def without_covariates(self) -> Self:
+        if self._reml:
+            raise UnavailableError(
+                "REML likelihoods with different fixed effects cannot be compared, so there is no llnull. "
+                "Refit with reml=False."
+            )
+        return super().without_covariates()
 
     def _with_reml(self, reml: bool) -> Self:
         if reml == self._reml:

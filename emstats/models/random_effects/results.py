@@ -15,7 +15,9 @@ from emstats.formula.doubts import group_positions
 from emstats.formula.options import holds_option
 from emstats.formula.rows import Rows
 from emstats.inference.covariance import Covariance
+from emstats.models.mixed.likelihood import Marginal
 from emstats.models.mixed.matrices import unpack
+from emstats.models.mixed.statistics import GroupStatistics
 from emstats.models.random_effects.effects import GroupEffects
 from emstats.models.random_effects.predictive import GroupPredictive
 from emstats.models.tabular.model import FormulaModel
@@ -82,17 +84,17 @@ class RandomEffectsResults(TabularResults):
         terms = self._random_names
         return pd.DataFrame(unpack(self.estimate.params[len(self._beta) : -1]), index=terms, columns=terms)
 
-    def _by_group(self, values: Array) -> pd.DataFrame:
+    def _effects_table(self, values: Array) -> pd.DataFrame:
         index = pd.Index(self._effects.labels, name=self.model.data.recipe.row_options["groups"])
         return pd.DataFrame(values[:, :-1].T, index=index, columns=self._random_names, copy=True)
 
     @cached_property
     def random_effects(self) -> pd.DataFrame:
-        return self._by_group(self._effects.means)
+        return self._effects_table(self._effects.means)
 
     @cached_property
     def random_effects_sd(self) -> pd.DataFrame:
-        return self._by_group(np.linalg.norm(self._effects.factors, axis=1))
+        return self._effects_table(np.linalg.norm(self._effects.factors, axis=1))
 
     @property
     def icc(self) -> float:
@@ -128,6 +130,20 @@ class RandomEffectsResults(TabularResults):
             by_group = False
         designs = ["exog", "re_formula"] if by_group or needs_z else ["exog"]
         return read_new(recipe, exog, designs, ["groups"] if by_group else [], given)
+
+    def _likelihood_rows(self, data: TableLike | None, given: dict[str, Any]) -> Rows:
+        return TabularResults._rows(self, data, given, with_response=True, grouped=True)  # noqa: SLF001
+
+    def unit_loglikes(self, rows: Rows) -> Array:
+        assert rows.response is not None and rows.grouping is not None
+        sigma, z = self.estimate.params[-1], rows.matrices["re_formula"]
+        residuals = (rows.response.values[0] - self._beta @ rows.matrices["exog"]) / sigma
+        # In these units the effects are standard normal.
+        loadings = self._effects.factors[..., -1].T @ z / sigma
+        statistics = GroupStatistics.of(loadings, z[:0], residuals, rows.grouping)
+        return Marginal(statistics, np.eye(len(z)), reml=False).group_values() - statistics.sizes * np.log(
+            sigma
+        )
 
     def distribution(self, rows: Rows, column: int = 0, trials: ArrayLike | None = None) -> Predictive:
         mean, groups, size = self._beta @ rows.matrices["exog"], None, len(self._beta)
@@ -172,6 +188,10 @@ class RandomEffectsResults(TabularResults):
         """
         rows = self._read(exog, {"which": which, "groups": groups, "re_formula": re_formula}, needs_z=False)
         return rows.label(self.distribution(rows).mean())
+
+    @property
+    def caveats(self) -> list[str]:
+        return super().caveats + ["the likelihood and BIC are restricted (REML)"] * self.reml
 
     def _fit_facts(self) -> Facts:
         (label, llf), *others = super()._fit_facts()

@@ -111,6 +111,11 @@ class RegressionModel(MixtureModel[Fit]):
             columns = within_window(rows, columns, window, self._regression_family.is_discrete)
         return self.covariate_columns(rows) | columns
 
+    def response_levels(self, rows: Rows) -> Array:
+        if not self.families[0].is_categorical:
+            return super().response_levels(rows)
+        return self._columns(rows)["lower"] == np.arange(len(self.data.recipe.response_levels or ()))[:, None]
+
     def natural_mixture(self) -> tuple[Mixture, Parametrization]:
         layout, membership = self.layout, self.membership_model
         mixture = (TruncatedMixture if self.is_truncated else Mixture)(
@@ -201,6 +206,9 @@ class RegressionModel(MixtureModel[Fit]):
             doubts.episodes_in_groups(self.data) if self.n_components > 1 else None,
         ]
         return [("SpecificationWarning", message) for message in messages if message]
+
+    def _settings(self) -> Facts:
+        return [*super()._settings(), ("family", " + ".join(dict.fromkeys(map(repr, self.families))))]
 
     def summary_facts(self) -> Facts:
         fitted = dict.fromkeys(family.link.name for family in self.families if family.has_predictor)

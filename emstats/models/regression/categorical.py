@@ -16,11 +16,11 @@ from emstats.inference.covariance import delta_variance
 from emstats.models.glm.cutpoints import Cutpoints
 from emstats.models.mixture.predictive import MixturePredictive
 from emstats.models.regression.base import RegressionModel
-from emstats.models.regression.results import MixtureRegressionResults, quantiles
+from emstats.models.regression.results import MixtureRegressionResults
 from emstats.partitioned.outputs import lazy_on_dask
 from emstats.records import saved
 from emstats.results.effects import Distribution
-from emstats.results.prediction import PredictionResults
+from emstats.results.prediction import PredictionBands, PredictionResults
 
 # The number of no level in particular.
 _EVERY = -1
@@ -100,8 +100,12 @@ class CategoricalResults(MixtureRegressionResults):
 
     @np.errstate(all="ignore")
     def _predicted(self, rows: Rows, which: str, at: Any, trials: ArrayLike | None) -> Labelled:
-        if which == "mean":
+        if which in ("mean", "prob", "pdf") and at is None:
             return rows.label(self._means(rows), self.levels)
+        points = list(at) if np.ndim(at) else [at]
+        if which in ("prob", "pdf"):
+            values = self._means(rows)[:, [self.level_number(point, "level") for point in points]]
+            return rows.label(values, points) if np.ndim(at) else rows.label(values[:, 0])
         if which == "components":
             return self._by_component(rows, self._probabilities(rows), self.levels)
         predictive = self.distribution(rows)
@@ -115,14 +119,11 @@ class CategoricalResults(MixtureRegressionResults):
         if which == "linear":
             intercepts = self._fitted[1][[own[self._cutpoints.constant] for own in self.model.layout.indices]]
             return rows.label(np.transpose([eta for _, eta, _ in predictive.components]) - intercepts)
-        points = list(at) if np.ndim(at) else [at]
-        if which == "quantile":
-            values = quantiles(predictive, np.array(points, dtype=float))
-        else:
-            numbers = np.array([self.level_number(point, "level") for point in points], dtype=float)
-            values = predictive.tails(numbers[:, None])[int(which == "survival")]
-        labelled = rows.label(values.T, points) if np.ndim(at) else rows.label(values[0])
-        return self._named(labelled) if which == "quantile" else labelled
+        if which == "quantile" or at is None:
+            return self._named(self._quantity(predictive, which, at))
+        numbers = np.array([self.level_number(point, "level") for point in points], dtype=float)
+        values = predictive.tails(numbers[:, None])[int(which == "survival")]
+        return rows.label(values.T, points) if np.ndim(at) else rows.label(values[0])
 
     def _named(self, numbers: Labelled) -> Labelled:
         """Levels in place of their numbers, and NaN where those are."""
@@ -148,7 +149,7 @@ class CategoricalResults(MixtureRegressionResults):
 
     def get_prediction(
         self, exog: TableLike | None = None, *, response: Any = None, **options: Any
-    ) -> PredictionResults:
+    ) -> PredictionResults | PredictionBands:
         """The probability of the level `response`, with its interval. See `TabularResults.get_prediction`."""
         if response is None:
             raise DataError(

@@ -7,14 +7,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from emstats._typing import Array, Labelled, TableLike
-from emstats.errors import DataError, check_choice, checked_options
+from emstats.errors import check_choice, checked_options
 from emstats.formula.rows import Rows
 from emstats.models.mixture.predictive import MixturePredictive
 from emstats.models.mixture.results import MixtureResults
 from emstats.models.regression.base import RegressionModel
 from emstats.partitioned.outputs import lazy_on_dask
 from emstats.records import saved
-from emstats.results.predictive import Component, Predictive
+from emstats.results.predictive import Component
+from emstats.results.quantities import QUANTITIES, refuse_idle_at
 
 
 @saved("regression_results")
@@ -54,6 +55,7 @@ class MixtureRegressionResults(MixtureResults):
             design=columns["design"],
             places=places,
             window=self.model.window(rows),
+            follows_all_arguments=True,
             **self._mixing(rows),
         )
 
@@ -77,11 +79,13 @@ class MixtureRegressionResults(MixtureResults):
         ----------
         exog : table or array_like, optional
             New rows. By default, those of the fit. A row with a missing value gives NaN.
-        which : {"mean", "components", "linear", "survival", "cdf", "quantile"}
-            The mixture's mean; each component's mean; each component's linear predictor;
-            P(Y > at); P(Y <= at); or the quantiles at the probabilities `at`.
+        which : {"mean", "components", "linear", "prob", "pdf", "survival", "cdf", "quantile"}
+            The mixture's mean; each component's mean; each component's linear predictor; P(Y = at) for
+            counts; the density at `at`, or on a point mass its probability; P(Y > at); P(Y <= at); or the
+            quantiles at the probabilities `at`.
         at : float or sequence of float, optional
-            The values or probabilities, which become the columns of the result.
+            The values or probabilities, which become the columns of the result. For "prob", by default the
+            counts from 0 to the largest in the fit.
         trials : int or array_like, optional
             For the distribution of a binomial count in new rows.
         **given
@@ -92,13 +96,9 @@ class MixtureRegressionResults(MixtureResults):
         -------
         pandas.Series, pandas.DataFrame or numpy.ndarray
         """
-        check_choice("which", which, ["mean", "components", "linear", "survival", "cdf", "quantile"])
-        rows = self._rows(exog, given)
-        if (at is None) == (which in ("survival", "cdf", "quantile")):
-            raise DataError(
-                "at= goes with which='survival', 'cdf' or 'quantile', and each of those needs it."
-            )
-        return self._predicted(rows, which, at, trials)
+        if check_choice("which", which, ["mean", "components", "linear", *QUANTITIES]) not in QUANTITIES:
+            refuse_idle_at(at)
+        return self._predicted(self._rows(exog, given), which, at, trials)
 
     def _predicted(self, rows: Rows, which: str, at: Any, trials: ArrayLike | None) -> Labelled:
         predictive = self.distribution(rows, trials=trials)
@@ -106,20 +106,6 @@ class MixtureRegressionResults(MixtureResults):
             return rows.label(
                 np.transpose([np.where(f.has_predictor, eta, np.nan) for f, eta, _ in predictive.components])
             )
-        if at is None:
-            return rows.label(predictive.mean() if which == "mean" else predictive.component_means().T)
-        points = np.array(at, dtype=float, ndmin=1)
-        if which != "quantile":
-            # At infinity the curves have their limits, which the cured keep from 0 and 1.
-            cured = (points[:, None] == np.inf) * predictive.cured_share
-            below, above = predictive.tails(points[:, None])
-            values = above + cured if which == "survival" else below - cured
-        else:
-            values = quantiles(predictive, points)
-        return rows.label(values.T, points) if np.ndim(at) else rows.label(values[0])
-
-
-def quantiles(predictive: Predictive, points: Array) -> Array:
-    if not ((points > 0) & (points < 1)).all():
-        raise DataError(f"For quantiles, at must hold probabilities between 0 and 1, not {points.tolist()}.")
-    return np.array([predictive.quantile(point) for point in points])
+        if which in QUANTITIES:
+            return self._quantity(predictive, which, at)
+        return rows.label(predictive.mean() if which == "mean" else predictive.component_means().T)

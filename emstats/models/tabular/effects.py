@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from emstats._typing import Array
 from emstats.errors import DataError, check_choice, checked_options, list_names, warn
+from emstats.formula.design import Design
 from emstats.formula.rows import Rows
 from emstats.formula.scenario import Scenario
 from emstats.formula.variation import Column, spread_variables, summary_row
@@ -39,6 +40,10 @@ class EffectsResults(Results, ABC):
     def response_names(self) -> list[str]:
         """The responses, if the model has several, and otherwise the left of its formula."""
         return [self.model.endog_names]
+
+    @property
+    def _designs(self) -> Mapping[str, Design]:
+        return self.model.data.recipe.designs
 
     def _column(self, response: str | None) -> int:
         names = self.response_names
@@ -185,7 +190,8 @@ class EffectsResults(Results, ABC):
         if spread := spread_variables(data.recipe, roles):
             notes.append(
                 f"get_margeff moves one column at a time, but several come from "
-                f"{list_names(map(repr, spread))}. No row here is the effect of such a variable: use margins()."
+                f"{list_names(map(repr, spread))}. No row here is the effect of such a variable. "
+                "Use margins()."
             )
             warn("ValueWarning", notes[-1])
         values, gradients = map(np.array, zip(*effects.values(), strict=True))

@@ -15,8 +15,10 @@ from emstats.errors import DataError, check_option_names, list_names
 from emstats.formula.arrays import read_arrays
 from emstats.formula.censored import Censored
 from emstats.formula.data import DetachedData, ModelData
+from emstats.formula.design import Design, Product
 from emstats.formula.reading import Formulas, read_formula
 from emstats.formula.recipe import ResponseForm
+from emstats.formula.rows import Rows
 from emstats.formula.variables import capture
 from emstats.inference.survey import SurveyDesign, read_design
 from emstats.inference.weights import SAMPLING, with_rescaled_weights
@@ -135,6 +137,18 @@ class FormulaModel(Model[Fit]):
         model.data = data
         return model
 
+    def without_rows(self, reason: str) -> Self:
+        return self.with_data(self.data.without_rows(reason))
+
+    def without_covariates(self) -> Self:
+        """The same model with a constant alone, and any offset and random effects."""
+        recipe = self.data.recipe
+        constant = Design(("Intercept",), (), (Product("Intercept", (), (), 1),))
+        designs = {"exog": constant} | {
+            role: own for role, own in recipe.designs.items() if role == "re_formula"
+        }
+        return self.with_data(self.data.reread(replace(recipe, designs=designs), _with_constant))
+
     @property
     def formula(self) -> str | None:
         """The formula, if the model was built from one."""
@@ -183,6 +197,25 @@ class FormulaModel(Model[Fit]):
             facts.append(("Rows dropped (missing)", str(self.data.n_dropped)))
         return facts
 
+    def _outline(self) -> Facts:
+        recipe = self.data.recipe
+        formula = (
+            recipe.formula or f"{self.endog_names} ~ {list_names(self.exog_names, 6).replace(', ', ' + ')}"
+        )
+        terms = {role: list(dict.fromkeys(design.column_terms)) for role, design in recipe.designs.items()}
+        facts = [("formula", formula), *self._settings()]
+        facts += [
+            (role, "~ " + " + ".join("1" if term == "Intercept" else term for term in own))
+            for role, own in terms.items()
+            if role != "exog"
+        ]
+        facts += [(option, column or "given") for option, column in recipe.row_options.items()]
+        return [*facts, *super()._outline()]
+
+    def _settings(self) -> Facts:
+        """The options that say which model of its kind this is."""
+        return []
+
     def likelihood_key(self) -> LikelihoodKey:
         return {"responses": self.data.fingerprint(), "probability_of": self._probability_of}
 
@@ -198,6 +231,9 @@ class FormulaModel(Model[Fit]):
     def survey_design(self, **columns: Any) -> SurveyDesign:
         return read_design(self.data, self.weights_repeat_groups, **columns)
 
+    def count_units(self) -> float:
+        return self.data.n_groups or self.nobs
+
     def unit_clusters(self, groups: Any) -> Array:
         clusters = pd.factorize(self.data.labels(groups, "cov_kwds['groups']"))[0]
         grouping = self.data.grouping
@@ -205,6 +241,11 @@ class FormulaModel(Model[Fit]):
             return clusters
         remedy = "a group must lie inside one cluster. Use coarser clusters."
         return grouping.one_per_group(clusters, self.data.rows.index, "cov_kwds['groups']", remedy)
+
+
+def _with_constant(rows: Rows) -> Rows:
+    random = {role: matrix for role, matrix in rows.matrices.items() if role == "re_formula"}
+    return replace(rows, matrices={"exog": np.ones((1, len(rows))), **random})
 
 
 def _read_only(values: Array) -> Array:

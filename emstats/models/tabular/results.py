@@ -1,24 +1,40 @@
 """What the results of all models of a table share, written against their predictive distribution."""
 
 import copy
-from functools import cached_property
-from typing import Any, Self
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from emstats._typing import Array, Labelled, Numbers, Seed, TableLike
-from emstats.engine.record import generator
-from emstats.errors import DataError, check_count, checked_options
+from emstats.engine.record import FitOptions, generator
+from emstats.engine.threads import single_threaded_blas
+from emstats.errors import (
+    DataError,
+    UnavailableError,
+    check_choice,
+    check_count,
+    checked_options,
+    silenced,
+    warn,
+)
 from emstats.families import Family
 from emstats.formula.arrays import read_new, with_known_response
 from emstats.formula.data import ModelData
+from emstats.formula.grouping import Grouping
 from emstats.formula.rows import LIMITS, WEIGHTS, Rows
 from emstats.formula.variation import Covariates
+from emstats.inference.estimators import CovarianceRequest
 from emstats.models.tabular.effects import EffectsResults
+from emstats.partitioned import is_dask
 from emstats.partitioned.outputs import lazy_on_dask
-from emstats.results.prediction import PredictionResults
+from emstats.results.prediction import PredictionBands, PredictionResults
+from emstats.results.predictive import Predictive
+from emstats.results.quantities import QUANTITIES, labelled, read_points, refuse_idle_at, value_at
 from emstats.results.truncated import as_seen
 
 
@@ -31,12 +47,26 @@ class TabularResults(EffectsResults):
         What `predict` gives for the rows of the fit; for a binomial, a probability.
     resid : pandas.Series, pandas.DataFrame or numpy.ndarray
         The response (for a binomial, its proportion) less `fittedvalues`; NaN where censored.
+    resid_pearson : pandas.Series, pandas.DataFrame or numpy.ndarray
+        `resid` over the standard deviation of the response given the covariates, its scale included.
+    llnull : float
+        The log-likelihood of the same model with a constant alone in each formula. It keeps the
+        components, any offset, and the random effects, and is fitted on first use.
     """
+
+    per_row_attributes: ClassVar[tuple[str, ...]] = (
+        "posterior",
+        "labels",
+        "group_posterior",
+        "fittedvalues",
+        "resid",
+        "resid_pearson",
+    )
 
     def with_data(self, data: ModelData) -> Self:
         """This fit, holding other data of the same form."""
         results = copy.copy(self)
-        for name in ("posterior", "labels", "group_posterior", "fittedvalues", "resid"):
+        for name in self.per_row_attributes:
             vars(results).pop(name, None)
         results.model = self.model.with_data(data)
         return results
@@ -118,6 +148,43 @@ class TabularResults(EffectsResults):
             residuals = lower / predictive.known_trials - predictive.mean()
         return predictive.rows.label(np.where(lower == upper, residuals, np.nan))
 
+    @cached_property
+    @lazy_on_dask()
+    def resid_pearson(self) -> Labelled:
+        rows = self._rows(None, {})
+        each = [self.distribution(rows, column) for column in range(len(self.response_names))]
+        if each[0].window is not None:
+            raise UnavailableError(
+                "The mean is of the population, from which truncated rows depart, so there are no Pearson "
+                "residuals. Use quantile_residuals()."
+            )
+        variances = np.transpose([own.variance() for own in each]).reshape(np.shape(self.resid))
+        if np.isinf(variances).any():
+            warn(
+                "ValueWarning",
+                "The variance is infinite, so Pearson's residuals are NaN. Use quantile_residuals().",
+            )
+        with np.errstate(all="ignore"):
+            return self.resid / np.sqrt(np.where(np.isinf(variances), np.nan, variances))
+
+    @cached_property
+    def llnull(self) -> float:
+        if not self.model.rows_in_memory and not hasattr(self.model.data, "map_rows"):
+            raise UnavailableError(
+                "llnull needs the rows of the fit, which were removed. Ask for it before that."
+            )
+        model, prior = self.model.without_covariates(), self.estimate.options.prior
+        options = FitOptions(prior=prior, progress=False)
+        with silenced(), single_threaded_blas():
+            setup, record = model.search_maximum(options)
+            llf = model.estimate_from(setup, record, options, CovarianceRequest()).llf
+        if not record.converged or "thin" in record.details or record.details.get("at_floor"):
+            warn(
+                "ConvergenceWarning",
+                "Without covariates the model has no sound maximum, so llnull is doubtful.",
+            )
+        return llf
+
     @checked_options
     def get_prediction(
         self,
@@ -127,13 +194,14 @@ class TabularResults(EffectsResults):
         response: str | None = None,
         trials: ArrayLike | None = None,
         which: str | None = None,
+        at: ArrayLike | None = None,
         offset: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
         groups: ArrayLike | None = None,
         re_formula: ArrayLike | None = None,
         **given: ArrayLike,
-    ) -> PredictionResults:
-        """The predicted mean with its confidence interval, and an interval for a new observation.
+    ) -> PredictionResults | PredictionBands:
+        """A prediction with its confidence interval; for the mean, also an interval for a new observation.
 
         Parameters
         ----------
@@ -145,21 +213,125 @@ class TabularResults(EffectsResults):
             Its name, if there are several.
         trials : int or array_like, optional
             For a binomial count in new rows. All its limits are proportions.
-        which : {"group", "population"}, optional
-            For a random-effects model, as in its `predict`.
+        which : str, optional
+            By default the mean. For regressions and additive models, also "prob", "pdf", "cdf", "survival"
+            or "quantile"; for random effects, "group" or "population". All are as in `predict`.
+        at : float or sequence of float, optional
+            The values or the probabilities that those need.
         offset, exposure, groups, re_formula, **given
             For new rows, as in `predict`.
 
         Returns
         -------
-        PredictionResults
+        PredictionResults or PredictionBands
+            The former for the mean.
+
+        References
+        ----------
+        Woodruff (1952), Confidence intervals for medians and other position measures, JASA 47.
         """
+        quantity = which if which in QUANTITIES else None
+        which = None if quantity or which == "mean" else which
+        if which is not None and "re_formula" not in self.model.data.recipe.designs:
+            check_choice("which", which, ["mean", *QUANTITIES])
         options = {"which": which, "offset": offset, "exposure": exposure, "groups": groups}
         rows = self._rows(exog, {**options, "re_formula": re_formula, **given})
         predictive = self.distribution(rows, self._column(response), trials)
         if component is not None:
             predictive = predictive.within(check_count("component", component, 0, len(predictive.prior) - 1))
-        return PredictionResults(predictive)
+        if quantity is None:
+            refuse_idle_at(at)
+            return PredictionResults(predictive)
+        if not predictive.follows_all_arguments or predictive.families[0].is_categorical:
+            raise DataError(
+                f"which={quantity!r} has errors only for a numeric response in MixtureRegression, "
+                "CensoredRegression or GAM. Leave it out, for the mean."
+            )
+        return PredictionBands(predictive, quantity, self._points(predictive, quantity, at), at)
+
+    def _points(self, predictive: Predictive, which: str, at: Any) -> Array:
+        def observed() -> Array:
+            self.model.data.require_rows("Without at=, which='prob'")
+            return self.model.data.response.values[0]
+
+        return read_points(predictive, which, at, observed)
+
+    def _quantity(self, predictive: Predictive, which: str, at: Any) -> Labelled:
+        """What `predict` gives for one of the `QUANTITIES`."""
+        points = self._points(predictive, which, at)
+        return labelled(predictive, [value_at(predictive, which, point) for point in points], points, at)
+
+    def _likelihood_rows(self, data: TableLike | None, given: dict[str, Any]) -> Rows:
+        return self._rows(data, given, with_response=True, grouped=True)
+
+    @abstractmethod
+    def unit_loglikes(self, rows: Rows) -> Array:
+        """The log-likelihood of each row, or of each group if there are any, in rows already read."""
+
+    def _group_index(self, rows: Rows) -> pd.Index:
+        assert rows.grouping is not None
+        recipe = self.model.data.recipe
+        return pd.Index(
+            rows.grouping.labels, name=recipe.row_options["groups"] or recipe.series_names.get("groups")
+        )
+
+    def _group_loglikes(self, rows: Rows) -> pd.Series:
+        return pd.Series(
+            self.unit_loglikes(rows) if len(rows) else [], self._group_index(rows), float, "loglike"
+        )
+
+    @lazy_on_dask()
+    def _row_loglikes(self, exog: TableLike | None = None, **given: Any) -> Labelled:
+        rows = self._likelihood_rows(exog, given)
+        return rows.label(self.unit_loglikes(rows) if len(rows) else np.empty(0), name="loglike")
+
+    def _by_group(self, method: Callable[[Any, Rows], Labelled]) -> Any:
+        """What a method gives for the groups of the fit, wherever their rows are."""
+        data = self.model.data
+        if self.model.rows_in_memory:
+            return method(self, data.rows)
+        # The function travels to the rows, and must not take them along.
+        parts = data.gather(partial(method, self.with_data(data.without_rows())))
+        table = pd.concat([part for part in parts if len(part)])
+        return table.loc[Grouping.of(table.index.to_numpy()).labels]
+
+    @checked_options
+    def loglike_obs(self, data: TableLike | None = None, **given: ArrayLike) -> Labelled:
+        """The log-likelihood of each independent unit at the estimates: of each row, or of each group.
+
+        New rows are read with the fit's own levels, knots and centres, so their sum measures how well it
+        predicts data that it has not seen. A group in them counts as a new one. The values are not
+        multiplied by the units' weights. With those, they sum to `llf` on the rows of the fit, unless
+        it is by REML.
+
+        Parameters
+        ----------
+        data : table or array_like, optional
+            New rows, with their responses. By default, those of the fit.
+        **given
+            For new rows: any per-row option that is not to be read from the model's own column; and for a
+            model built from arrays, `endog` and the other designs.
+
+        Returns
+        -------
+        pandas.Series or numpy.ndarray
+            A row with a missing value gives NaN, or is left out of its group.
+
+        Examples
+        --------
+        >>> import emstats as em
+        >>> tone = em.datasets.load("tone")
+        >>> res = em.MixtureRegression.from_formula("tuned ~ stretchratio", tone[::2]).fit()
+        >>> len(res.loglike_obs(tone[1::2]))
+        75
+        """
+        if "groups" not in self.model.data.recipe.row_options:
+            return self._row_loglikes(data, **given)
+        if is_dask(data):
+            raise DataError("With groups, loglike_obs needs new rows in memory. Pass data.compute().")
+        if data is None and not given:
+            return self._by_group(TabularResults._group_loglikes)
+        return self._group_loglikes(self._likelihood_rows(data, given))
 
     @checked_options
     def simulate(

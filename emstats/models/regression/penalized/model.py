@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from numpy.typing import ArrayLike
 
 from emstats._typing import Params, Seed
-from emstats.engine.record import MAXITER, FitOptions
+from emstats.engine.record import MAXITER, FitOptions, shows_progress
 from emstats.errors import checked_options
 from emstats.models.base import Fit
 from emstats.models.regression.base import RegressionModel
@@ -36,6 +36,7 @@ class Regularizable(RegressionModel[Fit]):
         rng: Seed = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
+        disp: bool | int | None = None,
     ) -> PenalizedResults:
         """Maximise h = l - n sum_k pi_k sum_j p_k(|beta_kj|), which selects terms in each component.
 
@@ -81,7 +82,7 @@ class Regularizable(RegressionModel[Fit]):
             Seeds the starts and the folds.
         n_jobs : int, optional
             Accepted as in `fit`. A path is followed by one worker.
-        progress : bool, optional
+        progress, disp : bool, optional
             As for `fit`.
 
         Returns
@@ -113,7 +114,7 @@ class Regularizable(RegressionModel[Fit]):
             self,
             penalty,
             alpha,
-            FitOptions("em", n_starts, maxiter, tol, rng, n_jobs, progress),
+            FitOptions("em", n_starts, maxiter, tol, rng, n_jobs, shows_progress(progress, disp)),
             standardize=standardize,
             refit=refit,
             exempt=exempt,

@@ -125,6 +125,10 @@ class PenalizedResults(MixtureRegressionResults):
             ("Standardized", str(kept.standardize)),
         ]
 
+    @property
+    def caveats(self) -> list[str]:
+        return [*super().caveats, "the terms are penalised, and the errors take any selection as given"]
+
     def _fit_facts(self) -> Facts:
         return [
             *super()._fit_facts(),

@@ -16,7 +16,8 @@ from emstats._typing import Array
 from emstats.engine.blocks import Blocks
 from emstats.engine.progress import Progress
 from emstats.engine.record import Run
-from emstats.errors import DataError, FitError
+from emstats.errors import FitError
+from emstats.inference.folds import deal
 from emstats.models.mixture.block import join
 from emstats.models.regression.penalized.climb import Settings, climb, reject_degenerate
 from emstats.models.regression.penalized.likelihood import ScaledLikelihood
@@ -85,11 +86,6 @@ def _folds(
     likelihood: ScaledLikelihood, theta: Array, count: int, rng: np.random.Generator
 ) -> list[tuple[ScaledLikelihood, ScaledLikelihood]]:
     """Training and held-out likelihoods. A group stays whole, and a repeated row is dealt out singly."""
-    if count > likelihood.size:
-        raise DataError(
-            f"folds={count} is more than the {likelihood.size:g} rows or groups, where a row counts as "
-            "its freq_weights if it has any. Use fewer folds."
-        )
     block = join(likelihood.blocks.blocks)
     # Dealing from a sorted pack makes the folds independent of the order of the rows.
     residuals = likelihood.mixture.components.residuals(block, likelihood.mixture.split(theta)[0], rng)
@@ -102,9 +98,7 @@ def _folds(
     order = order[block.unit_weights[order] > 0]
     block = block.take(order[rng.permutation(len(order))])
     weights = block.unit_weights
-    cards = np.ceil(block.unit_counts)
-    ends, turns = np.cumsum(cards), np.arange(count)[:, None]
-    dealt = ((ends + turns) // count - (ends - cards + turns) // count) * weights / cards
+    dealt = deal(block.unit_counts, count, rng) * weights
 
     def weighted(part: Array) -> ScaledLikelihood:
         return likelihood.on_blocks(
