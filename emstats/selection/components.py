@@ -195,9 +195,9 @@ def _warn_of_unseen(table: pd.DataFrame, chosen: Any, criterion: str) -> None:
     if len(values) and (lead := table.loc[chosen, criterion] - values.min()) > 0:
         warn(
             "SpecificationWarning",
-            f"{label_of(values.idxmin())} has a {criterion.upper()} lower by {lead:.1f}, but was passed over, "
-            f"as a component lies almost wholly outside the truncation limits. So {label_of(chosen)} may fit "
-            "badly near a limit. Try prior='weak', or another family.",
+            f"{label_of(values.idxmin())} has a {criterion.upper()} lower by {lead:.1f}, but was passed "
+            "over, as a component lies almost wholly outside the truncation limits. "
+            f"So {label_of(chosen)} may fit badly near a limit. Try prior='weak', or another family.",
         )
 
 
