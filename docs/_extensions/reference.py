@@ -3,15 +3,12 @@
 import re
 import shutil
 import textwrap
-from collections import Counter
 from pathlib import Path
 
 from docutils import nodes
 from sphinx import addnodes
 
 from tests import public
-
-OVERVIEW = "docs/api"
 
 
 def _title(entry):
@@ -78,7 +75,7 @@ def write_pages(app):
 
 
 def add_contents(_app, name, source):
-    if name == OVERVIEW:
+    if name == "docs/api":
         entries = "".join(f"reference/{_section_name(title)}\n" for title in public.BY_SECTION)
         source[0] += f"\n## Every class and function\n\n```{{toctree}}\n:titlesonly:\n\n{entries}```\n"
 
@@ -97,32 +94,31 @@ def tidy_docstring(_app, _what, _name, _thing, _options, lines):
     lines[:] = re.sub(rf"^(References\n-+\n)(.*?){heading}", listed, text, flags=re.M | re.S).split("\n")
 
 
-def _targets(is_overview):
-    """What a name in code type leads to. In the manual at large, a plain word may mean something else."""
-    targets = {}
-    if is_overview:
-        owners = Counter(word.rstrip("*") for words in public.MEMBERS.values() for word in words.split())
-        for entry in reversed(public.ENTRIES):
-            members = [*entry.attributes, *(method.name.split(".")[1] for method in entry.methods)]
-            targets |= {name: f"{entry.module}.{entry.name}.{name}" for name in members if owners[name] == 1}
-    for entry in public.ENTRIES:
-        names = [f"em.{_title(entry)}", f"emstats.{_title(entry)}"]
-        names += [entry.name] * (not entry.name.isalpha() or not entry.name.islower())
-        targets |= dict.fromkeys(names, f"{entry.module}.{entry.name}")
-    return targets
+def _link(page, entry, shown):
+    target = f"{entry.module}.{entry.name}"
+    return addnodes.pending_xref("", shown, refdomain="py", reftype="obj", reftarget=target, refdoc=page)
+
+
+def _spellings(entry):
+    """A plain word, such as `load`, may mean something else unless it follows `em.`."""
+    is_plain = entry.name.isalpha() and entry.name.islower()
+    return [f"em.{_title(entry)}", f"emstats.{_title(entry)}", *[entry.name] * (not is_plain)]
 
 
 def link_names(app, tree):
+    """Link public names in code type, and classes that a docstring gives as a type."""
     # That page has the same names from other packages.
     if (page := app.env.docname) == "docs/migrating":
         return
-    targets = _targets(page == OVERVIEW)
+    entries = {name: entry for entry in public.ENTRIES for name in _spellings(entry)}
     for code in list(tree.findall(nodes.literal)):
-        target = targets.get(re.sub(r"\(.*\)$", "", code.astext()))
-        if target and isinstance(code.parent, nodes.paragraph):
-            link = addnodes.pending_xref("", refdomain="py", reftype="obj", reftarget=target, refdoc=page)
-            code.replace_self(link)
-            link += code
+        entry = entries.get(re.sub(r"\(.*\)$", "", code.astext()))
+        if entry and isinstance(code.parent, nodes.paragraph):
+            code.replace_self(_link(page, entry, code.deepcopy()))
+    for text in list(tree.findall(nodes.Text)):
+        if isinstance(text.parent, nodes.term | nodes.classifier):
+            words = map(nodes.Text, re.split(r"([\w.]+)", text))
+            text.parent.replace(text, [_link(page, entries[w], w) if w in entries else w for w in words])
 
 
 def setup(app):
