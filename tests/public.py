@@ -12,7 +12,7 @@ from typing import Any
 import emstats as em
 
 # A star marks a model or a statistical method, which must have References.
-# Where a section has a class that users get but never call, it is given by its path.
+# A class that users get but never call is given as module:name.
 SECTIONS = {
     "Models": """MixtureRegression* CensoredRegression* GaussianMixture* MultivariateNormal* LatentClass*
         GrowthMixture* RandomEffects* GAM*""",
@@ -21,15 +21,16 @@ SECTIONS = {
         models.multivariate.results:GaussianMixtureResults models.latent_class.results:LatentClassResults
         models.growth.results:GrowthMixtureResults models.random_effects.results:RandomEffectsResults
         models.gam.results:GAMResults stepwise.results:ThreeStepResults""",
-    "Choosing and comparing": """select_components* selection.components:Selection compare* bootstrap_lrt*
+    "Choosing and comparing": """select_components* selection.outcome:Selection compare* bootstrap_lrt*
         selection.lrt:BootstrapLRT""",
-    "After the fit": """results.prediction:PredictionResults results.effects:MarginalEffects
-        models.mixture.classification:Classification three_step* load""",
+    "After the fit": """table results.paper:ResultsTable results.margins:Margins
+        results.effects:MarginalEffects results.prediction:PredictionResults
+        results.prediction:PredictionBands models.mixture.classification:Classification three_step* load""",
     "Censored responses": "Surv Interval Tobit",
     "Plots": """graphics.plot_components graphics.plot_convergence graphics.plot_criteria
-        graphics.plot_density graphics.plot_ellipses graphics.plot_partial_effects graphics.plot_path
-        graphics.plot_profiles graphics.plot_qq* graphics.plot_random_effects graphics.plot_rootogram*
-        graphics.plot_survival* graphics.plot_trajectories""",
+        graphics.plot_density graphics.plot_ellipses graphics.plot_margins graphics.plot_partial_effects
+        graphics.plot_path graphics.plot_profiles graphics.plot_qq* graphics.plot_random_effects
+        graphics.plot_rootogram* graphics.plot_survival* graphics.plot_trajectories""",
     "Data sets": "datasets.load datasets.names datasets.describe",
     "Extending": "EMModel* families.Family families.Outcome families.Terms",
     "Errors": "DataError FitError",
@@ -45,8 +46,10 @@ MEMBERS = {
         score_variance random_start resample""",
     "Results": """model params bse tvalues pvalues conf_int cov_params cov_type t_test wald_test* llf nobs
         k_params aic bic df_model df_resid missing_information bootstrap_params converged history starts
-        mle_retvals summary plot save""",
-    "TabularResults": "fittedvalues resid predict get_prediction get_margeff* quantile_residuals* simulate",
+        mle_retvals f_test wald_test_terms loglike_obs summary summary2 summary_frame plot save
+        remove_data""",
+    "TabularResults": """fittedvalues resid resid_pearson llnull predict get_prediction margins* get_margeff*
+        quantile_residuals* simulate""",
     "MixtureResults": """n_components proportions posterior labels group_posterior group_labels icl entropy
         predict_proba classification* elbo* kl""",
     "MixtureRegressionResults": "coef",
@@ -61,11 +64,16 @@ MEMBERS = {
     "Selection": "table best results criterion errors reasons plot",
     "BootstrapLRT": "statistic pvalue n_failed replicates",
     "PredictionResults": "predicted_mean se_mean conf_int summary_frame",
-    "MarginalEffects": "margeff margeff_se margeff_cov tvalues pvalues conf_int summary_frame summary",
+    "PredictionBands": "predicted se conf_int summary_frame",
+    "Margins": "effects bse plot",
+    "MarginalEffects": "margeff margeff_se margeff_cov",
+    "Effects": "tvalues pvalues cov_params conf_int summary_frame summary",
+    "ResultsTable": "as_text as_html as_latex as_csv",
     "Classification": "table average_posterior errors error_rate entropy summary",
     "Family": """name scale links support extras real_extras predictors has_plain_mean width_units cost
         can_be_censored most_levels remedy why_infinite terms information draw log_tails edge cdf_terms
-        range_terms mean start_predictor start_squares start_extras log_width read_response for_response""",
+        range_terms mean variance start_predictor start_squares start_extras log_width read_response
+        for_response""",
     "Outcome": "y trials censored lower upper",
     "Terms": "value first second",
 }

@@ -64,7 +64,7 @@ def test_the_list_of_what_is_public_has_every_export():
 def test_the_overview_names_every_export_and_no_internal_member():
     text = (ROOT / "docs" / "api.md").read_text()
     assert [name for name in em.__all__ if not re.search(rf"`(em\.)?{name}\b", text)] == []
-    rows = re.findall(r"^\|.*?\|(.*)\|$", text.split("\n## Results\n")[1].split("\n## ")[0], flags=re.M)
+    rows = re.findall(r"\|([^|]*)\|$", text.split("\n## Results\n")[1].split("\n## ")[0], flags=re.M)
     members = {word.rstrip("*") for words in public.MEMBERS.values() for word in words.split()}
     assert rows and set(re.findall(r"`(\w+)[`(]", " ".join(rows))) <= members
 
