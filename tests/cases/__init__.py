@@ -18,6 +18,8 @@ class Case:
     fit: Callable = lambda model, **options: model.fit(**options)
     # Properties that the model does not claim, each with the reason.
     exempt: dict = field(default_factory=dict)
+    # Options with which `fit` reaches the same maximum sooner.
+    brief: dict = field(default_factory=dict)
 
 
 def all_cases():

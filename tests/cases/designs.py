@@ -40,6 +40,7 @@ CASES = [
         lambda frame, factor: (other_covariates(frame, factor)[0].assign(weight=frame.weight * factor), 0.0),
         lambda model, **given: model.fit(cov_type="survey", cov_kwds={"strata": "stratum"}, **given),
         NOT_LOUIS,
+        brief={"n_starts": 3},
     ),
     constrained(
         regression.case("", "gaussian", membership="~ z", shared="~ w"),

@@ -40,6 +40,7 @@ def case(name, terms="1", gaps=0.0, rescaled=RESPONSES, model=em.GaussianMixture
         lambda frame: model.from_formula(f"a + b + c ~ {terms}", frame, **options),
         partial(change_units, rescaled, "freq_weights" in options),
         exempt=exempt or {},
+        brief={"n_starts": 3} if model is em.GaussianMixture else {},
     )
 
 

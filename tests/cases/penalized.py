@@ -13,7 +13,10 @@ EXEMPT = {
 
 def penalized(base, **options):
     return replace(
-        base, name=f"penalized-{base.name}", fit=lambda model: model.fit_regularized(**options), exempt=EXEMPT
+        base,
+        name=f"penalized-{base.name}",
+        fit=lambda model, **given: model.fit_regularized(**options, **given),
+        exempt=EXEMPT,
     )
 
 

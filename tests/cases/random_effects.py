@@ -32,6 +32,7 @@ def case(name, re_formula, reml):
         build,
         change_units,
         lambda model, **options: model.fit(reml=reml, **options),
+        brief={"n_starts": 2},
     )
 
 

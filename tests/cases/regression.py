@@ -96,6 +96,7 @@ def case(name, family, response="y", /, zeros=False, **options):
         lambda frame: em.MixtureRegression.from_formula(f"{response} ~ x", frame, **options),
         change_units,
         lambda model, **given: model.fit(**{"n_starts": n_starts, **given}),
+        brief={} if options.get("n_components") == 1 else {"n_starts": 3},
     )
 
 

@@ -88,6 +88,11 @@ def has_ended(process):
         return True
 
 
+@pytest.fixture(scope="module")
+def one_core():
+    """In place of the limit in conftest.py: here the package must set its own."""
+
+
 @pytest.fixture
 def workers_do_all(monkeypatch):
     """Real fits are too short to reach a worker, so the caller is kept from the queue."""
@@ -149,6 +154,73 @@ def test_a_selection_gives_the_same_bits_in_workers(workers_do_all):
     )
     pd.testing.assert_frame_equal(serial.table, spread.table, check_exact=True)
     pd.testing.assert_series_equal(serial.best.bse, spread.best.bse, check_exact=True)
+
+
+def test_a_selection_with_a_family_of_ones_own_runs_in_workers(workers_do_all):
+    class Mine(Gaussian):
+        pass
+
+    model = em.MixtureRegression.from_formula("y ~ x", two_lines(), family=Mine())
+    serial, spread = (em.select_components(model, 3, n_starts=2, n_jobs=jobs).table for jobs in (1, 2))
+    pd.testing.assert_frame_equal(serial, spread, check_exact=True)
+
+
+def test_large_data_is_pickled_once_and_shared(tmp_path):
+    class Data:
+        values, times = np.arange(2e5), 0
+
+        def __reduce__(self):
+            Data.times += 1
+            return np.asarray, (self.values,)
+
+    def is_mapped(_):
+        base = data
+        while (inner := getattr(base, "base", getattr(base, "obj", None))) is not None:
+            base = inner
+        return type(base).__name__ == "mmap" and data[-1] == 199_999
+
+    data = Data()
+    assert any(with_a_worker(is_mapped, range(40), tmp_path))
+    assert Data.times == 1
+
+
+def test_a_task_starts_no_workers_of_its_own(tmp_path):
+    def helpers(_):
+        before = threading.active_count()
+        return max(parallel_map(lambda _: threading.active_count(), range(2), 2, False, "")) - before
+
+    assert max(with_a_worker(helpers, range(2), tmp_path)) <= 0
+
+
+def test_a_worker_follows_the_callers_filters_and_float_errors(tmp_path):
+    def task(_):
+        try:
+            warnings.warn("mine", FutureWarning, stacklevel=1)
+        except FutureWarning:
+            return os.getpid(), np.geterr()["divide"]
+
+    with warnings.catch_warnings(), np.errstate(divide="raise"):
+        warnings.simplefilter("error", FutureWarning)
+        here, there = with_a_worker(task, range(2), tmp_path)
+    assert here[0] != there[0] and there[1] == "raise"
+
+
+# These two end the pool, so they follow the tests that share it.
+def test_the_items_of_a_worker_that_dies_are_done_by_the_caller(tmp_path):
+    caller = os.getpid()
+    assert with_a_worker(lambda i: i if os.getpid() == caller else os._exit(1), range(30), tmp_path) == [
+        *range(30)
+    ]
+    assert len(set(with_a_worker(lambda _: os.getpid(), range(2), tmp_path))) == 2
+
+
+def test_an_error_in_a_workers_item_is_raised_as_itself(tmp_path):
+    def task(item):
+        if item:
+            raise em.FitError("second")
+
+    with pytest.raises(em.FitError, match="second"):
+        with_a_worker(task, range(2), tmp_path)
 
 
 @pytest.fixture(scope="module")
@@ -213,55 +285,11 @@ def test_a_warning_leaves_the_filters_alone_and_is_given_each_time(session):
     assert session["warning"] == "True" + " script.py" * 3
 
 
-def test_a_selection_with_a_family_of_ones_own_runs_in_workers(workers_do_all):
-    class Mine(Gaussian):
-        pass
-
-    model = em.MixtureRegression.from_formula("y ~ x", two_lines(), family=Mine())
-    serial, spread = (em.select_components(model, 3, n_starts=2, n_jobs=jobs).table for jobs in (1, 2))
-    pd.testing.assert_frame_equal(serial, spread, check_exact=True)
-
-
 def test_a_task_that_does_not_pickle_is_done_by_the_caller(caplog):
     lock = threading.Lock()
     with caplog.at_level("INFO", "emstats"):
         assert parallel_map(lambda _: lock and os.getpid(), range(3), 2, False, "") == [os.getpid()] * 3
     assert "cannot pickle" in caplog.text
-
-
-def test_the_items_of_a_worker_that_dies_are_done_by_the_caller(tmp_path):
-    caller = os.getpid()
-    assert with_a_worker(lambda i: i if os.getpid() == caller else os._exit(1), range(30), tmp_path) == [
-        *range(30)
-    ]
-    assert len(set(with_a_worker(lambda _: os.getpid(), range(2), tmp_path))) == 2
-
-
-def test_large_data_is_pickled_once_and_shared(tmp_path):
-    class Data:
-        values, times = np.arange(2e5), 0
-
-        def __reduce__(self):
-            Data.times += 1
-            return np.asarray, (self.values,)
-
-    def is_mapped(_):
-        base = data
-        while (inner := getattr(base, "base", getattr(base, "obj", None))) is not None:
-            base = inner
-        return type(base).__name__ == "mmap" and data[-1] == 199_999
-
-    data = Data()
-    assert any(with_a_worker(is_mapped, range(40), tmp_path))
-    assert Data.times == 1
-
-
-def test_a_task_starts_no_workers_of_its_own(tmp_path):
-    def helpers(_):
-        before = threading.active_count()
-        return max(parallel_map(lambda _: threading.active_count(), range(2), 2, False, "")) - before
-
-    assert max(with_a_worker(helpers, range(2), tmp_path)) <= 0
 
 
 def test_the_callers_joblib_configuration_is_followed():
@@ -364,28 +392,6 @@ def test_an_interrupt_ends_the_workers_and_spares_other_children(tmp_path):
         print(len(left), left == others, list(folder.glob("emstats-*")))
     """
     assert output_of(tmp_path, ENDLESS + code) == "3 True []"
-
-
-def test_a_worker_follows_the_callers_filters_and_float_errors(tmp_path):
-    def task(_):
-        try:
-            warnings.warn("mine", FutureWarning, stacklevel=1)
-        except FutureWarning:
-            return os.getpid(), np.geterr()["divide"]
-
-    with warnings.catch_warnings(), np.errstate(divide="raise"):
-        warnings.simplefilter("error", FutureWarning)
-        here, there = with_a_worker(task, range(2), tmp_path)
-    assert here[0] != there[0] and there[1] == "raise"
-
-
-def test_an_error_in_a_workers_item_is_raised_as_itself(tmp_path):
-    def task(item):
-        if item:
-            raise em.FitError("second")
-
-    with pytest.raises(em.FitError, match="second"):
-        with_a_worker(task, range(2), tmp_path)
 
 
 def test_overlapping_selections_silence_only_themselves():

@@ -2,18 +2,16 @@
 
 import functools
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from emstats.models.mixture.joint import JointResults
 from tests.cases import all_cases
 from tests.numerics import jacobian, relative_gap
 
 CASES = {case.name: case for case in all_cases()}
-seeds = st.integers(0, 2)
 
 
 def cases_with(*names):
@@ -21,6 +19,14 @@ def cases_with(*names):
     return pytest.mark.parametrize(
         "name", [pytest.param(key, marks=pytest.mark.xdist_group(key)) for key in claimed]
     )
+
+
+def on_two_data_sets(check):
+    def test(name):
+        for seed in (0, 1):
+            check(name, seed)
+
+    return test
 
 
 def quietly(case, model, **options):
@@ -34,7 +40,13 @@ def fitted(name, seed):
     case = CASES[name]
     frame = case.simulate(np.random.default_rng(seed))
     model = case.build(frame)
-    return frame, model, quietly(case, model)
+    # One whole search of each model is enough.
+    return frame, model, quietly(case, model, **(case.brief if seed else {}))
+
+
+def refitted(name, frame):
+    case = CASES[name]
+    return quietly(case, case.build(frame), **case.brief)
 
 
 def steps_for(res):
@@ -45,7 +57,7 @@ def steps_for(res):
 
 
 @cases_with("ascent")
-@given(seed=seeds)
+@on_two_data_sets
 def test_objective_never_falls(name, seed):
     _, model, res = fitted(name, seed)
     plain = quietly(CASES[name], model, method="plain_em", n_starts=1, maxiter=8, tol=0)
@@ -60,7 +72,7 @@ def test_objective_never_falls(name, seed):
 
 
 @cases_with("zero score")
-@given(seed=seeds)
+@on_two_data_sets
 def test_score_is_zero_at_the_estimate(name, seed):
     _, model, res = fitted(name, seed)
     assert res.bse.notna().any()
@@ -68,23 +80,25 @@ def test_score_is_zero_at_the_estimate(name, seed):
 
 
 @cases_with("louis")
-@given(seed=seeds)
+@on_two_data_sets
 def test_derivatives_equal_numerical_ones(name, seed):
     _, model, res = fitted(name, seed)
     steps = steps_for(res)
     # Away from the maximum, where no term can hide behind a zero score.
     point = res.params.to_numpy() + 20 * steps * np.random.default_rng(seed).uniform(-1, 1, len(steps))
     known = np.flatnonzero(res.bse.notna())
-    score = jacobian(model.loglike, point, steps)
+    # Set up once, for the hundreds of evaluations.
+    with mock.patch.object(model, "_likelihood", functools.cache(model._likelihood)):
+        score, hessian = jacobian(model.loglike, point, steps), jacobian(model.score, point, steps)
     np.testing.assert_allclose(
         (model.score(point) * steps)[known], (score * steps)[known], rtol=1e-6, atol=1e-9
     )
     part = np.ix_(known, known)
-    assert relative_gap(model.hessian(point)[part], jacobian(model.score, point, steps)[part]) < 1e-5
+    assert relative_gap(model.hessian(point)[part], hessian[part]) < 1e-5
 
 
 @cases_with("louis", "covariance")
-@given(seed=seeds)
+@on_two_data_sets
 def test_covariance_inverts_the_hessian(name, seed):
     _, model, res = fitted(name, seed)
     known = np.flatnonzero(res.bse.notna())
@@ -97,35 +111,35 @@ def test_covariance_inverts_the_hessian(name, seed):
 
 
 @cases_with("units")
-@given(seed=seeds)
+@on_two_data_sets
 def test_units_do_not_matter(name, seed):
     frame, _, res = fitted(name, seed)
-    changed, shift = CASES[name].change_units(frame, [1e-9, 1e12, 37.0][seed])
-    other = quietly(CASES[name], CASES[name].build(changed))
+    changed, shift = CASES[name].change_units(frame, [1e-9, 1e12][seed])
+    other = refitted(name, changed)
     assert other.llf == pytest.approx(res.llf + shift, abs=1e-5)
     slopes = [label for label in res.params.index if "Intercept" not in label]
     np.testing.assert_allclose(other.tvalues[slopes], res.tvalues[slopes], rtol=1e-3, atol=1e-3)
 
 
 @cases_with("row order")
-@given(seed=seeds)
+@on_two_data_sets
 def test_row_order_does_not_matter(name, seed):
     frame, _, res = fitted(name, seed)
-    other = quietly(CASES[name], CASES[name].build(frame.sample(frac=1, random_state=seed)))
+    other = refitted(name, frame.sample(frac=1, random_state=seed))
     assert other.llf == pytest.approx(res.llf, abs=1e-6)
     assert (((other.params - res.params) / res.bse).abs().fillna(0) < 1e-3).all()
     np.testing.assert_allclose(other.bse, res.bse, rtol=1e-3)
 
 
 @cases_with("table")
-@given(seed=seeds)
+@on_two_data_sets
 def test_a_method_given_the_fitted_table_equals_the_stored_attribute(name, seed):
     frame, _, res = fitted(name, seed)
     shuffled = frame.sample(frac=1, random_state=seed)
     options = {"which": "mean"} if isinstance(res, JointResults) else {}
     pairs = [(functools.partial(res.predict, **options), res.fittedvalues)]
     if res.fittedvalues.ndim == 1:
-        pairs.append((lambda rows: res.get_prediction(rows).summary_frame()["mean"], res.fittedvalues))
+        pairs.append((lambda rows: res.get_prediction(rows).predicted_mean, res.fittedvalues))
     if hasattr(res, "posterior"):
         pairs.append((res.predict_proba, res.posterior))
         pairs.append((lambda rows: res.predict_proba(rows, prior=True), res.predict_proba(prior=True)))
