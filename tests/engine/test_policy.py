@@ -1,5 +1,7 @@
 """How the search spends its starts, and what it says of them."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -15,8 +17,13 @@ def rugged(seed=0):
     return em.MixtureRegression(rng.poisson(rng.gamma(1.2, 12, 120)), exog, n_components=4, family="poisson")
 
 
+@cache
+def rugged_fit(n_starts):
+    return rugged().fit(n_starts=n_starts)
+
+
 def test_more_starts_are_never_worse():
-    fits = [rugged().fit(n_starts=count) for count in (3, 30, 100, None, 2000)]
+    fits = [rugged_fit(count) for count in (3, 30, 100, None, 2000)]
     values = [fit.llf for fit in fits]
     assert (np.diff(values) > -1e-3).all()
     assert values[-1] > values[0] + 1
@@ -29,9 +36,9 @@ def test_seeds_agree_on_a_rugged_likelihood():
 
 
 def test_starts_follow_the_evidence_and_the_summary_reports_doubt():
-    plain, hurried = em.MixtureRegression.from_formula("y ~ x", two_lines()).fit(), rugged().fit(n_starts=20)
+    plain, hurried = em.MixtureRegression.from_formula("y ~ x", two_lines()).fit(), rugged_fit(20)
     assert len(plain.starts) < 60
-    assert len(rugged().fit().starts) > 500
+    assert len(rugged_fit(None).starts) > 500
     assert "higher maximum" not in str(plain.summary())
     assert "A higher maximum than this may exist" in str(hurried.summary())
 

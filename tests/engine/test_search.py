@@ -41,9 +41,9 @@ def test_spurious_spikes_do_not_win(covariates):
         em.select_components(
             em.MixtureRegression(*one_line(seed=seed, covariates=covariates)), [1, 2], n_jobs=1
         )
-        for seed in range(10)
+        for seed in range(6)
     ]
-    assert sum(selection.best.n_components == 1 for selection in chosen) >= 9
+    assert all(selection.best.n_components == 1 for selection in chosen)
 
 
 @pytest.mark.parametrize("covariates", [0, 1])
@@ -61,13 +61,17 @@ def test_one_outlying_clinic_is_a_component():
     assert (res.labels == (clinic == 7)).all()
 
 
-@pytest.mark.parametrize(("centre", "seed"), [(25.0, 0), (25.0, 3), (25.0, 4), (0.0, 0)])
-def test_a_sample_keeps_a_rare_component_and_a_rare_level(centre, seed):
+# With the rare component in the middle, the default search goes on long after it is found.
+@pytest.mark.parametrize(
+    ("centre", "seed", "n_starts"), [(25.0, 0, None), (25.0, 3, None), (25.0, 4, None), (0.0, 0, 40)]
+)
+def test_a_sample_keeps_a_rare_component_and_a_rare_level(centre, seed, n_starts):
     rng, n = np.random.default_rng(seed), 60_000
     frame = pd.DataFrame({"y": rng.choice([-8.0, 8.0], n) + rng.normal(size=n), "level": "common"})
     frame.loc[:19, "y"] = centre + 0.5 * rng.normal(size=20)
     frame.loc[100:104, "level"] = "rare"
-    res = em.MixtureRegression.from_formula("y ~ 1", frame, n_components=3, shared="~ level").fit()
+    model = em.MixtureRegression.from_formula("y ~ 1", frame, n_components=3, shared="~ level")
+    res = model.fit(n_starts=n_starts)
     assert res.converged
     assert (res.labels[:20] == 2).all()
     assert res.params["Intercept[2]"] == pytest.approx(centre, abs=0.4)

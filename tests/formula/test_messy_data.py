@@ -26,7 +26,9 @@ MODELS = {
     "mixture": lambda data, f: em.MixtureRegression.from_formula(f"y ~ {f}", data).fit(n_starts=3),
     "censored": lambda data, f: em.CensoredRegression.from_formula(f"Tobit(y, left=1) ~ {f}", data).fit(),
     "multivariate": lambda data, f: em.MultivariateNormal.from_formula(f"y + z ~ {f}", data).fit(),
-    "random": lambda data, f: em.RandomEffects.from_formula(f"z ~ {f}", data, groups="unit").fit(reml=False),
+    "random": lambda data, f: em.RandomEffects.from_formula(f"z ~ {f}", data, groups="unit").fit(
+        reml=False, n_starts=2
+    ),
     "gam": lambda data, f: em.GAM.from_formula(f"y ~ s(z, df=3) + {f}", data).fit(),
 }
 FORMS = {

@@ -1,5 +1,7 @@
 """What is known of a row at the fit is not lost afterwards."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -126,7 +128,7 @@ def test_rows_without_a_response_leave_the_criteria_alone(options):
     seen = DATA.assign(lo=np.exp(2 * (DATA.id % 2) + DATA.x / 3), hi=lambda f: f.lo + 0.2)
     unseen = seen.assign(lo=np.nan, hi=np.nan, id=seen.id + 10)
     expected, res = (
-        em.MixtureRegression.from_formula("Interval(lo, hi) ~ 1", data, **options).fit()
+        em.MixtureRegression.from_formula("Interval(lo, hi) ~ 1", data, **options).fit(n_starts=3)
         for data in (seen, pd.concat([seen, unseen]))
     )
     for fit in (res, reloaded(res, remove_data=True)):
@@ -138,6 +140,12 @@ RICH = DATA.assign(
     when=pd.date_range("2020", periods=120, freq="5h", tz="America/New_York"),
     grade=pd.Categorical(DATA.g, ["south", "north", "east"], ordered=True),
 )
+RICH_TERMS = "when.dt.hour + grade + x:I(grade > 'south')"
+
+
+@cache
+def fitted_to_rich(build):
+    return build(RICH_TERMS, RICH).fit()
 
 
 def as_polars(frame):
@@ -166,8 +174,7 @@ def as_arrow(frame):
     ids=["polars", "lazy", "arrow", "arrow-backed", "dict"],
 )
 def test_zones_and_order_survive_and_unused_columns_are_not_read(build, convert):
-    terms = "when.dt.hour + grade + x:I(grade > 'south')"
-    expected, res = build(terms, RICH).fit(), build(terms, convert(RICH)).fit()
+    expected, res = fitted_to_rich(build), build(RICH_TERMS, convert(RICH)).fit()
     pd.testing.assert_series_equal(res.params, expected.params)
     assert_allclose(expected.predict(convert(RICH)), expected.fittedvalues)
 

@@ -7,13 +7,14 @@ import emstats as em
 
 def drawn_kinds(res, kinds):
     """The axes of each kind that draws. One that is refused must leave its axes empty."""
-    drawn = {}
+    drawn, ax = {}, None
     for kind in kinds:
-        ax = matplotlib.figure.Figure().add_subplot()
+        # Axes are slow to make, so empty ones serve again.
+        ax = ax or matplotlib.figure.Figure().add_subplot()
         try:
-            res.plot(kind, ax=ax)
+            assert res.plot(kind, ax=ax) is ax.figure
         except em.DataError:
             assert not ax.has_data()
         else:
-            drawn[kind] = ax
+            drawn[kind], ax = ax, None
     return drawn

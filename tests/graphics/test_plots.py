@@ -21,6 +21,7 @@ import emstats as em
 from emstats import graphics
 from emstats.graphics import canvas
 from emstats.graphics.choice import KINDS
+from tests.graphics.common import drawn_kinds
 from tests.samples import two_lifetimes, two_lines
 
 matplotlib.use("Agg")
@@ -152,18 +153,10 @@ def close_figures():
 
 @pytest.mark.parametrize("name", CASES)
 def test_every_fit_draws_on_the_given_axes_or_is_refused_cleanly(name):
-    results, drawn = fit(name), []
+    results = fit(name)
     assert results.natural_plot == CASES[name][0]
-    for kind in KINDS:
-        figure = matplotlib.figure.Figure()
-        ax = figure.add_subplot()
-        try:
-            assert results.plot(kind, ax=ax) is figure
-        except em.DataError:
-            assert not ax.has_data()
-            continue
-        assert np.isfinite(ax.dataLim.extents).all()
-        drawn.append(kind)
+    drawn = drawn_kinds(results, KINDS)
+    assert all(np.isfinite(ax.dataLim.extents).all() for ax in drawn.values())
     assert {CASES[name][0], "convergence", "convergence" if name == "custom" else "qq"} <= set(drawn)
     assert not pyplot.get_fignums()
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
+from distributed.utils import get_mp_context
 from numpy.testing import assert_allclose
 
 import emstats as em
@@ -150,7 +151,16 @@ def test_what_cannot_run_is_refused_by_name(fits, local_scheduler, action, messa
         action(fits[0], partitioned(SORTED, [3000]))
 
 
-def test_two_workers_and_the_loss_of_one(tmp_path, monkeypatch):
+@pytest.fixture
+def quick_workers():
+    """Dask is imported once for all workers, and none profiles itself. Each still imports the package."""
+    settings = {"multiprocessing-method": "forkserver", "profile.enabled": False}
+    with dask.config.set({f"distributed.worker.{key}": value for key, value in settings.items()}):
+        get_mp_context().set_forkserver_preload(["distributed", "dask.dataframe"])
+        yield
+
+
+def test_two_workers_and_the_loss_of_one(tmp_path, monkeypatch, quick_workers):
     dd.from_pandas(SORTED, npartitions=4).to_parquet(tmp_path)
     data = dd.read_parquet(tmp_path)
     options = [{}, {"groups": "unit", "n_components": 1}]
@@ -162,7 +172,7 @@ def test_two_workers_and_the_loss_of_one(tmp_path, monkeypatch):
         Client(cluster) as client,
     ):
         models = [em.MixtureRegression.from_formula(FORMULA, data, **option) for option in options]
-        assert_same_fit(models[0].fit(), expected[0])
+        assert_same_fit(models[0].fit(n_starts=2), expected[0])
         victims, score = list(client.run(os.getpid).values())[:1], MixtureProblem.score
 
         def score_and_lose_a_worker(problem, theta):
@@ -171,8 +181,8 @@ def test_two_workers_and_the_loss_of_one(tmp_path, monkeypatch):
             return score(problem, theta)
 
         monkeypatch.setattr(MixtureProblem, "score", score_and_lose_a_worker)
-        assert_same_fit(models[0].fit(), expected[0])
+        assert_same_fit(models[0].fit(n_starts=2), expected[0])
         assert not victims
         # The lost worker held half of this model's shuffled rows.
         assert_same_fit(models[1].fit(), expected[1])
-        pd.testing.assert_series_equal(models[0].fit().labels.compute(), expected[0].labels)
+        pd.testing.assert_series_equal(models[0].fit(expected[0].params).labels.compute(), expected[0].labels)

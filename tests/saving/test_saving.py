@@ -28,6 +28,7 @@ from tests.fits import FRAME, KINDS, NEW
 
 SAVED = Path(__file__).parents[1] / "saved"
 fitted = functools.cache(fits.fit)
+OLS = smf.ols("y ~ x", FRAME).fit()
 
 
 def reloaded(res, remove_data=False, **options):
@@ -53,7 +54,7 @@ def test_a_copy_behaves_as_the_original(kind, way):
     assert copy.cov_params().equals(res.cov_params())
     assert copy.starts.equals(res.starts)
     assert em.compare([res, copy]).delta_bic.tolist() == [0, 0]
-    assert f"{res.params.iloc[0]:.4f}" in str(summary_col([smf.ols("y ~ x", FRAME).fit(), copy]))
+    assert f"{res.params.iloc[0]:.4f}" in str(summary_col([OLS, copy]))
     if kind == "custom":
         return
     assert_allclose(copy.predict(NEW), res.predict(NEW), rtol=1e-12)

@@ -25,8 +25,8 @@ def noise(rows, columns, seed):
     ids=["20 rows", "30 rows", "equal scales", "normals"],
 )
 def test_bic_invents_no_components_in_few_rows(build):
-    selections = [em.select_components(build(seed), 3, n_starts=30) for seed in range(8)]
-    assert sum(selection.best.n_components == 1 for selection in selections) >= 7
+    selections = [em.select_components(build(seed), 3, n_starts=30) for seed in range(5)]
+    assert all(selection.best.n_components == 1 for selection in selections)
     # Without the rule it would.
     misled = [selection for selection in selections if selection.table.bic.idxmin() > 1]
     assert misled

@@ -283,7 +283,7 @@ def test_variational_retraces_plain_em(gappy, covariance):
 
 def test_rescaling_or_shifting_a_column_changes_no_label():
     changed = IRIS * [1e-9, 1, 1e12, 1e3] + [0, 0, 0, 1.7e9]
-    first, second = (em.GaussianMixture(frame, n_components=3).fit() for frame in (IRIS, changed))
+    first, second = (em.GaussianMixture(frame, n_components=3).fit(n_starts=60) for frame in (IRIS, changed))
     assert first.labels.equals(second.labels)
     assert second.llf == pytest.approx(first.llf - 150 * np.log(1e6), abs=1e-5)
 
