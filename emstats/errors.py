@@ -54,7 +54,18 @@ _silenced = contextvars.ContextVar("silenced", default=False)
 
 
 class DataError(ValueError):
-    """The data or an option cannot be used. The message names the cause and a remedy."""
+    """The data or an option cannot be used. The message names the cause and a remedy.
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> tone = em.datasets.load("tone")
+    >>> try:
+    ...     em.MixtureRegression.from_formula("tuned ~ stretch", tone)
+    ... except em.DataError as error:
+    ...     print(error)
+    The formula names 'stretch', which is not a column of the data. Did you mean 'stretchratio'?
+    """
 
 
 class UnavailableError(DataError, AttributeError):
@@ -62,7 +73,21 @@ class UnavailableError(DataError, AttributeError):
 
 
 class FitError(RuntimeError):
-    """No start led to a valid fit. The message says how they ended and what to try."""
+    """The model could not be fitted, as when every start fails. The message says why, and what to try.
+
+    Examples
+    --------
+    A count with four distinct values cannot support four normal components.
+
+    >>> import emstats as em
+    >>> papers = em.datasets.load("biochemists")
+    >>> model = em.MixtureRegression.from_formula("kid5 ~ 1", papers, n_components=4, family="gaussian")
+    >>> try:
+    ...     model.fit(n_starts=2)
+    ... except em.FitError as error:
+    ...     print(str(error).split(".")[0])
+    None of the 2 starts gave a valid fit: 2 collapsed onto a few or tied rows
+    """
 
 
 def suggest(word: object, known: Iterable[object]) -> str:

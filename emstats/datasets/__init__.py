@@ -48,12 +48,24 @@ _DESCRIPTIONS = {
 
 
 def names() -> list[str]:
-    """The names that `load` accepts."""
+    """The names of the example data sets.
+
+    Returns
+    -------
+    list of str
+        The names that `load` and `describe` accept.
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> em.datasets.names()[:4]
+    ['tone', 'ethanol', 'faithful', 'iris']
+    """
     return list(_DESCRIPTIONS)
 
 
 def describe(name: str) -> str:
-    """What a table holds, and whom to credit for it.
+    """What an example data set holds, and whom to credit for it.
 
     Parameters
     ----------
@@ -63,12 +75,18 @@ def describe(name: str) -> str:
     Returns
     -------
     str
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> print(em.datasets.describe("biochemists"))
+    Articles written by doctoral students of biochemistry. J. S. Long (1990), by way of the R package pscl.
     """
     return _DESCRIPTIONS[check_choice("name", name, _DESCRIPTIONS)]
 
 
 def load(name: str) -> pd.DataFrame:
-    """A fresh copy of a table.
+    """Load an example data set.
 
     Parameters
     ----------
@@ -78,6 +96,15 @@ def load(name: str) -> pd.DataFrame:
     Returns
     -------
     pandas.DataFrame
+        A fresh copy, which you may change.
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> em.datasets.load("faithful").head(2)
+       eruptions  waiting
+    0        3.6       79
+    1        1.8       54
     """
     describe(name)
     with resources.files(__name__).joinpath(f"{name}.csv").open("rb") as file:

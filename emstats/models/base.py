@@ -122,13 +122,13 @@ class Model(ABC, Generic[Fit]):
         return []
 
     def loglike(self, params: Params) -> float:
-        """The log-likelihood.
+        """The log-likelihood at the given parameters.
 
         Parameters
         ----------
         params : array_like, mapping or pandas.Series
-            On the natural scale, in the order or under the names of a fit's `params`. Proportions
-            are rescaled to sum to 1.
+            Values like a fit's `params`: on the same scale, and in its order or under its names.
+            Proportions are rescaled to sum to 1.
 
         Returns
         -------
@@ -188,12 +188,13 @@ class Model(ABC, Generic[Fit]):
         progress: bool | None = None,
         disp: bool | int | None = None,
     ) -> Fit:
-        """Maximise the likelihood.
+        """Fit the model by maximum likelihood.
 
         Parameters
         ----------
         start_params : array_like, mapping or pandas.Series, optional
-            The one start to use. By default many are searched.
+            Starting values, in the order or under the names of a fit's `params`. If given, no other start
+            is tried.
         method : str
             "em" (accelerated, with a Newton finish), "plain_em", "variational", "newton",
             "scoring", "bfgs", "cg", "steepest", "coordinate" or "secant".
@@ -202,19 +203,22 @@ class Model(ABC, Generic[Fit]):
         maxiter : int
             The most iterations that one start may take.
         tol : float
-            The fit has converged when score' information^-1 score, the squared distance to the
-            maximum in standard errors, is below this.
+            The fit has converged when its squared distance from the maximum, in standard errors, is below
+            this.
         rng : int, numpy.random.Generator or None
             Seeds the starts and the bootstrap.
         cov_type : {"louis", "opg", "HC0", "HC1", "cluster", "survey", "bootstrap"}, optional
-            The source of the standard errors. By default "louis", or with sampling weights "HC0".
+            The kind of standard errors. "louis", the default, uses the observed information, and "opg" the
+            outer product of the scores. "HC0" and "HC1" are robust (sandwich) errors, and "cluster" and
+            "survey" also allow for clusters or a survey's design. With sampling weights the default is "HC0".
         cov_kwds : dict, optional
-            "groups" and "use_correction" for "cluster"; "reps" (200) and "rng" for "bootstrap".
-            For "survey", any of "strata", "psu" and "fpc", the number of PSUs in the stratum's population.
+            Options of `cov_type`. For "cluster": "groups" (a column name or an array) and "use_correction".
+            For "bootstrap": "reps" (200 by default) and "rng". For "survey": any of "strata", "psu" (the
+            primary sampling unit) and "fpc" (the number of such units in the stratum's population).
         n_jobs : int, optional
-            Workers for the bootstrap. By default all cores, once the work proves long.
+            The number of processes for the bootstrap. By default a long one uses all cores.
         progress : bool, optional
-            Whether to show a bar. By default one appears after a second, on a terminal or in a
+            Whether to show a progress bar. By default one appears after a second, on a terminal or in a
             notebook.
         disp : bool, optional
             statsmodels' name for `progress`.
@@ -229,6 +233,14 @@ class Model(ABC, Generic[Fit]):
             If the data or an option cannot be used.
         FitError
             If every start fails.
+
+        References
+        ----------
+        Dempster, Laird and Rubin (1977), Maximum likelihood from incomplete data via the EM algorithm,
+        JRSS B 39.
+        Louis (1982), Finding the observed information matrix when using the EM algorithm, JRSS B 44.
+        Varadhan and Roland (2008), Simple and globally convergent methods for accelerating the convergence
+        of any EM algorithm, Scand. J. Stat. 35.
         """
         progress = shows_progress(progress, disp)
         options = FitOptions(method, n_starts, maxiter, tol, rng, n_jobs, progress)

@@ -101,9 +101,9 @@ def load(path: File, *, functions: Mapping[str, Any] | None = None) -> Any:
     path : str, path or binary file
         The saved fit.
     functions : mapping, optional
-        By name, whatever the formula calls beyond the common NumPy, patsy and emstats functions, as in
-        ``{"scaled": scaled, "special.expit": special.expit}``; the class of a family or link of your own; and
-        any table that the formula names, if the fit was saved without its rows.
+        What the fit needs and a file cannot hold, by name, as in ``{"special.expit": special.expit}``. Pass
+        any function in the formula beyond the common ones of NumPy, patsy and emstats; the class of a family
+        or link of your own; and any table that the formula names, if the fit was saved without its rows.
 
     Returns
     -------
@@ -113,6 +113,14 @@ def load(path: File, *, functions: Mapping[str, Any] | None = None) -> Any:
     ------
     DataError
         If the file is damaged, is from a newer release, or needs a function that was not passed.
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> tone = em.datasets.load("tone")
+    >>> em.MixtureRegression.from_formula("tuned ~ stretchratio", tone).fit().save("tone.emstats")
+    >>> em.load("tone.emstats").predict({"stretchratio": [2.5]}).round(2).tolist()
+    [2.25]
     """
     if not isinstance(functions, Mapping | None):
         raise DataError("functions must be a dict by name, such as {'scaled': scaled}.")

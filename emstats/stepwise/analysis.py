@@ -54,16 +54,16 @@ def three_step(
     method: str | None = None,
     eval_env: Any = 0,
 ) -> ThreeStepResults:
-    """Relate the classes of a fit to an outcome or to covariates, without moving the classes.
+    """Relate the classes of a fit to an outcome or to covariates, without changing the classes.
 
     Each row is assigned to its likeliest class, and the estimates are corrected for the errors of that
-    assignment. Standard errors are sandwiches that carry the first step's uncertainty too. It is assumed
-    that within a class the new variables are independent of those that the first step used.
+    assignment. Standard errors are robust (sandwich), and include the uncertainty of the first fit.
+    It is assumed that within a class the new variables are independent of those that the first fit used.
 
     Parameters
     ----------
     res : MixtureResults
-        The first step. Its weights, `groups` and any clusters or survey design hold for this step too.
+        The fit that defines the classes. Its weights, `groups`, clusters and survey design apply here too.
     data : pandas.DataFrame, polars.DataFrame or dict
         The table that was fitted, with the new variables. With `groups` these must be constant within a
         group, and a table with one row for each group will do. Rows that lack one are left out.
@@ -74,9 +74,9 @@ def three_step(
     family : str or Family
         That of the outcome, as for `MixtureRegression`.
     method : {"bch", "ml", "naive"}, optional
-        "bch", the default for an outcome, weights the rows by the inverse of the table of errors. "ml",
-        the default for covariates, takes the assignment for a response with those errors. "naive" takes
-        it for the truth, for comparison.
+        The correction. "bch", the default for an outcome, weights the rows by the inverse of the matrix of
+        classification errors. "ml", the default for covariates, treats the assigned class as a measurement
+        of the true one, with those errors. "naive" makes no correction, and is for comparison.
     eval_env : int, patsy.EvalEnvironment or mapping
         As for `from_formula`.
 
@@ -93,6 +93,8 @@ def three_step(
 
     References
     ----------
+    Bolck, Croon and Hagenaars (2004), Estimating latent structure models with categorical variables:
+    one-step versus three-step estimators, Polit. Anal. 12.
     Vermunt (2010), Latent class modeling with covariates: two improved three-step approaches,
     Polit. Anal. 18.
     Bakk, Tekle and Vermunt (2013), Estimating the association between latent class membership and
@@ -100,11 +102,14 @@ def three_step(
 
     Examples
     --------
+    The mean width of the sepals, in two classes that were found from the petals alone.
+
     >>> import emstats as em
     >>> iris = em.datasets.load("iris")
     >>> res = em.GaussianMixture.from_formula("Petal_Length + Petal_Width ~ 1", iris).fit()
-    >>> em.three_step(res, iris, outcome="Sepal_Width ~ 1").coef.round(1).to_numpy().tolist()
-    [[2.9, 3.4]]
+    >>> em.three_step(res, iris, outcome="Sepal_Width ~ 1").coef.round(2)
+                  0     1
+    Intercept  2.87  3.43
     """
     visible = capture(eval_env, depth=2)
     _check_arguments(res, data, outcome, membership, family)

@@ -22,21 +22,34 @@ from emstats.stepwise.model import METHODS, OutcomeStep, ThirdStep
 
 @saved("three_step_results")
 class ThreeStepResults(Results):
-    """What `three_step` returns. See `Results` for the common attributes.
+    """How the classes of a fit relate to an outcome or to covariates, as `three_step` returns it.
 
-    The classes have the numbers of the first step. The BCH and naive methods have no likelihood, so there
-    `llf`, `aic` and `bic` are NaN.
+    See `Results` for the common attributes. The classes are numbered as in the first fit. The BCH and naive
+    methods have no likelihood, so their `llf`, `aic` and `bic` are NaN.
 
     Attributes
     ----------
+    n_components : int
+        The number of classes.
     coef : pandas.DataFrame
-        Terms by classes: the outcome's coefficients, or the log-odds against class 0.
+        The outcome's coefficients, or the log-odds against class 0, with a column for each class.
     equality : pandas.DataFrame
         For each term, and for all together, the Wald test (``chi2``, ``df``, ``pvalue``) that the outcome's
-        coefficients are equal in all classes, or that the covariate makes no class likelier. A factor is
+        coefficients are equal in all classes, or that the covariate has no effect on the class. A factor is
         one term. Under a survey's design the p-value is that of the adjusted F test.
     errors : pandas.DataFrame
-        The first step's classification errors, D.
+        The probability that a row of each class (rows) is assigned to each (columns) by the first fit.
+
+    Examples
+    --------
+    Two classes that were found from the petals also differ in the width of their sepals.
+
+    >>> import emstats as em
+    >>> iris = em.datasets.load("iris")
+    >>> res = em.GaussianMixture.from_formula("Petal_Length + Petal_Width ~ 1", iris).fit()
+    >>> em.three_step(res, iris, outcome="Sepal_Width ~ 1").equality.round(1)
+               chi2  df  pvalue
+    Intercept  79.0   1     0.0
     """
 
     model: ThirdStep
@@ -108,7 +121,7 @@ class ThreeStepResults(Results):
         Returns
         -------
         pandas.DataFrame
-            Rows by classes.
+            One column for each class.
         """
         data, (mixture, parametrization) = self.model.data, self.model.natural_mixture()
         rows = data.rows if exog is None else read_new(data.recipe, exog, list(data.recipe.designs))

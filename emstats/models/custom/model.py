@@ -41,7 +41,7 @@ def _reading_params(method: Callable[..., Any]) -> Callable[..., Any]:
 
 @saved("custom_model", "nobs start_params")
 class EMModel(Model[EMResults]):
-    """A base class for your own EM, which adds starts, acceleration, checks, errors and a summary.
+    """A base class for your own EM. It adds many starts, acceleration, standard errors and a summary.
 
     Set `start_params` and `nobs`, on the class or in your constructor, and write `e_step`, `m_step`
     (or `q`) and `loglike`. The other methods are optional. Each receives `params` as an array in
@@ -65,19 +65,46 @@ class EMModel(Model[EMResults]):
 
     Examples
     --------
+    Exponential survival times, some of them censored. What is missing is the rest of each censored life.
+
     >>> import numpy as np
     >>> import emstats as em
     >>> class Lifetimes(em.EMModel):
-    ...     "Five exponential times that total 12, of which two are censored."
-    ...     start_params, bounds, nobs = {"mean": 1.0}, {"mean": (0, None)}, 5
+    ...     start_params, bounds = {"mean": 100.0}, {"mean": (0, None)}
+    ...     def __init__(self, time, died):
+    ...         self.time, self.died, self.nobs = time, died, len(time)
     ...     def e_step(self, params):
-    ...         return 12 + 2 * params[0]
+    ...         return self.time.sum() + np.sum(~self.died) * params[0]
     ...     def m_step(self, total):
-    ...         return total / 5
+    ...         return total / self.nobs
     ...     def loglike(self, params):
-    ...         return -3 * np.log(params[0]) - 12 / params[0]
-    >>> round(float(Lifetimes().fit().params["mean"]), 6)
-    4.0
+    ...         return -self.died.sum() * np.log(params[0]) - self.time.sum() / params[0]
+    >>> lung = em.datasets.load("lung")
+    >>> time, died = lung["time"].to_numpy(), lung["status"].to_numpy() == 2
+    >>> res = Lifetimes(time, died).fit()
+    >>> print(f"mean {res.params['mean']:.1f} days, standard error {res.bse['mean']:.1f}")
+    mean 421.8 days, standard error 32.8
+
+    The optional methods add Louis' identity, robust standard errors, the bootstrap and your own starts.
+
+    >>> class Fuller(Lifetimes):
+    ...     def complete_score(self, params, total):
+    ...         return total / params**2 - self.nobs / params
+    ...     def complete_information(self, params, total):
+    ...         return 2 * total / params**3 - self.nobs / params**2
+    ...     def score_variance(self, params, total):
+    ...         return np.sum(~self.died) / params**2
+    ...     def loglikeobs(self, params):
+    ...         return -np.log(params[0]) * self.died - self.time / params[0]
+    ...     def resample(self, rng):
+    ...         rows = rng.integers(self.nobs, size=self.nobs)
+    ...         return Fuller(self.time[rows], self.died[rows])
+    ...     def random_start(self, rng):
+    ...         return {"mean": rng.uniform(10, 1000)}
+    >>> Fuller(time, died).fit().missing_information.round(2).to_dict()
+    {'mean': 0.28}
+    >>> Fuller(time, died).fit(cov_type="HC0").bse.round(1).to_dict()
+    {'mean': 28.0}
     """
 
     summary_title = "EM"
@@ -101,43 +128,217 @@ class EMModel(Model[EMResults]):
                 setattr(cls, name, _reading_params(method))
 
     def e_step(self, params: Array) -> Any:
-        """Whatever the M-step needs to know of the missing data, given the data and `params`."""
+        """The E-step: what is expected of the missing data, given the observed data and `params`.
+
+        Parameters
+        ----------
+        params : numpy.ndarray
+            The parameters, in the order of `start_params`.
+
+        Returns
+        -------
+        object
+            Whatever the M-step needs, such as expected sufficient statistics. The other methods receive it
+            as `expected`.
+
+        References
+        ----------
+        Dempster, Laird and Rubin (1977), Maximum likelihood from incomplete data via the EM algorithm,
+        JRSS B 39.
+        """
         raise NotImplementedError
 
     def m_step(self, expected: Any) -> Params:
-        """The parameters that maximise Q, or at least raise it, in order or by name."""
+        """The M-step: maximise, or at least raise, Q, the expected complete-data log-likelihood.
+
+        Parameters
+        ----------
+        expected : object
+            What `e_step` returned.
+
+        Returns
+        -------
+        array_like or mapping
+            The new parameters, in the order of `start_params` or by name.
+
+        References
+        ----------
+        Dempster, Laird and Rubin (1977), Maximum likelihood from incomplete data via the EM algorithm,
+        JRSS B 39.
+        """
         raise NotImplementedError
 
     def q(self, params: Array, expected: Any) -> float:
-        """In place of `m_step`: the expected complete-data log-likelihood, to be climbed numerically."""
+        """Q, the expected complete-data log-likelihood. Write it if the M-step has no closed form.
+
+        Without an `m_step`, each iteration raises Q by one Newton step (generalised EM).
+
+        Parameters
+        ----------
+        params : numpy.ndarray
+            The parameters, in the order of `start_params`.
+        expected : object
+            What `e_step` returned.
+
+        Returns
+        -------
+        float
+
+        References
+        ----------
+        Lange (1995), A gradient algorithm locally equivalent to the EM algorithm, JRSS B 57.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import emstats as em
+        >>> class Lifetimes(em.EMModel):
+        ...     "Five exponential times that total 12, of which two are censored."
+        ...     start_params, bounds, nobs = {"mean": 1.0}, {"mean": (0, None)}, 5
+        ...     def e_step(self, params):
+        ...         return 12 + 2 * params[0]
+        ...     def q(self, params, total):
+        ...         return -5 * np.log(params[0]) - total / params[0]
+        ...     def loglike(self, params):
+        ...         return -3 * np.log(params[0]) - 12 / params[0]
+        >>> Lifetimes().fit(n_starts=1).params.round(3).to_dict()
+        {'mean': 4.0}
+        """
         raise NotImplementedError
 
     def loglike(self, params: Any) -> float:
-        """The log-likelihood of the observed data. By default, the sum of `loglikeobs`."""
+        """The log-likelihood of the observed data. By default, the sum of `loglikeobs`.
+
+        Parameters
+        ----------
+        params : numpy.ndarray
+            The parameters, in the order of `start_params`.
+
+        Returns
+        -------
+        float
+        """
         return float(np.sum(self.loglikeobs(params)))
 
     def loglikeobs(self, params: Array) -> ArrayLike:
-        """The `nobs` independent terms of `loglike`, for cov_type "opg", "HC0" or "cluster", and scoring."""
+        """The log-likelihood of each independent observation.
+
+        It is needed for the `cov_type` "opg", "HC0", "HC1" or "cluster", and for ``method="scoring"``.
+
+        Parameters
+        ----------
+        params : numpy.ndarray
+            The parameters, in the order of `start_params`.
+
+        Returns
+        -------
+        array_like
+            `nobs` values that sum to `loglike`.
+        """
         raise NotImplementedError
 
     def complete_score(self, params: Array, expected: Any) -> ArrayLike:
-        """The gradient of Q. With `complete_information`, it gives standard errors by Louis' identity."""
+        """The gradient of Q, the expected complete-data log-likelihood.
+
+        With `complete_information`, it gives standard errors by Louis' identity. Without them, the errors
+        come from numerical derivatives of `loglike`.
+
+        Parameters
+        ----------
+        params : numpy.ndarray
+            The parameters, in the order of `start_params`.
+        expected : object
+            What `e_step` returned.
+
+        Returns
+        -------
+        array_like
+            One derivative for each parameter, with `expected` held fixed.
+
+        References
+        ----------
+        Louis (1982), Finding the observed information matrix when using the EM algorithm, JRSS B 44.
+        """
         raise NotImplementedError
 
     def complete_information(self, params: Array, expected: Any) -> ArrayLike:
-        """Minus the Hessian of Q."""
+        """Minus the Hessian of Q. Write it together with `complete_score`.
+
+        Parameters
+        ----------
+        params : numpy.ndarray
+            The parameters, in the order of `start_params`.
+        expected : object
+            What `e_step` returned.
+
+        Returns
+        -------
+        array_like
+            A square matrix with a row for each parameter.
+
+        References
+        ----------
+        Louis (1982), Finding the observed information matrix when using the EM algorithm, JRSS B 44.
+        """
         raise NotImplementedError
 
     def score_variance(self, params: Array, expected: Any) -> ArrayLike:
-        """The covariance of the complete-data score given the data. By default it is found numerically."""
+        """The covariance of the complete-data score, given the observed data.
+
+        It is the missing information in Louis' identity. By default it is found numerically from
+        `complete_score`, by Oakes' identity.
+
+        Parameters
+        ----------
+        params : numpy.ndarray
+            The parameters, in the order of `start_params`.
+        expected : object
+            What `e_step` returned.
+
+        Returns
+        -------
+        array_like
+            A square matrix with a row for each parameter.
+
+        References
+        ----------
+        Louis (1982), Finding the observed information matrix when using the EM algorithm, JRSS B 44.
+        Oakes (1999), Direct calculation of the information matrix via the EM algorithm, JRSS B 61.
+        """
         raise NotImplementedError
 
     def random_start(self, rng: np.random.Generator) -> Params:
-        """One random start. By default, the further starts are perturbations of `start_params`."""
+        """Draw one random start. By default, the further starts are perturbations of `start_params`.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of random numbers.
+
+        Returns
+        -------
+        array_like or mapping
+            Starting values, in the order of `start_params` or by name.
+        """
         raise NotImplementedError
 
     def resample(self, rng: np.random.Generator) -> "EMModel":
-        """The same model of data drawn anew, for cov_type="bootstrap"."""
+        """Draw one bootstrap sample of the data, for ``cov_type="bootstrap"``.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of random numbers.
+
+        Returns
+        -------
+        EMModel
+            A new model of your own class, built on that sample.
+
+        References
+        ----------
+        Efron (1979), Bootstrap methods: another look at the jackknife, Ann. Stat. 7.
+        """
         raise NotImplementedError
 
     def defines_method(self, method: str) -> bool:

@@ -44,17 +44,18 @@ class GAM(FormulaModel[GAMResults]):
 
     Usually built by `from_formula`, where these calls make a term smooth:
 
-    - ``s(x, df=None)``, a cubic smoothing spline. `df` is its trace less 1, so 1 is a straight
-      line. If omitted it is chosen by generalised cross-validation.
+    - ``s(x, df=None)``, a cubic smoothing spline. `df` is its effective degrees of freedom: 1 is a
+      straight line, and more is wigglier. If omitted it is chosen by generalised cross-validation.
     - ``ps(x, df=None, segments=None)``, a penalised spline on equal segments.
     - ``lo(x, span=0.5, degree=1)``, loess. `span` is the share of the rows in a neighbourhood.
     - ``rl(x, span=0.5)``, running lines, and ``rmed(x, span=0.2)``, running medians.
     - ``te(a, b, df=None, k=None)``, a surface in two to four covariates: a tensor-product spline
       with `k` knots along each.
 
-    `fit` backfits inside local scoring, from one start. Its `tol` bounds the squared length of the
-    last step in standard errors, and `start_params` start the linear parts. Without smooth terms the
-    fit is that of `MixtureRegression` with one component.
+    `fit` smooths each term in turn until none changes (backfitting, inside local scoring). It has one start
+    and one algorithm, and no ``cov_type="opg"``. Its `tol` bounds the squared length of the last step in
+    standard errors, and `start_params` start the linear parts. Without smooth terms the fit is that of
+    `MixtureRegression` with one component.
 
     Parameters
     ----------
@@ -66,7 +67,8 @@ class GAM(FormulaModel[GAMResults]):
         For arrays: columns of `exog`, by name or position, each with a call that omits its
         covariate, as in ``{"age": "s(df=4)", 2: "lo(span=0.3)"}``.
     family : str, statsmodels family or Family, optional
-        Any family of `MixtureRegression` but "zero". By default "gaussian".
+        Any family of `MixtureRegression` but "zero", "cured", "ordinal" and "multinomial". By default
+        "gaussian".
     link : str, optional
         By default the family's own.
     offset, exposure : array_like, optional
@@ -74,7 +76,7 @@ class GAM(FormulaModel[GAMResults]):
     freq_weights : array_like, optional
         How many times each row occurs.
     sampling_weights : array_like, optional
-        Inverse probabilities of selection, on any scale. Errors are then the sandwich.
+        Inverse probabilities of selection, on any scale. Standard errors are then robust (sandwich).
     missing : {"drop", "raise"}
         What to do with rows that have a missing value.
 
@@ -89,10 +91,13 @@ class GAM(FormulaModel[GAMResults]):
 
     Examples
     --------
+    At 80 degrees Fahrenheit, ozone falls steeply as the wind rises to 10 mph, and then levels off.
+
     >>> import emstats as em
     >>> air = em.datasets.load("airquality")
-    >>> em.GAM.from_formula("Ozone ~ s(Wind, df=4) + Temp", air).fit().edf.to_dict()
-    {'s(Wind, df=4)': 4.0}
+    >>> res = em.GAM.from_formula("Ozone ~ s(Wind, df=4) + Temp", air).fit()
+    >>> res.predict({"Wind": [5, 10, 15], "Temp": [80, 80, 80]}).round(1).tolist()
+    [73.7, 38.0, 32.7]
     """
 
     summary_title = "Generalised Additive Model"

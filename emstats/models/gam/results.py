@@ -41,12 +41,25 @@ class GAMResults(TabularResults):
     deviance : float
         As for a GLM; for the Gaussian family, the residual sum of squares.
     edf : pandas.Series
-        The effective degrees of freedom of each smooth term: its smoother's trace less 1.
+        The effective degrees of freedom of each smooth term, which is 1 for a straight line. It is the
+        trace of the smoother's matrix, less 1.
     smooth_tests : pandas.DataFrame
         For each smooth term its edf, the approximate test that it is zero (statistic, df, pvalue),
         and the test that it is a straight line (the same with the prefix nonlinear_).
     scale : float
-        Pearson's dispersion on `df_resid` for the Gaussian, lognormal and gamma families, else 1.
+        Pearson's dispersion on `df_resid` for the Gaussian, lognormal, gamma and inverse Gaussian families,
+        and 1 for the others.
+
+    Examples
+    --------
+    The effect of wind is clearly not a straight line.
+
+    >>> import emstats as em
+    >>> air = em.datasets.load("airquality")
+    >>> res = em.GAM.from_formula("Ozone ~ s(Wind, df=4) + Temp", air).fit()
+    >>> res.smooth_tests[["edf", "nonlinear_statistic", "nonlinear_pvalue"]].round(2)
+                   edf  nonlinear_statistic  nonlinear_pvalue
+    s(Wind, df=4)  4.0                40.05               0.0
     """
 
     is_maximum_likelihood = False
@@ -136,9 +149,10 @@ class GAMResults(TabularResults):
             New rows. By default, those of the fit. A row with a missing value gives NaN.
         which : {"mean", "linear", "terms", "prob", "pdf", "survival", "cdf", "quantile"}
             The mean; the additive predictor with any offset; each term's centred part of the
-            predictor, one column per term; or the others as for a mixture of regressions.
+            predictor, one column per term; P(Y = at) for counts; the density at `at`; P(Y > at);
+            P(Y <= at); or the quantiles at the probabilities `at`.
         at : float or sequence of float, optional
-            The values or probabilities that those others need.
+            The values or probabilities for the last five, which become the columns of the result.
         trials : int or array_like, optional
             For the distribution of a binomial count in new rows.
         offset, exposure : array_like, optional

@@ -23,7 +23,7 @@ from emstats.records import saved
 
 @saved("growth_mixture")
 class GrowthMixture(GrowthModel[GrowthMixtureResults]):
-    """Classes of trajectories, with subjects who vary about their class's curve.
+    """A growth mixture: classes of trajectories, with subjects who vary about their class's curve.
 
     For subject i in class k, ``y = X beta_k + W gamma + Z b + e``, with b normal with the covariance B_k
     and e independent normal with standard deviation sigma_k. The table has one row for each visit, and
@@ -41,22 +41,24 @@ class GrowthMixture(GrowthModel[GrowthMixtureResults]):
     groups : array_like
         The subject of each row.
     re_formula : array_like, optional
-        Z, to which no constant is added. By default, a constant alone.
+        Z, the terms with random effects. No constant is added. By default, a random intercept alone.
     n_components : int
         K, the number of classes.
     shared : array_like, optional
         W: further covariates, each with one coefficient for all classes.
     covariance : {"tied", "proportional", "full"}
-        Whether the classes have one B, multiples of one, or one each.
+        Whether the covariance B of the random effects is the same in all classes, the same up to a factor,
+        or free in each.
     equal_scale : bool
-        Whether the classes have one sigma.
+        Whether the residual standard deviation, sigma, is the same in all classes.
     membership : array_like, optional
-        Covariates of the classes' shares, a multinomial logit with class 0 as its base. They must be
+        Covariates that predict the class, by a multinomial logit with class 0 as its base. They must be
         constant within a subject.
     freq_weights : array_like, optional
         How many times each subject occurs: the same in all of its rows.
     sampling_weights : array_like, optional
-        Inverse probabilities of selection, on any scale. One for each subject. Errors are then the sandwich.
+        Inverse probabilities of selection, on any scale, and the same in all of a subject's rows. Standard
+        errors are then robust (sandwich).
     known_labels : array_like, optional
         The class of some subjects, and missing in the rest. Its sorted values are classes 0, 1, ...
     missing : {"drop", "raise"}
@@ -71,11 +73,15 @@ class GrowthMixture(GrowthModel[GrowthMixtureResults]):
 
     Examples
     --------
+    Short of sleep, one class slows by 14 milliseconds a day and the other by 4.
+
     >>> import emstats as em
     >>> sleep = em.datasets.load("sleepstudy")
-    >>> res = em.GrowthMixture.from_formula("Reaction ~ Days", sleep, groups="Subject").fit()
-    >>> res.group_posterior.shape
-    (18, 2)
+    >>> model = em.GrowthMixture.from_formula("Reaction ~ Days", sleep, groups="Subject")
+    >>> model.fit(n_starts=5).coef.round(1)
+                   0      1
+    Intercept  251.2  251.7
+    Days        14.1    3.8
     """
 
     summary_title = "Growth Mixture"

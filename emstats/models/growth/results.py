@@ -26,17 +26,29 @@ from emstats.results.prediction import PredictionResults
 class GrowthMixtureResults(MixtureResults):
     """A fitted growth mixture. See `Results` and `MixtureResults` for the common attributes.
 
-    `fittedvalues`, `resid`, `get_prediction` and `quantile_residuals` go by the covariates alone. What
-    uses a subject's own visits is `forecast`, `predict_effects` and ``predict(which="subject")``.
+    `fittedvalues`, `resid`, `get_prediction` and `quantile_residuals` use the covariates alone.
+    `forecast`, `predict_effects` and ``predict(which="subject")`` also use a subject's own visits.
 
     Attributes
     ----------
     coef : pandas.DataFrame
-        Coefficients, terms by classes. A shared one is repeated.
+        The coefficients, with a row for each term and a column for each class. A shared one is repeated.
     cov_re : pandas.DataFrame
         The covariance matrix of the random effects in each class: ``cov_re.loc[k]``.
     random_effects : pandas.DataFrame
-        Subjects by terms: `predict_effects` for those of the fit.
+        The predicted random effects, with a row for each subject of the fit. See `predict_effects`.
+
+    Examples
+    --------
+    The classes of two subjects, and the reaction times expected of them on the next day.
+
+    >>> import emstats as em
+    >>> sleep = em.datasets.load("sleepstudy")
+    >>> res = em.GrowthMixture.from_formula("Reaction ~ Days", sleep, groups="Subject").fit(n_starts=5)
+    >>> res.group_labels.loc[[308, 309]].tolist()
+    [0, 1]
+    >>> res.forecast({"Subject": [308, 309], "Days": [10, 10]}).predicted_mean.round(1).tolist()
+    [417.7, 240.7]
     """
 
     model: GrowthModel
@@ -112,7 +124,7 @@ class GrowthMixtureResults(MixtureResults):
     def predict_effects(
         self, exog: TableLike | None = None, *, component: int | None = None, **given: ArrayLike
     ) -> pd.DataFrame:
-        """Each subject's random effects, its departure from its class's curve, given its visits.
+        """Predict each subject's random effects, which say how it departs from its class's curve.
 
         Parameters
         ----------
@@ -126,7 +138,7 @@ class GrowthMixtureResults(MixtureResults):
         Returns
         -------
         pandas.DataFrame
-            Subjects by random terms.
+            A row for each subject and a column for each random effect.
         """
         rows, terms = self._visits(exog, given, "predict_effects"), self.model.random_names
         component = self._component(component)
@@ -197,7 +209,7 @@ class GrowthMixtureResults(MixtureResults):
         component: int | None = None,
         **given: ArrayLike,
     ) -> PredictionResults:
-        """The course of particular subjects, past or future, given their visits so far.
+        """Predict the course of particular subjects, past or future, from their visits so far.
 
         Parameters
         ----------
@@ -216,8 +228,8 @@ class GrowthMixtureResults(MixtureResults):
         Returns
         -------
         PredictionResults
-            The mean is the subject's own curve. Its error covers the class, the effects, the coefficients
-            and the shares. The variances count as known.
+            The mean is the subject's own curve. Its standard error covers the uncertainty in the class, the
+            random effects, the coefficients and the shares, but not that in the variances.
         """
         component = self._component(component)
         predictive = self._subject_distribution(*self._forecast_rows(exog, visits, given))
@@ -232,8 +244,9 @@ class GrowthMixtureResults(MixtureResults):
         exog : table or array_like, optional
             New rows. By default, those of the fit. A row with a missing value gives NaN.
         which : {"mean", "components", "subject"}
-            From the covariates alone: the mixture's mean, or each class's curve. Or the own curve of a
-            subject of the fit, given its visits there; for new subjects, see `forecast`.
+            "mean" is the mean over the classes and "components" the curve of each class, both from the
+            covariates alone. "subject" is the curve of a subject of the fit, given its visits. For new
+            subjects, see `forecast`.
         **given
             For new rows of a model built from arrays: `groups` and the other designs.
 

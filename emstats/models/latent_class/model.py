@@ -32,14 +32,14 @@ def _checked_gaps(rows: Rows, indicators: Sequence[Indicator]) -> tuple[float, f
 class LatentClass(ClassModel[LatentClassResults]):
     """Latent class analysis: K classes, within each of which the indicators are independent.
 
-    Build it from a table of indicators, or by `from_formula` from such as ``"a + b + c ~ 1"``, where
-    `membership` is a formula and per-row options may be column names.
+    Build it from a table of indicators, or by `from_formula` with a formula such as ``"a + b + c ~ 1"``.
+    There `membership` is a formula too, and per-row options may be column names.
 
     Parameters
     ----------
     endog : pandas.DataFrame or array_like
-        The indicators, rows by columns. A missing one is left out of its row's likelihood. A row with
-        none is kept, but does not count in `nobs`.
+        One column for each indicator. A row with missing answers contributes those that it has. A row
+        with no answers is kept, but does not count in `nobs`.
     n_components : int
         K, the number of classes.
     family : str, Family or mapping, optional
@@ -47,11 +47,11 @@ class LatentClass(ClassModel[LatentClassResults]):
         By default text, booleans, categoricals and whole numbers with at most 10 values are categorical,
         and other numbers Gaussian.
     membership : array_like, optional
-        Covariates of the classes' shares, a multinomial logit with class 0 as its base.
+        Covariates that predict the class, by a multinomial logit with class 0 as its base.
     freq_weights : array_like, optional
         How many times each row occurs.
     sampling_weights : array_like, optional
-        Inverse probabilities of selection, on any scale. Errors are then the sandwich.
+        Inverse probabilities of selection, on any scale. Standard errors are then robust (sandwich).
     known_labels : array_like, optional
         The class of some rows, and missing in the rest. Its sorted values are classes 0, 1, ...
     missing : {"drop", "raise"}
@@ -65,11 +65,17 @@ class LatentClass(ClassModel[LatentClassResults]):
 
     Examples
     --------
+    Three votes split the US House of Representatives into two blocs. These are their chances of a yes.
+
     >>> import emstats as em
-    >>> papers = em.datasets.load("biochemists")
-    >>> model = em.LatentClass.from_formula("art + ment + mar ~ 1", papers, family={"art": "poisson"})
-    >>> model.fit().item_probabilities.shape
-    (2, 2)
+    >>> votes = em.datasets.load("housevotes")
+    >>> res = em.LatentClass.from_formula("budget + fee_freeze + el_salvador ~ 1", votes).fit()
+    >>> res.item_probabilities.xs("y", level="level").round(2)
+    component       0     1
+    item
+    budget       0.94  0.15
+    fee_freeze   0.02  0.93
+    el_salvador  0.13  0.97
     """
 
     summary_title = "Latent Class"

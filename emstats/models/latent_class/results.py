@@ -38,15 +38,29 @@ class LatentClassResults(JointResults):
     """A fitted latent class model. See `Results` and `MixtureResults` for the common attributes.
 
     Methods take new rows as their first argument: a table with the formula's columns or, for a model built
-    from a table of indicators, such a table. What is predicted is the probability of each level and the mean
-    of each other indicator, and ``response=`` names one of these, as in ``"prob(a,yes)"``.
+    from a table of indicators, such a table. Predictions are the probability of each level of a categorical
+    indicator, and the mean of any other. Where a method needs just one, name it as in
+    ``response="prob(a,yes)"``.
 
     Attributes
     ----------
     item_probabilities : pandas.DataFrame
         The probability of each level of each categorical indicator (rows) in each class (columns).
     means : pandas.DataFrame
-        Classes by the other indicators.
+        The mean of each indicator that is not categorical (columns) in each class (rows).
+
+    Examples
+    --------
+    The classes are found without the party, and mostly agree with it.
+
+    >>> import emstats as em
+    >>> votes = em.datasets.load("housevotes")
+    >>> res = em.LatentClass.from_formula("budget + fee_freeze + el_salvador ~ 1", votes).fit()
+    >>> res.posterior.groupby(votes["party"]).mean().round(2)
+                   0     1
+    party
+    democrat    0.90  0.10
+    republican  0.04  0.96
     """
 
     model: ClassModel
@@ -178,7 +192,7 @@ class LatentClassResults(JointResults):
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> pd.Series:
-        """Test the model against the whole table of answers, in the rows that have every indicator.
+        """Test whether the model reproduces the counts of the patterns of answers, in the complete rows.
 
         Parameters
         ----------
@@ -280,11 +294,12 @@ class LatentClassResults(JointResults):
 
     @np.errstate(divide="ignore")
     def bivariate_residuals(self) -> pd.DataFrame:
-        """Pearson's statistic over its degrees of freedom for each two indicators, in the rows with both.
+        """Find pairs of indicators that still depend on each other within a class.
 
-        A large one shows two indicators that depend on each other within a class. It is not a chi-squared
-        test: under a right model it is mostly well below 1. An indicator that is not categorical is cut
-        at its fitted quartiles, and its expected tables are scaled to the observed margins.
+        The residual of a pair is Pearson's statistic for its two-way table, in the rows that have both,
+        divided by the degrees of freedom. A large one shows dependence. It is not a chi-squared test: if the
+        model is right it is mostly well below 1. An indicator that is not categorical is cut at its fitted
+        quartiles, and its expected tables are scaled to the observed margins.
 
         Returns
         -------

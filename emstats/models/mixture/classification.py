@@ -14,15 +14,17 @@ if TYPE_CHECKING:
 
 
 class Classification(Summarised):
-    """What `classification` returns. It prints as its summary.
+    """How reliably rows can be assigned to their likeliest components.
+
+    It is returned by a mixture's `classification`, and prints as its summary.
 
     Attributes
     ----------
     table : pandas.DataFrame
-        For each component: its ``size`` and ``share`` by the model, which sum the posterior;
-        ``modal_size`` and ``modal_share``, which count the rows assigned to it; their
-        ``average_posterior``; and ``odds``, the odds of correct classification, which is how many times
-        better the odds are that an assigned row belongs there than that a random one does.
+        One row for each component. ``size`` and ``share`` sum its posterior probabilities. ``modal_size``
+        and ``modal_share`` count the rows assigned to it, and ``average_posterior`` is their mean
+        probability of belonging to it. ``odds``, the odds of correct classification, divides the odds that
+        an assigned row belongs to it by the odds that a random row does.
     average_posterior : pandas.DataFrame
         The mean posterior of each component (columns) among the rows assigned to each (rows).
     errors : pandas.DataFrame
@@ -30,7 +32,19 @@ class Classification(Summarised):
     error_rate : float
         The expected share of the rows that are assigned wrongly.
     entropy : float
-        As in the fit.
+        The fit's `entropy`.
+
+    Examples
+    --------
+    About 2% of the rows are expected to be assigned to the wrong line.
+
+    >>> import emstats as em
+    >>> tone = em.datasets.load("tone")
+    >>> found = em.MixtureRegression.from_formula("tuned ~ stretchratio", tone).fit().classification()
+    >>> round(found.error_rate, 3)
+    0.024
+    >>> found.table["average_posterior"].round(2).tolist()
+    [0.99, 0.95]
     """
 
     def __init__(self, crossed: Array, entropy: float, notes: Sequence[str] = ()) -> None:

@@ -90,15 +90,16 @@ class JointResults(MixtureResults):
     def predict(
         self, exog: TableLike | None = None, *, which: str | None = None, **given: ArrayLike
     ) -> Labelled:
-        """Predict for the rows of the fit, or for new ones.
+        """Predict the mean, the component or the density of each row.
 
         Parameters
         ----------
         exog : table or array_like, optional
-            New rows. A row that lacks a covariate gives NaN.
+            New rows. By default, those of the fit. A row that lacks a covariate gives NaN.
         which : {"mean", "labels", "logpdf", "pdf"}, optional
-            The mixture's mean from the covariates alone, which is the default; or, from the responses
-            that a row has, its likeliest component or their density.
+            "mean", the default, is the mixture's mean given the covariates alone. The others use the
+            responses that a row has: "labels" is its likeliest component, "pdf" its density and "logpdf"
+            the log of that.
         **given
             For a model built from arrays: `endog` and `membership` of the new rows.
 

@@ -98,43 +98,49 @@ class MixtureModel(FormulaModel[Fit]):
         disp: bool | int | None = None,
         prior: str | float | None = None,
     ) -> Fit:
-        """Search for the highest maximum of the likelihood that has no component too thin to believe.
+        """Fit the mixture by maximum likelihood, from many starts.
 
-        If there are only thin ones, the least thin is returned with a warning.
+        The likelihood has several maxima. The highest is returned, passing over those with a thin component:
+        one that rests on very few rows, or is a narrow spike. If every maximum has one, the least thin is
+        returned with a warning.
 
         Parameters
         ----------
         start_params : array_like, mapping or pandas.Series, optional
-            The one start to use. By default many are searched.
+            Starting values, in the order or under the names of a fit's `params`. If given, no other start
+            is tried.
         method : str
             "em" (accelerated, with a Newton finish), "plain_em", "variational", "newton",
             "scoring", "bfgs", "cg", "steepest", "coordinate" or "secant".
         n_starts : int, optional
-            By default the search stops once its starts agree, and goes on while they find new maxima.
-            Up to 100, exactly this many are run. A larger number is the least that are run.
+            The number of starts. Above 100 it is a minimum, and more may be run. By default the search goes
+            on while its starts find new maxima, and stops once they agree.
         maxiter : int
             The most iterations that one start may take.
         tol : float
-            The fit has converged when score' information^-1 score, the squared distance to the
-            maximum in standard errors, is below this.
+            The fit has converged when its squared distance from the maximum, in standard errors, is below
+            this.
         rng : int, numpy.random.Generator or None
             Seeds the starts and the bootstrap.
         cov_type : {"louis", "opg", "HC0", "HC1", "cluster", "survey", "bootstrap"}, optional
-            The source of the standard errors. By default "louis", or with sampling weights "HC0".
+            The kind of standard errors. "louis", the default, uses the observed information, and "opg" the
+            outer product of the scores. "HC0" and "HC1" are robust (sandwich) errors, and "cluster" and
+            "survey" also allow for clusters or a survey's design. With sampling weights the default is "HC0".
         cov_kwds : dict, optional
-            "groups" and "use_correction" for "cluster"; "reps" (200) and "rng" for "bootstrap".
-            For "survey", any of "strata", "psu" and "fpc", the number of PSUs in the stratum's population.
+            Options of `cov_type`. For "cluster": "groups" (a column name or an array) and "use_correction".
+            For "bootstrap": "reps" (200 by default) and "rng". For "survey": any of "strata", "psu" (the
+            primary sampling unit) and "fpc" (the number of such units in the stratum's population).
         n_jobs : int, optional
-            Workers for the bootstrap. By default all cores, once the work proves long.
+            The number of processes for the bootstrap. By default a long one uses all cores.
         progress : bool, optional
-            Whether to show a bar. By default one appears after a second, on a terminal or in a
+            Whether to show a progress bar. By default one appears after a second, on a terminal or in a
             notebook.
         disp : bool, optional
             statsmodels' name for `progress`.
         prior : None, "weak" or float
             None is maximum likelihood. A number gives the posterior mode under a prior worth that
             many imaginary rows, shared equally by the components, which keeps their spreads and
-            shares from zero. "weak" is 1. `llf` and the criteria stay those of the likelihood.
+            shares away from zero. "weak" is 1. `llf`, `aic` and `bic` do not include the prior.
 
         Returns
         -------
@@ -146,6 +152,14 @@ class MixtureModel(FormulaModel[Fit]):
             If the data or an option cannot be used.
         FitError
             If every start fails.
+
+        References
+        ----------
+        Dempster, Laird and Rubin (1977), Maximum likelihood from incomplete data via the EM algorithm,
+        JRSS B 39.
+        Louis (1982), Finding the observed information matrix when using the EM algorithm, JRSS B 44.
+        Varadhan and Roland (2008), Simple and globally convergent methods for accelerating the convergence
+        of any EM algorithm, Scand. J. Stat. 35.
         """
         progress = shows_progress(progress, disp)
         options = FitOptions(method, n_starts, maxiter, tol, rng, n_jobs, progress, imaginary_rows(prior))
@@ -154,9 +168,9 @@ class MixtureModel(FormulaModel[Fit]):
     def fit_constrained(self, constraints: Any, start_params: Params | None = None, **options: Any) -> Fit:
         """Fit under linear constraints, which fix parameters or tie them across components.
 
-        The search decides which part of the data takes each number, so the component that a constraint names
-        need not be the one that had that number in `fit`. To keep it so, pass that fit's `params` as
-        `start_params`. Components that the constraints tell apart are not put in order of share.
+        A constraint on component 1 goes to whichever component it suits best, which need not be component 1
+        of the unconstrained fit. To constrain that very one, pass that fit's `params` as `start_params`.
+        Components with different constraints keep their numbers, and are not sorted by share.
 
         Parameters
         ----------
@@ -168,7 +182,7 @@ class MixtureModel(FormulaModel[Fit]):
         Returns
         -------
         MixtureResults
-            Its `k_params` counts what is free. A fixed parameter has a standard error of 0, and no test.
+            Its `k_params` counts the free parameters. A fixed one has a standard error of 0 and no test.
 
         Raises
         ------
@@ -182,10 +196,14 @@ class MixtureModel(FormulaModel[Fit]):
 
         Examples
         --------
+        Make one line the diagonal, on which the tuning equals the stretch.
+
         >>> import emstats as em
         >>> model = em.MixtureRegression.from_formula("tuned ~ stretchratio", em.datasets.load("tone"))
-        >>> model.fit_constrained("Intercept[1] = 0, stretchratio[1] = 1").k_params
-        5
+        >>> model.fit_constrained("Intercept[1] = 0, stretchratio[1] = 1", n_starts=5).coef.round(2)
+                         0    1
+        Intercept     1.56  0.0
+        stretchratio  0.22  1.0
         """
         check_option_names("fit_constrained", options, inspect.signature(MixtureModel.fit).parameters)
         cov_type, cov_kwds = options.pop("cov_type", None), options.pop("cov_kwds", None)

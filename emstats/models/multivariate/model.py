@@ -20,31 +20,32 @@ from emstats.records import saved
 class GaussianMixture(NormalModel[GaussianMixtureResults]):
     """A finite mixture of multivariate normals, in which any responses may be missing.
 
-    Build it from a table of responses, or by `from_formula` from such as ``"a + b + c ~ 1"``, where
-    `membership` is a formula and `freq_weights` may be a column name.
+    Build it from a table of responses, or by `from_formula` with a formula such as ``"a + b + c ~ 1"``.
+    There `membership` is a formula too, and per-row options may be column names.
 
     Parameters
     ----------
     endog : pandas.DataFrame or array_like
-        The responses, rows by columns, with NaN where one is missing. A row with none is kept, so
+        One column for each response, with NaN where it is missing. A row with no values is kept, so
         that it can be imputed, but does not count in `nobs`.
     exog : array_like, optional
         The design matrix of the means, to which no constant is added. By default, a constant alone.
     n_components : int
-        K.
+        K, the number of normal components.
     covariance : str
-        "full", "tied", "diag", "spherical", or a code that says whether volume, shape and orientation
-        are Equal, Variable or the Identity: EII, VII, EEI, VEI, EVI, VVI, EEE, VEE, EVE, VVE, EEV,
-        VEV, EVV or VVV.
+        The components' covariance matrices: "full" (one each), "tied" (one for all), "diag" (no
+        correlations) or "spherical" (one variance each). Or a code whose letters say whether volume, shape
+        and orientation are Equal, Variable or the Identity: EII, VII, EEI, VEI, EVI, VVI, EEE, VEE, EVE,
+        VVE, EEV, VEV, EVV or VVV.
     noise : bool
         Whether to add a component for outliers, after the K normal ones. It is uniform over the ranges
         of the responses.
     membership : array_like, optional
-        Covariates of the mixing proportions, a multinomial logit with component 0 as its base.
+        Covariates that predict the component, by a multinomial logit with component 0 as its base.
     freq_weights : array_like, optional
         How many times each row occurs.
     sampling_weights : array_like, optional
-        Inverse probabilities of selection, on any scale. Errors are then the sandwich.
+        Inverse probabilities of selection, on any scale. Standard errors are then robust (sandwich).
     known_labels : array_like, optional
         The component of some rows, and missing in the rest. Its sorted values are components 0, 1, ...
     missing : {"drop", "raise"}
@@ -56,9 +57,15 @@ class GaussianMixture(NormalModel[GaussianMixtureResults]):
 
     Examples
     --------
+    Old Faithful has long eruptions with long waits, and short ones with short waits.
+
     >>> import emstats as em
-    >>> em.GaussianMixture(em.datasets.load("faithful")).fit().means.shape
-    (2, 2)
+    >>> res = em.GaussianMixture(em.datasets.load("faithful"), n_components=2).fit()
+    >>> res.means.round(1)
+               eruptions  waiting
+    component
+    0                4.3     80.0
+    1                2.0     54.5
     """
 
     summary_title = "Gaussian Mixture"
@@ -116,7 +123,7 @@ class GaussianMixture(NormalModel[GaussianMixtureResults]):
 
 @saved("multivariate_normal")
 class MultivariateNormal(GaussianMixture):
-    """One multivariate normal, or with covariates a multivariate regression, with any responses missing.
+    """A multivariate normal, or with covariates a multivariate regression. Any responses may be missing.
 
     Parameters
     ----------
@@ -129,11 +136,13 @@ class MultivariateNormal(GaussianMixture):
 
     Examples
     --------
+    Ozone is missing on 37 days. Its estimated mean uses the wind and temperature of those days too.
+
     >>> import emstats as em
     >>> air = em.datasets.load("airquality")
-    >>> res = em.MultivariateNormal.from_formula("Ozone + Wind ~ 1", air).fit()
-    >>> int(res.impute().isna().sum().sum())
-    0
+    >>> res = em.MultivariateNormal.from_formula("Ozone + Wind + Temp ~ 1", air).fit()
+    >>> res.means.loc[0].round(2).to_dict()
+    {'Ozone': 41.86, 'Wind': 9.96, 'Temp': 77.88}
     """
 
     summary_title = "Multivariate Normal"

@@ -63,11 +63,13 @@ class RandomEffects(FormulaModel[RandomEffectsResults]):
 
     Examples
     --------
+    Reactions slow by 10.5 milliseconds a day on average. Between subjects that slope has a variance of 35.
+
     >>> import emstats as em
     >>> sleep = em.datasets.load("sleepstudy")
     >>> model = em.RandomEffects.from_formula("Reaction ~ Days", sleep, groups="Subject", re_formula="~ Days")
-    >>> round(model.fit().llf, 2)
-    -871.81
+    >>> model.fit().params[["Days", "var(Days)"]].round(1).to_dict()
+    {'Days': 10.5, 'var(Days)': 35.1}
     """
 
     summary_title = "Random Effects"
@@ -122,7 +124,7 @@ class RandomEffects(FormulaModel[RandomEffectsResults]):
         progress: bool | None = None,
         disp: bool | int | None = None,
     ) -> RandomEffectsResults:
-        """Maximise the restricted or the full likelihood.
+        """Fit the model by restricted maximum likelihood (REML), or by maximum likelihood.
 
         Parameters
         ----------
@@ -130,11 +132,18 @@ class RandomEffects(FormulaModel[RandomEffectsResults]):
             True for restricted maximum likelihood, which allows for the fixed effects in estimating
             the variances. False for maximum likelihood, which is needed to compare fixed effects.
         start_params, method, n_starts, maxiter, tol, rng, cov_type, cov_kwds, n_jobs, progress, disp
-            As for every model. Sandwiches and the bootstrap treat a group as one unit.
+            As for `MixtureRegression.fit`. Robust standard errors and the bootstrap treat a group as
+            one unit.
 
         Returns
         -------
         RandomEffectsResults
+
+        References
+        ----------
+        Patterson and Thompson (1971), Recovery of inter-block information when block sizes are unequal,
+        Biometrika 58.
+        Laird and Ware (1982), Random-effects models for longitudinal data, Biometrics 38.
         """
         if not isinstance(reml, bool | np.bool_):
             raise DataError(f"reml must be True or False, not {reml!r}.")

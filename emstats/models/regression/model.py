@@ -69,7 +69,7 @@ class MixtureRegression(Regularizable[MixtureRegressionResults]):
     exog : array_like, optional
         The design matrix, to which no constant is added. By default, a constant alone.
     n_components : int, optional
-        K. By default 2, or the length of a list of families.
+        K, the number of components. By default 2, or the length of a list of families.
     family : str, statsmodels family, Family, or a list with one per component
         "gaussian" (the default), "poisson", "binomial", "gamma", "negative_binomial", "student_t",
         "exponential", "weibull", "lognormal", "loglogistic", "inverse_gaussian", "beta", "beta_binomial",
@@ -78,11 +78,11 @@ class MixtureRegression(Regularizable[MixtureRegressionResults]):
     link : str or list, optional
         "identity", "log", "logit", "probit", "cloglog" or "inverse". By default the family's own.
     membership : array_like, optional
-        Covariates of the mixing proportions, a multinomial logit with component 0 as its base.
+        Covariates that predict the component, by a multinomial logit with component 0 as its base.
     shared : array_like, optional
         Further covariates, each with one coefficient for all components.
     groups : array_like, optional
-        Labels. All rows of a group belong to one component.
+        The group of each row, such as its subject. All rows of a group belong to one component.
     equal_scale : bool
         Whether the components have one scale, or one shape, in common.
     offset, exposure : array_like, optional
@@ -90,11 +90,12 @@ class MixtureRegression(Regularizable[MixtureRegressionResults]):
     freq_weights : array_like, optional
         How many times each row occurs.
     sampling_weights : array_like, optional
-        Inverse probabilities of selection, on any scale. With `groups`, one for each group. Errors are
-        then the sandwich.
+        Inverse probabilities of selection, on any scale. With `groups`, one for each group. Standard errors
+        are then robust (sandwich).
     truncate : pair, optional
-        A row is in the data only if lower < y < upper. Each end is a number, an array or None. It applies
-        to the mixture as a whole, and the estimates are of the population before it.
+        ``(lower, upper)``, if a row could enter the data only when lower < y < upper. Each end is a number,
+        an array or None. The mixture is truncated as a whole, and the estimates describe the population
+        before truncation.
     known_labels : array_like, optional
         The component of some rows, and missing in the rest. Its sorted values are components 0, 1, ...
     missing : {"drop", "raise"}
@@ -112,10 +113,17 @@ class MixtureRegression(Regularizable[MixtureRegressionResults]):
 
     Examples
     --------
+    A musician tunes along one of two lines: one is nearly flat, and the other follows the stretch.
+
     >>> import emstats as em
     >>> tone = em.datasets.load("tone")
-    >>> em.MixtureRegression.from_formula("tuned ~ stretchratio", tone).fit().n_components
-    2
+    >>> res = em.MixtureRegression.from_formula("tuned ~ stretchratio", tone, n_components=2).fit()
+    >>> res.coef.round(2)
+                     0    1
+    Intercept     1.56  0.0
+    stretchratio  0.22  1.0
+    >>> res.proportions.round(2).tolist()
+    [0.63, 0.37]
     """
 
     summary_title = "Mixture Regression"
@@ -238,7 +246,15 @@ class CensoredRegression(MixtureRegression):
 
     Parameters
     ----------
-    endog, exog, **options
+    endog : array_like
+        The response: the value of `Surv`, `Interval` or `Tobit`.
+    exog : array_like, optional
+        The design matrix, to which no constant is added. By default, a constant alone.
+    n_components : int, optional
+        K, the number of components. By default 1, or the length of a list of families.
+    family, link, membership, shared, groups, equal_scale, offset, exposure
+        As for `MixtureRegression`.
+    freq_weights, sampling_weights, truncate, known_labels, missing
         As for `MixtureRegression`.
 
     References
@@ -248,11 +264,14 @@ class CensoredRegression(MixtureRegression):
 
     Examples
     --------
+    At the same age, women (sex 2) survive 1.47 times as long as men (sex 1).
+
+    >>> import numpy as np
     >>> import emstats as em
     >>> lung = em.datasets.load("lung")
     >>> res = em.CensoredRegression.from_formula("Surv(time, status == 2) ~ age + sex", lung).fit()
-    >>> list(res.params.index)
-    ['Intercept', 'age', 'sex', 'sigma']
+    >>> np.exp(res.params[["age", "sex"]]).round(2).to_dict()
+    {'age': 0.99, 'sex': 1.47}
     """
 
     summary_title = "Censored Regression"

@@ -76,8 +76,8 @@ class FormulaModel(Model[Fit]):
         formula : str
             In patsy's language, such as ``"y ~ x1 + C(g)"``.
         data : pandas.DataFrame, polars.DataFrame or dict
-            The columns that the formula and the options name. Mixtures and censored regressions
-            also take a Dask DataFrame.
+            The columns that the formula and the options name. `MixtureRegression`, `CensoredRegression`,
+            `GaussianMixture`, `MultivariateNormal` and `LatentClass` also take a Dask DataFrame.
         subset : array_like, optional
             A boolean mask or index labels: the rows to use.
         missing : {"drop", "raise"}
@@ -85,11 +85,13 @@ class FormulaModel(Model[Fit]):
         eval_env : int, patsy.EvalEnvironment or mapping
             Where other names in the formula are found: by default, in the caller's scope.
         **options
-            The options of the class. Per-row options take a column name or an array.
+            The options of the class. Those with a value for each row, such as `freq_weights`, take a column
+            name or an array. Those with covariates, such as `membership`, take a formula such as ``"~ z"``.
 
         Returns
         -------
         Model
+            A model of this class, ready for `fit`.
         """
         known = [name for name in inspect.signature(cls).parameters if name not in ("endog", "exog")]
         check_option_names(cls.__name__, options, [*known, "subset", "eval_env"])

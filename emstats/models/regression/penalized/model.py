@@ -38,19 +38,20 @@ class Regularizable(RegressionModel[Fit]):
         progress: bool | None = None,
         disp: bool | int | None = None,
     ) -> PenalizedResults:
-        """Maximise h = l - n sum_k pi_k sum_j p_k(|beta_kj|), which selects terms in each component.
+        """Fit with a penalty that shrinks coefficients, and so selects the terms of each component.
 
-        n is `nobs`, which counts rows and not binomial trials. Intercepts, scales and membership
-        coefficients are not penalised. There may be more columns than rows.
+        It maximises ``l - n sum_k pi_k sum_j p_k(|beta_kj|)``, where l is the log-likelihood, pi_k the share
+        of component k, and n is `nobs`, which counts rows and not binomial trials. Intercepts, scales and
+        membership coefficients are not penalised. There may be more columns than rows.
 
         Parameters
         ----------
         penalty : {"scad", "mcp", "lasso", "adaptive_lasso", "elastic_net", "ridge"}
-            The function p.
+            The penalty function p. All but "ridge" can set a coefficient to exactly 0.
         alpha : float or sequence of float, optional
-            The weight of the penalty: one, or one for each component. By default it is tuned.
-            It is per row, and glmnet's lambda per trial: for one binomial component, lambda is
-            alpha over the mean number of trials. For one Poisson component lambda is alpha.
+            The weight of the penalty: one number, or one for each component. By default `tuning` chooses it.
+            For a lasso with one component, glmnet's lambda is alpha for a Poisson response, and alpha over
+            the mean number of trials for a binomial.
         standardize : bool
             Whether the penalty acts on coefficients freed of the units of the columns and of the
             response. Estimates are in the data's own units either way.
@@ -64,7 +65,8 @@ class Regularizable(RegressionModel[Fit]):
         folds : int, optional
             The number of folds for tuning="cv". By default 5.
         a : float, optional
-            SCAD (3.7) and MCP (3) are level beyond a * alpha.
+            SCAD and MCP do not shrink a coefficient that exceeds ``a * alpha``, after any standardising. By
+            default 3.7 for SCAD and 3 for MCP.
         L1_wt : float, optional
             The lasso's share of the elastic net. By default 0.5.
         method : {"cd", "lqa"}
@@ -72,16 +74,16 @@ class Regularizable(RegressionModel[Fit]):
         start_params : array_like, mapping or pandas.Series, optional
             The one start to use.
         n_starts : int, optional
-            The number of starts of the first fit, and of the penalised fit if alpha is given.
+            The number of starts of the initial fit, and of the penalised fit if alpha is given.
         maxiter : int
             The most iterations that one start may take.
         tol : float
-            The largest violation of the KKT conditions allowed, in standard deviations of the score.
-            With 0, there are `maxiter` plain EM steps.
+            The largest violation allowed of the conditions for a maximum (KKT), in standard deviations of
+            the score. With 0, exactly `maxiter` plain EM steps are taken.
         rng : int, numpy.random.Generator or None
             Seeds the starts and the folds.
         n_jobs : int, optional
-            Accepted as in `fit`. A path is followed by one worker.
+            Accepted as in `fit`, but a penalised fit uses one process.
         progress, disp : bool, optional
             As for `fit`.
 
@@ -99,14 +101,21 @@ class Regularizable(RegressionModel[Fit]):
         References
         ----------
         Khalili and Chen (2007), Variable selection in finite mixture of regression models, JASA 102.
+        Fan and Li (2001), Variable selection via nonconcave penalized likelihood and its oracle properties,
+        JASA 96.
+        Tibshirani (1996), Regression shrinkage and selection via the lasso, JRSS B 58.
 
         Examples
         --------
+        The prestige of a student's department (phd) is dropped.
+
         >>> import emstats as em
         >>> papers = em.datasets.load("biochemists")
-        >>> model = em.MixtureRegression.from_formula("art ~ phd + ment", papers, family="poisson")
-        >>> model.fit_regularized().coef.loc["phd"].tolist()
-        [0.0, 0.0]
+        >>> model = em.MixtureRegression.from_formula(
+        ...     "art ~ phd + ment + kid5", papers, family="poisson", n_components=1
+        ... )
+        >>> model.fit_regularized().coef[0].round(2).to_dict()
+        {'Intercept': 0.3, 'phd': 0.0, 'ment': 0.03, 'kid5': -0.1}
         """
         from emstats.models.regression.penalized.arguments import regularize
 

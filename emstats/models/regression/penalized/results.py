@@ -45,8 +45,9 @@ class Penalization:
 class PenalizedResults(MixtureRegressionResults):
     """A penalised mixture of regressions. See `MixtureRegressionResults` for the common attributes.
 
-    A dropped coefficient is exactly 0 and has no standard error. The other errors take the selection
-    as given. `llf` is the log-likelihood without the penalty, and `history` the objective with it.
+    A dropped coefficient is exactly 0 and has no standard error. The other standard errors do not allow
+    for the terms having been selected from the same data. `llf` is the log-likelihood without the penalty,
+    and `history` the objective with it.
 
     Attributes
     ----------
@@ -58,6 +59,21 @@ class PenalizedResults(MixtureRegressionResults):
         One row for each alpha (largest first), component and penalised term, with the columns
         alpha, component, term, coef, llf, k_params and criterion. All components have the same
         alpha along it. If alpha was given, it holds that one fit.
+
+    Examples
+    --------
+    This penalty keeps only the mentor's output (ment).
+
+    >>> import emstats as em
+    >>> papers = em.datasets.load("biochemists")
+    >>> model = em.MixtureRegression.from_formula(
+    ...     "art ~ phd + ment + kid5", papers, family="poisson", n_components=1
+    ... )
+    >>> res = model.fit_regularized(alpha=0.1)
+    >>> res.params.round(3).to_dict()
+    {'Intercept': 0.271, 'phd': 0.0, 'ment': 0.025, 'kid5': 0.0}
+    >>> res.bse.round(3).to_dict()
+    {'Intercept': 0.055, 'phd': nan, 'ment': 0.004, 'kid5': nan}
     """
 
     is_maximum_likelihood = False
@@ -106,7 +122,14 @@ class PenalizedResults(MixtureRegressionResults):
         return self._series(np.sqrt(np.maximum(np.diag(self.cov_params()), 0)))
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of `params` given the selection, with NaN for those that were dropped."""
+        """The covariance matrix of `params`, taking the selected terms as given.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows and columns of dropped coefficients are NaN, and so are those of any scale that was
+            held at its value in the initial fit.
+        """
         # The stored matrix has zeros there, so that predictions and tests treat them as known.
         known = self._penalization.dropped | self._penalization.given
         return super().cov_params().mask(known[:, None] | known)
