@@ -179,8 +179,8 @@ def test_sampling_weights_count_and_are_named():
     heights = np.histogram(TABLE.y, [edges[0] - 1e-12, *edges[1:]], weights=TABLE.w, density=True)[0]
     assert_allclose([bar.get_height() for bar in bars], heights)
     assert "pseudo" in draw("weighted", "convergence").get_ylabel()
-    ax = em.select_components(fit("weighted").model, [1, 2], n_starts=2).plot().axes[0]
-    assert legend(ax) == ["Pseudo-BIC", "Pseudo-AIC", "Pseudo-ICL"]
+    ax, apart = em.select_components(fit("weighted").model, [1, 2], n_starts=2).plot().axes
+    assert legend(ax) == ["Pseudo-BIC", "Pseudo-AIC"] and apart.get_ylabel().startswith("Pseudo-ICL")
 
 
 def test_a_fixed_line_has_a_band_of_no_width():
