@@ -46,6 +46,12 @@ def plot_criteria(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> selection = em.select_components(em.GaussianMixture(em.datasets.load("faithful")), 3, n_starts=2)
+    >>> figure = em.graphics.plot_criteria(selection, ["bic", "icl"])
     """
     fits.require(selection, Candidates, "plot_criteria", "the outcome of select_components", rows=False)
     table = selection.table

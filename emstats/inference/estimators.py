@@ -44,12 +44,12 @@ class Sampled(Protocol):
     def survey_design(self, **columns: Any) -> SurveyDesign: ...
 
 
-@saved("covariance_request", "cov_type use_correction reps design_df")
+@saved("covariance_request", "cov_type use_correction reps design_df cluster_df")
 @dataclass(frozen=True)
 class CovarianceRequest:
     """A checked `cov_type` with its keywords. `clusters` numbers the cluster, or the PSU, of each unit.
 
-    `n_units` counts the independent units for HC1.
+    `n_units` counts the independent units for HC1, and `cluster_df` is the number of clusters less one.
     A file keeps nothing of a survey's `design` but its degrees of freedom, `design_df`.
     """
 
@@ -61,6 +61,7 @@ class CovarianceRequest:
     design: SurveyDesign | None = None
     design_df: float | None = None
     n_units: float = np.inf
+    cluster_df: float | None = None
 
     @classmethod
     def read(
@@ -89,6 +90,7 @@ class CovarianceRequest:
             keywords["clusters"] = model.unit_clusters(keywords.pop("groups"))
             if keywords["clusters"].max() == 0:
                 raise DataError("cov_kwds['groups'] has a single cluster. It needs at least two.")
+            keywords["cluster_df"] = float(keywords["clusters"].max())
         check_count("reps", keywords.get("reps", 2), least=2)
         return cls(cov_type, **keywords)
 
@@ -178,7 +180,8 @@ class CovarianceRequest:
 
 
 def _count_locations(parameters: Sequence[Parameter], jacobian: Array) -> int:
-    """The free parameters other than scales, variances and shapes."""
-    rows = np.nan_to_num(jacobian[[parameter.kind != "positive" for parameter in parameters]])
+    """The free parameters other than scales, shapes, variances and covariances, as for `df_resid`."""
+    counted = [own.kind != "positive" and not own.label.startswith("cov(") for own in parameters]
+    rows = np.nan_to_num(jacobian[counted])
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
     return int(np.linalg.matrix_rank(rows / np.where(lengths > 0, lengths, 1.0), 1e-11)) if rows.size else 0

@@ -14,13 +14,15 @@ from emstats.inference.bootstrap import replicates_used
 from emstats.records import work_out
 from emstats.results.estimate import Facts
 from emstats.results.formats import Table, inference_header, number
-from emstats.results.naming import heading, renamed
+from emstats.results.naming import heading, new_names, renamed
 from emstats.results.numbers import FitNumbers
 
 if TYPE_CHECKING:
     from emstats.results.report import Report
 
 _MUCH_MISSING = 0.9
+# With more parameters than this, a summary is too long for a notebook, and its errors may be slow.
+_MOST_DISPLAYED = 400
 _REMOVED = "needs the rows of the fit, which remove_data() dropped. Pass new rows, or fit again."
 
 
@@ -51,6 +53,13 @@ class Results(FitNumbers):
         Details of the optimisation.
     cov_type : str
         The source of the standard errors.
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> res = em.MixtureRegression.from_formula("tuned ~ stretchratio", em.datasets.load("tone")).fit()
+    >>> res.converged, res.k_params
+    (True, 7)
     """
 
     # Those that are cached, and have an entry for each row or group.
@@ -62,7 +71,21 @@ class Results(FitNumbers):
         return f"<{type(self).__name__}: {formula}{figures}; see summary()>"
 
     def _repr_html_(self) -> str:
-        return self.summary().as_html()
+        from emstats.results.report import Report
+
+        if len(self._names) <= _MOST_DISPLAYED:
+            return self.summary().as_html()
+        facts = self._model_facts() + Results._fit_facts(self)
+        note = f"For the {len(self._names):,} estimates, see summary()."
+        return Report(self._title, facts, [], [note, *self._caveat_notes], self._overview()).as_html()
+
+    @property
+    def _title(self) -> str:
+        return f"{self.model.summary_title} Results"
+
+    @property
+    def _caveat_notes(self) -> list[str]:
+        return [f"{clause[0].upper()}{clause[1:]}." for clause in self.caveats]
 
     @property
     def natural_plot(self) -> str:
@@ -104,28 +127,38 @@ class Results(FitNumbers):
         """
         from emstats.results.report import Report
 
-        shown = self._for_summary()
+        shown = self.reportable()
         facts, tables = shown._model_facts() + shown._fit_facts(), shown._tables(alpha)  # noqa: SLF001
         if yname is not None:
             facts = [("Dep. Variable", str(yname)), *(fact for fact in facts if fact[0] != "Dep. Variable")]
         if xname is not None:
             tables = renamed(tables, xname, self.estimate.parameters, self._designs)
-        title = title or f"{self.model.summary_title} Results"
-        return Report(title, facts, tables, shown._notes(), self._overview())  # noqa: SLF001
+        return Report(title or self._title, facts, tables, shown._notes(), self._overview())  # noqa: SLF001
 
-    def summary2(self, *, alpha: float = 0.05, **options: Any) -> "Report":
+    @checked_options
+    def summary2(
+        self,
+        *,
+        alpha: float = 0.05,
+        title: str | None = None,
+        yname: str | None = None,
+        xname: Sequence[str] | Mapping[str, str] | None = None,
+    ) -> "Report":
         """`summary`, with DataFrames as its `tables`: the facts, and then `summary_frame`, as in statsmodels.
 
         Parameters
         ----------
-        alpha, **options
+        alpha, title, yname, xname
             As for `summary`.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
         """
-        report, estimates = self.summary(alpha, **options), self._for_summary().summary_frame(alpha)
+        report = self.summary(alpha, title, yname=yname, xname=xname)
+        estimates = self.reportable().summary_frame(alpha)
+        if xname is not None:
+            estimates.index = pd.Index(new_names(xname, self.estimate.parameters, self._designs))
         estimates = estimates.rename(columns={"coef": "Coef.", "std err": "Std.Err."})
         report.tables = [pd.DataFrame(report.parts[0].rows), estimates]
         return report
@@ -133,11 +166,15 @@ class Results(FitNumbers):
     @property
     def caveats(self) -> list[str]:
         """What a table of several fits must say of this one, as clauses."""
-        return ["the fit did not converge"] * (not self.converged) + [
-            "the likelihood and BIC are weighted pseudo-likelihoods"
-        ] * self.model.has_sampling_weights
+        applies = {
+            "the fit did not converge": not self.converged,
+            "the estimates are constrained": self.estimate.options.constraints is not None,
+            "the estimates are the posterior mode under a prior": self.estimate.options.prior > 0,
+            "the likelihood and BIC are weighted pseudo-likelihoods": self.model.has_sampling_weights,
+        }
+        return [clause for clause, does in applies.items() if does]
 
-    def _for_summary(self) -> Self:
+    def reportable(self) -> Self:
         """These results, or ones without standard errors if those cannot be had."""
         return self
 

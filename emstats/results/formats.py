@@ -3,6 +3,7 @@
 import csv
 import html
 import io
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +21,9 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "[": "{[}",
     "]": "{]}",
 }
+# After the end of a row, LaTeX takes a star for an option; and these pairs would join into one sign.
+_LATEX_JOINS = re.compile(r"^(?=\s*\*)|(?<=-)(?=-)|(?<=[!?`])(?=`)|(?<=')(?=')|(?<=,)(?=,)")
+_BREAKS = re.compile(r"[\x00-\x1f\x7f\x85\u2028\u2029]+")
 
 
 @dataclass(frozen=True)
@@ -53,14 +57,19 @@ def figure(value: float, digits: int) -> str:
     )
 
 
+def one_line(text: str) -> str:
+    """A line break or a tab in a name would tear a table."""
+    return _BREAKS.sub(" ", text)
+
+
 def latex_text(text: str) -> str:
-    return "".join(_LATEX.get(character, character) for character in text)
+    return _LATEX_JOINS.sub("{}", "".join(_LATEX.get(character, character) for character in one_line(text)))
 
 
 def _spreadsheet_text(cell: str) -> str:
     """A spreadsheet runs a cell that begins like a formula, unless an apostrophe comes first."""
     try:
-        float(cell)
+        float(cell.rstrip("*"))
     except ValueError:
         return "'" + cell if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
     return cell

@@ -10,7 +10,7 @@ import pandas as pd
 import scipy
 
 from emstats._typing import Array
-from emstats.errors import DataError, check_level, silenced, warn
+from emstats.errors import DataError, check_level, checked_options, silenced, warn
 from emstats.formula.design import Design
 from emstats.inference.covariance import Covariance
 from emstats.records import saved
@@ -168,7 +168,12 @@ class FitNumbers:
         return None if replicates is None else pd.DataFrame(replicates, columns=self._names)
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of `params`, with NaN for those that have no standard error."""
+        """The covariance of `params`, with NaN for those that have no standard error.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
         return pd.DataFrame(self._covariance.matrix, index=self._names, columns=self._names, copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -225,16 +230,22 @@ class FitNumbers:
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+
+        References
+        ----------
+        Wald (1943), Tests of statistical hypotheses concerning several parameters when the number of
+        observations is large, Trans. Am. Math. Soc. 54.
         """
-        params, matrix = self.estimate.params, self._covariance.matrix
-        test = hypotheses.wald_test(r_matrix, self._names, params, matrix, self.estimate.request.design_df)
-        return hypotheses.f_test(test, self.df_resid) if use_f else test
+        params, matrix, request = self.estimate.params, self._covariance.matrix, self.estimate.request
+        test = hypotheses.wald_test(r_matrix, self._names, params, matrix, request.design_df)
+        return hypotheses.f_test(test, request.cluster_df or self.df_resid) if use_f else test
 
     def f_test(self, r_matrix: Any) -> "ContrastResults":
         """`wald_test` over its degrees of freedom, against the F distribution with `df_resid`.
 
         It is as approximate as the Wald test. For one Gaussian component it is larger than that of least
-        squares by n / df_resid, since sigma is estimated by maximum likelihood.
+        squares by n / df_resid, since sigma is estimated by maximum likelihood. Under cov_type="cluster"
+        the denominator has the number of clusters less one, and under "survey" it is `wald_test` itself.
 
         Parameters
         ----------
@@ -276,6 +287,7 @@ class FitNumbers:
             test.df_denom,
         )
 
+    @checked_options
     def wald_test_terms(self, skip_single: bool = False, *, scalar: bool = True) -> "WaldTestResults":
         """Test each term of the formulas as a whole: all of its columns, in all components.
 
@@ -295,6 +307,8 @@ class FitNumbers:
             Its `table` has a row for each term.
         """
         terms = hypotheses.term_positions(self.estimate.parameters, self._designs)
+        if not terms:
+            raise DataError("The model has no terms with coefficients. Use wald_test, with names in params.")
         rows = {term: self._term_test(term, positions) for term, positions in terms.items()}
         rows = {
             term: row for term, row in rows.items() if not (skip_single and row[2] == 1 == len(terms[term]))
@@ -319,7 +333,17 @@ class FitNumbers:
         return pd.concat(columns, axis=1, keys=["coef", *inference_header(alpha)])
 
     def loglike_obs(self, data: Any = None) -> Any:
-        """Refused here: only a likelihood of the data has a term for each unit."""
+        """The log-likelihood of each independent unit. A third step has none, and refuses.
+
+        Parameters
+        ----------
+        data : table, optional
+            Held-out rows. By default, those of the fit.
+
+        Returns
+        -------
+        pandas.Series or numpy.ndarray
+        """
         raise DataError(
             "These results have no likelihood of the data. For held-out rows, call loglike_obs on the fit "
             "from which they came."

@@ -7,22 +7,46 @@ from typing import Any
 
 import pandas as pd
 
-from emstats.results.formats import csv_text, html_block, html_row, latex_text
+from emstats.results.formats import csv_text, html_block, html_row, latex_text, one_line
 
 _GAP = 2
 _RULE = "border-top: 1px solid"
+
+
+def _name(key: Any) -> str:
+    """The rows of a transposed table are named by a fit and a component."""
+    return ", ".join(filter(None, map(str, key))) if isinstance(key, tuple) else str(key)
 
 
 class ResultsTable(pd.DataFrame):
     """What `table` returns: a DataFrame of text, whose columns are by fit and component.
 
     It stays one through `rename`, `drop` and the like, so edit it first and then write it out. The rows of
-    standard errors have an empty name, and the notes are the list ``attrs["notes"]``.
+    standard errors have an empty name, and go when their terms are dropped. The notes are the list
+    ``attrs["notes"]``.
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> res = em.MixtureRegression.from_formula("tuned ~ stretchratio", em.datasets.load("tone")).fit()
+    >>> em.table(res).drop("Intercept").rename(index={"stretchratio": "Stretch"}).index[:3].tolist()
+    ['Stretch', '', 'sigma']
     """
 
     @property
     def _constructor(self) -> type["ResultsTable"]:
         return ResultsTable
+
+    def _without_strays(self) -> "ResultsTable":
+        """Errors whose own term is gone would be read as those of the term above."""
+        named = [_name(key) != "" for key in self.index]
+        kept = [j for j, own in enumerate(named) if own or (j > 0 and named[j - 1])]
+        return self.take(kept) if any(named) else self
+
+    def drop(self, *args: Any, **options: Any) -> Any:
+        """pandas' method, which here takes a term's standard errors with it."""
+        rest = super().drop(*args, **options)
+        return None if rest is None else ResultsTable._without_strays(rest)
 
     def _headings(self) -> list[list[tuple[str, int]]]:
         """For each level of the columns that says anything, its labels with the columns that each spans."""
@@ -35,7 +59,8 @@ class ResultsTable(pd.DataFrame):
 
     def _sections(self) -> list[list[list[str]]]:
         """The rows, each with its name first: down to the last standard error, and then the others."""
-        rows = [[str(cell) for cell in row] for row in self.itertuples(name=None)]
+        shown = self._without_strays()
+        rows = [[_name(key), *map(str, cells)] for key, *cells in shown.itertuples(name=None)]
         end = max((j + 1 for j, row in enumerate(rows) if not row[0]), default=0)
         return [section for section in (rows[:end], rows[end:]) if section]
 
@@ -49,7 +74,8 @@ class ResultsTable(pd.DataFrame):
         -------
         str
         """
-        sections, headings = self._sections(), self._headings()
+        sections = [[list(map(one_line, row)) for row in section] for section in self._sections()]
+        headings = [[(one_line(label), span) for label, span in level] for level in self._headings()]
         rows = [row for section in sections for row in section]
         widths = [max((len(row[j]) for row in rows), default=0) for j in range(1 + self.shape[1])]
         spans = [

@@ -8,9 +8,14 @@ from collections.abc import Sequence
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from emstats.results.formats import Table, csv_text, html_block, html_row, latex_text
+from emstats.results.formats import Table, csv_text, html_block, html_row, latex_text, one_line
 
 _WIDTH = 78
+
+
+def _on_single_lines(table: Table) -> Table:
+    header = table.header and list(map(one_line, table.header))
+    return Table(header, [list(map(one_line, row)) for row in table.rows])
 
 
 class Report(Summary):
@@ -54,7 +59,7 @@ class Report(Summary):
 
     def as_text(self) -> str:
         """The summary as plain text."""
-        facts, *tables = self.parts
+        facts, *tables = map(_on_single_lines, self.parts)
         halves = [max(len(row[j]) + len(row[j + 1]) + 2 for row in facts.rows) for j in (0, 2)]
         # Tables with the same columns share their widths, so that they line up.
         widths: dict[int, list[int]] = {}
@@ -63,7 +68,7 @@ class Report(Summary):
             widths[len(line)] = [max(width, len(cell) + 2) for width, cell in zip(known, line, strict=True)]
         full = max(_WIDTH, sum(halves) + 3, *map(sum, widths.values()))
         left = halves[0] + (full - 3 - sum(halves)) // 2
-        text = [self.title.center(full).rstrip(), "=" * full]
+        text = [one_line(self.title).center(full).rstrip(), "=" * full]
         for a, b, c, d in facts.rows:
             text.append(f"{a}{b.rjust(left - len(a))}   {c}{d.rjust(full - 3 - left - len(c))}".rstrip())
         for table in tables:

@@ -73,6 +73,14 @@ def compare(results: Mapping[Any, Results] | Sequence[Results]) -> pd.DataFrame:
     References
     ----------
     Burnham and Anderson (2002), Model Selection and Multimodel Inference, 2nd edition.
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> geyser = em.datasets.load("faithful")
+    >>> fits = {name: em.GaussianMixture(geyser, covariance=name).fit() for name in ("tied", "full")}
+    >>> em.compare(fits)["delta_bic"].round().tolist()
+    [3.0, 0.0]
     """
     if not isinstance(results, Collection) or not len(results):
         raise DataError("compare takes a dict or a list of fitted results, as in {'one': res1, 'two': res2}.")

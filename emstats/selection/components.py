@@ -20,6 +20,7 @@ from emstats.selection.table import Cell, Outcome, fit_all
 from emstats.selection.validation import CrossValidation
 
 _LRT_LEVEL = 0.05
+_LOST = "failed in a fold"
 
 
 def _criteria(fit: MixtureResults) -> dict[str, Any]:
@@ -88,6 +89,13 @@ def select_components(
     completed likelihood, IEEE TPAMI 22.
     Smyth (2000), Model selection for probabilistic clustering using cross-validated likelihood, Stat.
     Comput. 10.
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> model = em.MixtureRegression.from_formula("tuned ~ stretchratio", em.datasets.load("tone"))
+    >>> em.select_components(model, 2).best.n_components
+    2
     """
     if not isinstance(model, MixtureModel):
         raise DataError(f"select_components needs a mixture model, not {type(model).__name__}.")
@@ -104,7 +112,7 @@ def select_components(
         raise DataError("n_components is empty. Give the values of K to try, such as range(1, 5).")
     variants = model.variants(options)
     method = "fit_regularized" if "penalty" in options and hasattr(model, "fit_regularized") else "fit"
-    known = [*inspect.signature(getattr(model, method)).parameters, "criterion", "lrt_reps"]
+    known = [*inspect.signature(getattr(model, method)).parameters, "criterion", "lrt_reps", "folds"]
     if folds is not None and (criterion != "cv" or options.get("tuning") == "cv"):
         if method == "fit":
             raise DataError("folds goes with criterion='cv'. Pass that, or leave folds out.")
@@ -167,14 +175,13 @@ def select_components(
         }
         table.insert(len(table.columns) - 1, "lrt_pvalue", pd.Series(tests, dtype=float))
     if validation:
-        candidates = {cell: own for cell, own in models.items() if statuses[cell] == "ok"}
-        scores, failures = validation.scores(candidates, method, n_jobs, progress)
-        for column in ("cv", "cv_se"):
-            values = [scores[column].get(cell, np.nan) for cell in models]
-            table.insert(len(table.columns) - 1, column, values)
-        table["status"] = ["failed in a fold" if cell in failures else statuses[cell] for cell in models]
-        reasons |= {keys[cell]: reason for cell, reason in failures.items()}
-        if not (valid := [keys[cell] for cell in candidates if cell not in failures]):
+        candidates = {cell: fits[key] for cell, key in keys.items() if key in valid}
+        scores = validation.scores(candidates, method, n_jobs, progress)
+        for column, values in {"cv": scores.cv, "cv_se": scores.cv_se}.items():
+            table.insert(len(table.columns) - 1, column, [values.get(cell, np.nan) for cell in models])
+        table["status"] = [_LOST if cell in scores.failures else statuses[cell] for cell in models]
+        reasons |= {keys[cell]: reason for cell, reason in scores.failures.items()}
+        if not (valid := [keys[cell] for cell in scores.cv]):
             raise FitError("\n".join(["Every candidate failed in some fold.", *reason_lines(reasons)]))
     if criterion == "lrt":
         chosen = next(
@@ -186,6 +193,8 @@ def select_components(
         settle(fit)
     fits[chosen].warn()
     _warn_of_unseen(table, chosen, "bic" if criterion == "lrt" else guide)
+    if validation:
+        _warn_of_folds(table, chosen, {keys[cell]: value for cell, value in scores.capped.items()})
     return Selection(table, fits, fits[chosen], criterion, errors, reasons)
 
 
@@ -198,6 +207,25 @@ def _warn_of_unseen(table: pd.DataFrame, chosen: Any, criterion: str) -> None:
             f"{label_of(values.idxmin())} has a {criterion.upper()} lower by {lead:.1f}, but was passed "
             "over, as a component lies almost wholly outside the truncation limits. "
             f"So {label_of(chosen)} may fit badly near a limit. Try prior='weak', or another family.",
+        )
+
+
+def _warn_of_folds(table: pd.DataFrame, chosen: Any, capped: dict[Any, float]) -> None:
+    """How close to 0 a probability gets is a matter of tolerances, which must not choose K in silence."""
+    rival = min(capped, key=capped.__getitem__)
+    if capped[rival] < capped[chosen] - 1:
+        warn(
+            "ValueWarning",
+            f"{label_of(rival)} lost to {label_of(chosen)} only by a few held-out rows, to which its fits to "
+            "the other folds gave almost no probability. Pass prior='weak', which keeps probabilities and "
+            "spreads from 0, and look for outliers.",
+        )
+    lost = table.loc[table["status"] == _LOST, "bic"]
+    if len(lost) and (lead := table.loc[chosen, "bic"] - lost.min()) > 0:
+        warn(
+            "ValueWarning",
+            f"{label_of(lost.idxmin())} has a BIC lower by {lead:.1f}, but was passed over, as it failed in "
+            "a fold: see .reasons. Try more folds, or another criterion.",
         )
 
 

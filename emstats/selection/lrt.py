@@ -29,6 +29,15 @@ class BootstrapLRT:
         Replicates left out because a model had no valid fit to them.
     replicates : numpy.ndarray
         The statistics of the others.
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> waiting = em.datasets.load("faithful")[["waiting"]]
+    >>> one, two = (em.GaussianMixture(waiting, n_components=k).fit(n_starts=2) for k in (1, 2))
+    >>> test = em.bootstrap_lrt(one, two, reps=3)
+    >>> round(test.statistic), len(test.replicates)
+    (123, 3)
     """
 
     statistic: float
@@ -86,6 +95,14 @@ def bootstrap_lrt(
     ----------
     McLachlan (1987), On bootstrapping the likelihood ratio test statistic for the number of components
     in a normal mixture, Appl. Stat. 36.
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> waiting = em.datasets.load("faithful")[["waiting"]]
+    >>> one, two = (em.GaussianMixture(waiting, n_components=k).fit(n_starts=2) for k in (1, 2))
+    >>> em.bootstrap_lrt(one, two, reps=9).pvalue
+    0.1
     """
     check_count("reps", reps)
     FitOptions(n_jobs=n_jobs)

@@ -46,7 +46,14 @@ class Selection(Generic[MixtureFit]):
         The message for each candidate that could not be fitted.
     reasons : dict
         For each that is thin or at the floor, the component, and the evidence or the column. For one
-        that is not comparable, why.
+        that is not comparable, or failed in a fold, why.
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> selection = em.select_components(em.GaussianMixture(em.datasets.load("faithful")), 2)
+    >>> selection.table["bic"].round().tolist()
+    [2608.0, 2322.0]
     """
 
     table: pd.DataFrame
@@ -82,7 +89,17 @@ class Selection(Generic[MixtureFit]):
         return html_block([frame_html(self.table, float_format="{:.3f}".format)], self._remarks())
 
     def plot(self, *, ax: Panels = None, **options: Any) -> Figure:
-        """Draw the criteria against K and return the figure. See `emstats.graphics.plot_criteria`."""
+        """Draw the criteria against K.
+
+        Parameters
+        ----------
+        ax, **options
+            As for `emstats.graphics.plot_criteria`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from emstats.graphics.criteria import plot_criteria
 
         return plot_criteria(self, ax=ax, **options)

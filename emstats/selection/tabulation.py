@@ -8,6 +8,7 @@ import pandas as pd
 
 from emstats.errors import DataError, check_count, check_flag, checked_options, list_names
 from emstats.inference.parameters import Parameter
+from emstats.models.tabular.model import FormulaModel
 from emstats.results.base import Results
 from emstats.results.formats import figure
 from emstats.results.paper import ResultsTable
@@ -25,15 +26,20 @@ def _place(parameter: Parameter) -> int:
     return int(parameter.label.startswith(("var(", "cov(")))
 
 
+def _is_share(parameter: Parameter) -> bool:
+    """An EMModel's own proportions belong to no component, and are estimates like any other."""
+    return parameter.kind == "proportion" and parameter.component is not None
+
+
 def _estimates(fit: Results, width: int, digits: int, stars: bool) -> dict[tuple[int, str], list[list[str]]]:
     """By the place and label of a row, its estimates and then its errors, for each component."""
     parameters = fit.estimate.parameters
-    owners = {own.component for own in parameters if own.kind != "proportion" and _place(own) < 3} - {None}
+    owners = {own.component for own in parameters if not _is_share(own) and _place(own) < 3} - {None}
     rows: dict[tuple[int, str], list[list[str]]] = {}
     for own, value, error, p in zip(parameters, fit.params, fit.bse, fit.pvalues, strict=True):
         is_fixed = error == 0 and fit.estimate.options.constraints is not None
         # The covariances that a structure sets to zero are no estimates.
-        if own.kind == "proportion" or (value == error == 0 and not is_fixed):
+        if _is_share(own) or (value == error == 0 and not is_fixed):
             continue
         estimates, errors = rows.setdefault((_place(own), own.label), [[""] * width, [""] * width])
         # What components share is repeated, but not under a point mass.
@@ -49,7 +55,7 @@ def _estimates(fit: Results, width: int, digits: int, stars: bool) -> dict[tuple
 def _statistics(fit: Results, width: int, digits: int) -> dict[str, list[str]]:
     facts = {"Log-likelihood": f"{fit.llf:.1f}", "BIC": f"{fit.bic:.1f}"} if np.isfinite(fit.llf) else {}
     facts["N"] = f"{fit.nobs:.12g}"
-    if getattr(getattr(fit.model, "data", None), "n_groups", 0):
+    if isinstance(fit.model, FormulaModel) and fit.model.data.n_groups:
         facts["Groups"] = f"{fit.model.count_units():.12g}"
     rows = {name: [text, *[""] * (width - 1)] for name, text in facts.items()}
     shares = getattr(fit, "proportions", None)
@@ -70,9 +76,20 @@ def _notes(fits: Mapping[str, Results], widths: Mapping[str, int], stars: bool) 
     return notes
 
 
+def _columns(fit: Results) -> list[str]:
+    """The heading of each component."""
+    if (count := getattr(fit, "n_components", None)) is None:
+        return [""]
+    names = [f"Component {k}" for k in range(count)] + ["Noise"] * getattr(fit.model, "noise", False)
+    return names if len(names) > 1 else [""]
+
+
 def _named(results: Any) -> dict[str, Results]:
     if isinstance(results, Selection):
-        results = {label_of(key): fit for key, fit in results.results.items()}
+        results = {
+            f"{label_of(key[0])}, {key[1]}" if isinstance(key, tuple) else label_of(key): fit
+            for key, fit in results.results.items()
+        }
     results = [results] if isinstance(results, Results) else results
     if isinstance(results, str) or not isinstance(results, Collection) or not len(results):
         raise DataError("table takes a dict or a list of fitted results, as in {'one': res1, 'two': res2}.")
@@ -87,7 +104,7 @@ def _named(results: Any) -> dict[str, Results]:
             raise DataError(f"{name!r} is a {type(fit).__name__}, not the result of an emstats fit.")
     if len(fits) < len(results):
         raise DataError("Two fits have names that print alike. Give each its own.")
-    return fits
+    return {name: fit.reportable() for name, fit in fits.items()}
 
 
 @checked_options
@@ -124,10 +141,8 @@ def table(
     ['0.628', '0.372']
     """
     fits, digits, stars = _named(results), check_count("digits", digits, 0, 15), check_flag("stars", stars)
-    widths = {
-        name: getattr(fit.model, "n_classes", 1) if hasattr(fit, "n_components") else 1
-        for name, fit in fits.items()
-    }
+    columns = {name: _columns(fit) for name, fit in fits.items()}
+    widths = {name: len(own) for name, own in columns.items()}
     estimates = {name: _estimates(fit, widths[name], digits, stars) for name, fit in fits.items()}
     statistics = {name: _statistics(fit, widths[name], digits) for name, fit in fits.items()}
     labels, cells = [], []
@@ -145,7 +160,7 @@ def table(
             cells.append(
                 [cell for name, own in statistics.items() for cell in own.get(label, [""] * widths[name])]
             )
-    heads = [(name, f"Component {k}" * (width > 1)) for name, width in widths.items() for k in range(width)]
+    heads = [(name, column) for name, own in columns.items() for column in own]
     made = ResultsTable(cells, pd.Index(labels, dtype=object), pd.MultiIndex.from_tuples(heads), dtype=object)
     made.attrs["notes"] = _notes(fits, widths, stars)
     return made

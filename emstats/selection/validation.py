@@ -1,7 +1,7 @@
 """Cross-validation of the candidates in a search over the number of components."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,10 +17,21 @@ from emstats.models.mixture.results import MixtureResults
 from emstats.selection.table import Cell, fit_all
 
 _FOLDS = 5
+# A unit that is 10,000 times less likely held out than in the fit to all has met a probability near 0.
+_SURPRISE = 2 * np.log(1e4)
 _NO_CHANCE = (
     "Its fit to the other folds gives a held-out row no probability, as when a class has a probability of 0 "
     "for an answer. Pass prior='weak'."
 )
+
+
+class Scores(NamedTuple):
+    """By candidate: the two columns, `cv` with the worst surprises capped, and why one has none of these."""
+
+    cv: dict[Cell, float]
+    cv_se: dict[Cell, float]
+    capped: dict[Cell, float]
+    failures: dict[Cell, str]
 
 
 def _beyond(columns: Array, known: Array) -> Array:
@@ -43,6 +54,9 @@ class CrossValidation:
         self.rows, self.options = model.data.rows, {**options}
         cov_type, cov_kwds = self.options.pop("cov_type", None), self.options.pop("cov_kwds", None)
         self.clusters = CovarianceRequest.read(cov_type, cov_kwds, model).clusters
+        if cov_type == "survey" and dict(cov_kwds or {}).get("psu") is None:
+            # Each repeat of a row was then drawn on its own, and is dealt on its own.
+            self.clusters = None
         block, rng = model.block(self.rows), generator(options.get("rng", 0))
         self.weights, self.counts = block.unit_weights, block.unit_counts
         self.unit_of = np.arange(len(self.rows)) if self.rows.grouping is None else self.rows.grouping.codes
@@ -58,6 +72,8 @@ class CrossValidation:
     def _keep_the_indispensable(self, model: MixtureModel) -> None:
         """A unit is not held out if the others lack one of its levels, for no fit to them could score it."""
         matrices, levels = self.rows.matrices, model.response_levels(self.rows)
+        if (labels := self.rows.known_labels) is not None:
+            levels = np.vstack([levels, labels == np.arange(labels.max() + 1)[:, None]])
         designs = [np.vstack([matrices[role] for role in ("exog", "shared") if role in matrices])]
         designs += [matrices["membership"]] if "membership" in matrices else []
         kept = 0.0
@@ -111,9 +127,10 @@ class CrossValidation:
         return {cell: scored(outcomes[cell]) for cell in models}
 
     def scores(
-        self, models: dict[Cell, MixtureModel], method: str, n_jobs: int | None, progress: bool | None
-    ) -> tuple[dict[str, dict[Cell, float]], dict[Cell, str]]:
-        """The columns "cv" and "cv_se" by candidate, and the reason for each that has none."""
+        self, fits: dict[Cell, MixtureResults], method: str, n_jobs: int | None, progress: bool | None
+    ) -> Scores:
+        """Cross-validate the candidates whose `fits` to all the rows these are."""
+        models = {cell: fit.model for cell, fit in fits.items()}
         folds = parallel_map(
             lambda shares: self._fold(shares, models, method),
             list(self.held_out),
@@ -125,10 +142,17 @@ class CrossValidation:
         losses = {
             cell: -2 * np.array([fold[cell] for fold in folds]) for cell in models if cell not in failures
         }
-        totals = {cell: float((own * self.held_out * self.weights).sum()) for cell, own in losses.items()}
+        totals = {cell: self._total(own) for cell, own in losses.items()}
         best = min(totals, key=totals.__getitem__, default=None)
         errors = {cell: self._error(own - losses[best]) for cell, own in losses.items() if best}
-        return {"cv": totals, "cv_se": errors}, failures
+        capped = {
+            cell: self._total(np.minimum(own, _SURPRISE - 2 * fits[cell].unit_loglikes(self.rows)))
+            for cell, own in losses.items()
+        }
+        return Scores(totals, errors, capped, failures)
+
+    def _total(self, losses: Array) -> float:
+        return float((losses * self.held_out * self.weights).sum())
 
     def _error(self, losses: Array) -> float:
         """That of the weighted sum of the losses (folds, units), taking the fits as given."""

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from emstats._typing import Array
-from emstats.errors import DataError, check_level
+from emstats.errors import DataError, check_level, list_names
 from emstats.inference.covariance import Covariance
 from emstats.models.custom.space import Space
 from emstats.records import saved
@@ -75,6 +75,14 @@ class EMResults(Results):
         if not hasattr(model, "require_method"):
             raise DataError(
                 "An EMModel has no table. Pass another instance of your class, built with the new data."
+            )
+        if list(model.start_params.keys()) != self._names:
+            raise DataError(
+                f"The model passed must have the fit's parameters, in their order: {list_names(self._names)}."
+            )
+        if data is None and not model.defines_method("e_step"):
+            raise DataError(
+                "After remove_data() or loading, the fit no longer has your model. Pass an instance of it."
             )
         model.require_method("loglikeobs", "loglike_obs needs the terms of the log-likelihood")
         return np.asarray(model.loglikeobs(self.estimate.params.copy()), dtype=float)

@@ -345,6 +345,11 @@ class MixtureResults(TabularResults):
         Returns
         -------
         float
+
+        References
+        ----------
+        Neal and Hinton (1998), A view of the EM algorithm that justifies incremental, sparse, and other
+        variants, in Learning in Graphical Models.
         """
         return self._variational(self._fitted[0].bound, r)
 

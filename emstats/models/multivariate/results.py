@@ -76,6 +76,13 @@ class GaussianMixtureResults(JointResults):
         (components, responses, responses), whatever the structure.
     coef : pandas.DataFrame
         The coefficients of the means, named as in `params`, by components.
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> res = em.GaussianMixture(em.datasets.load("faithful")).fit()
+    >>> res.means["waiting"].round().tolist()
+    [80.0, 54.0]
     """
 
     model: NormalModel
@@ -220,7 +227,7 @@ class GaussianMixtureResults(JointResults):
         ]
         return [rows.label(values.T, self.response_names) for values in completions]
 
-    def _for_summary(self) -> Self:
+    def reportable(self) -> Self:
         if not (refusal := self.model.too_large_for(self.cov_type)):
             return self
         # The estimates are still worth showing, beside errors that are all NaN and take no memory.

@@ -45,6 +45,14 @@ class RandomEffectsResults(TabularResults):
     icc : float
         The share of the variance about the fixed effects that lies between groups. With random
         slopes, the between-group variance is averaged over the rows.
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> sleep = em.datasets.load("sleepstudy")
+    >>> res = em.RandomEffects.from_formula("Reaction ~ Days", sleep, groups="Subject").fit()
+    >>> round(res.icc, 2)
+    0.59
     """
 
     def __init__(
@@ -141,9 +149,8 @@ class RandomEffectsResults(TabularResults):
         # In these units the effects are standard normal.
         loadings = self._effects.factors[..., -1].T @ z / sigma
         statistics = GroupStatistics.of(loadings, z[:0], residuals, rows.grouping)
-        return Marginal(statistics, np.eye(len(z)), reml=False).group_values() - statistics.sizes * np.log(
-            sigma
-        )
+        values = Marginal(statistics, np.eye(len(z)), reml=False).group_values()
+        return values - statistics.sizes * np.log(sigma)
 
     def distribution(self, rows: Rows, column: int = 0, trials: ArrayLike | None = None) -> Predictive:
         mean, groups, size = self._beta @ rows.matrices["exog"], None, len(self._beta)
