@@ -88,10 +88,11 @@ def html_block(parts: Iterable[str], notes: Iterable[str] = ()) -> str:
 
 
 def html_row(line: Sequence[str], headings: Iterable[int], style: str = "") -> str:
-    """A row whose cells at the places `headings` are headings. The first is a name, so stands to the left."""
+    """A row whose cells at the places `headings` are headings. Those that name a value stand to the left."""
     marked, cells = set(headings), []
     for j, cell in enumerate(line):
-        tag, side = "th" if j in marked else "td", "right" if j else "left"
+        is_name = j == 0 or (j in marked and len(marked) < len(line))
+        tag, side = "th" if j in marked else "td", "left" if is_name else "right"
         cells.append(f'<{tag} style="text-align: {side}">{html.escape(cell)}</{tag}>')
     return (f'<tr style="{style}">' if style else "<tr>") + "".join(cells) + "</tr>"
 

@@ -8,10 +8,11 @@ import pandas as pd
 
 from emstats._typing import Figure, Panels
 from emstats.models.mixture.results import MixtureResults
-from emstats.results.formats import frame_html, html_block
+from emstats.results.formats import html_block, html_row
 
 # The reasons that are printed under the table.
 _SHOWN = 5
+_HTML_FORMATS = {"status": "", "k_params": ".5g", "entropy": ".3f", "min_share": ".3f", "lrt_pvalue": ".3f"}
 
 MixtureFit = TypeVar("MixtureFit", bound=MixtureResults)
 
@@ -63,9 +64,12 @@ class Selection(Generic[MixtureFit]):
     errors: dict[Any, str]
     reasons: dict[Any, str] = field(default_factory=dict)
 
+    @property
+    def _chosen(self) -> Any:
+        return next(key for key, fit in self.results.items() if fit is self.best)
+
     def _remarks(self) -> list[str]:
         """What stands under the table. The last is the choice."""
-        chosen = next(key for key, fit in self.results.items() if fit is self.best)
         by_bic, why = self.table.sort_values("bic", kind="stable").index, self.reasons | self.errors
         lines = reason_lines({key: why[key] for key in by_bic if key in why})
         if (self.table["status"] == "unfinished").any():
@@ -80,13 +84,26 @@ class Selection(Generic[MixtureFit]):
             if close["k_params"].min() < self.best.k_params:
                 simplest = label_of(close["k_params"].idxmin())
                 lines.append(f"{simplest} is simpler, and within one standard error of the best.")
-        return [*lines, f"Best by {self.best.criterion_name(self.criterion)}: {label_of(chosen)}"]
+        return [*lines, f"Best by {self.best.criterion_name(self.criterion)}: {label_of(self._chosen)}"]
 
     def __repr__(self) -> str:
         return "\n".join([self.table.to_string(float_format="{:.3f}".format), *self._remarks()])
 
     def _repr_html_(self) -> str:
-        return html_block([frame_html(self.table, float_format="{:.3f}".format)], self._remarks())
+        """What decides comes first, as a notebook cuts a wide table off. The chosen row is in bold."""
+        first = [name for name in self.table if name.startswith(self.criterion)]
+        table = self.table[list(dict.fromkeys(["status", *first, *self.table]))]
+        header = [", ".join(["K", *map(str, table.index.names[1:])]), *table]
+        caption = [f"<caption>{table.columns.name}</caption>"] * bool(table.columns.name)
+        text = ["<table>", *caption, f"<thead>{html_row(header, range(len(header)))}</thead>"]
+        for key, *values in table.itertuples(name=None):
+            cells = [
+                "" if pd.isna(value) else format(value, _HTML_FORMATS.get(name, ".1f"))
+                for name, value in zip(table, values, strict=True)
+            ]
+            name = ", ".join(map(str, key)) if isinstance(key, tuple) else str(key)
+            text.append(html_row([name, *cells], [0], "font-weight: bold" * (key == self._chosen)))
+        return html_block([*text, "</table>"], self._remarks())
 
     def plot(self, *, ax: Panels = None, **options: Any) -> Figure:
         """Draw the criteria against K.
