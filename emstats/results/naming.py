@@ -28,8 +28,10 @@ def _read(
     columns = [name for role in ("exog", "shared") if role in designs for name in designs[role].names]
     if len(names) == len(parameters):
         return names
-    if len(names) == len(columns):
-        return dict(zip(columns, names, strict=True))
+    # An ordinal model has cutpoints in place of its design's intercept.
+    for old in (columns, [own for own in columns if any(own == each.label for each in parameters)]):
+        if len(names) == len(old):
+            return dict(zip(old, names, strict=True))
     raise DataError(
         f"xname has {len(names)} names, but the fit has {len(parameters)} parameters"
         + f" and {len(columns)} columns in its design" * bool(columns)

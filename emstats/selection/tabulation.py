@@ -39,7 +39,7 @@ def _estimates(fit: Results, width: int, digits: int, stars: bool) -> dict[tuple
     for own, value, error, p in zip(parameters, fit.params, fit.bse, fit.pvalues, strict=True):
         is_fixed = error == 0 and fit.estimate.options.constraints is not None
         # The covariances that a structure sets to zero are no estimates.
-        if _is_share(own) or (value == error == 0 and not is_fixed):
+        if _is_share(own) or (value == error == 0 and (not is_fixed or own.label.startswith("cov("))):
             continue
         estimates, errors = rows.setdefault((_place(own), own.label), [[""] * width, [""] * width])
         # What components share is repeated, but not under a point mass.

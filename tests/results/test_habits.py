@@ -113,6 +113,11 @@ def test_xname_and_yname(mixture):
             mixture.summary(xname=wrong)
 
 
+def test_an_ordinal_model_needs_no_name_for_an_intercept():
+    res = single("count ~ x + z", family="ordinal").fit()
+    assert names_shown(res.summary(xname=["A", "B"]))[:3] == ["A", "B", "cut1"]
+
+
 def test_a_list_of_names_is_never_applied_in_part():
     items = (FRAME[["y", "v", "x"]] + 9 * (FRAME[["g"]].to_numpy() % 3 == 0)).assign(z=FRAME.z)
     res = em.LatentClass.from_formula("y + v + x ~ 1", items, membership="~ z").fit(n_starts=1)

@@ -104,6 +104,12 @@ def test_headings_and_notes_say_what_was_fitted(fits):
     )
 
 
+def test_the_zeros_of_a_structure_are_left_out():
+    model = em.GaussianMixture(FRAME[["x", "y"]], n_components=1, covariance="diag")
+    for res in (model.fit(), model.fit_constrained("mean(x) = 0")):
+        assert [name for name in em.table(res).index if name.startswith("cov")] == ["cov(x,x)", "cov(y,y)"]
+
+
 @pytest.mark.parametrize("wrong", [[], "fit", {"a": FRAME}, None])
 def test_anything_but_fits_is_refused(wrong):
     with pytest.raises(em.DataError, match="fit"):
