@@ -6,12 +6,15 @@ from unittest import mock
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from emstats.models.mixture.joint import JointResults
 from tests.cases import all_cases
 from tests.numerics import jacobian, relative_gap
 
 CASES = {case.name: case for case in all_cases()}
+seeds = st.integers(0, 2)
 
 
 def cases_with(*names):
@@ -19,14 +22,6 @@ def cases_with(*names):
     return pytest.mark.parametrize(
         "name", [pytest.param(key, marks=pytest.mark.xdist_group(key)) for key in claimed]
     )
-
-
-def on_two_data_sets(check):
-    def test(name):
-        for seed in (0, 1):
-            check(name, seed)
-
-    return test
 
 
 def quietly(case, model, **options):
@@ -57,7 +52,7 @@ def steps_for(res):
 
 
 @cases_with("ascent")
-@on_two_data_sets
+@given(seed=seeds)
 def test_objective_never_falls(name, seed):
     _, model, res = fitted(name, seed)
     plain = quietly(CASES[name], model, method="plain_em", n_starts=1, maxiter=8, tol=0)
@@ -72,7 +67,7 @@ def test_objective_never_falls(name, seed):
 
 
 @cases_with("zero score")
-@on_two_data_sets
+@given(seed=seeds)
 def test_score_is_zero_at_the_estimate(name, seed):
     _, model, res = fitted(name, seed)
     assert res.bse.notna().any()
@@ -80,7 +75,7 @@ def test_score_is_zero_at_the_estimate(name, seed):
 
 
 @cases_with("louis")
-@on_two_data_sets
+@given(seed=seeds)
 def test_derivatives_equal_numerical_ones(name, seed):
     _, model, res = fitted(name, seed)
     steps = steps_for(res)
@@ -98,7 +93,7 @@ def test_derivatives_equal_numerical_ones(name, seed):
 
 
 @cases_with("louis", "covariance")
-@on_two_data_sets
+@given(seed=seeds)
 def test_covariance_inverts_the_hessian(name, seed):
     _, model, res = fitted(name, seed)
     known = np.flatnonzero(res.bse.notna())
@@ -111,10 +106,10 @@ def test_covariance_inverts_the_hessian(name, seed):
 
 
 @cases_with("units")
-@on_two_data_sets
+@given(seed=seeds)
 def test_units_do_not_matter(name, seed):
     frame, _, res = fitted(name, seed)
-    changed, shift = CASES[name].change_units(frame, [1e-9, 1e12][seed])
+    changed, shift = CASES[name].change_units(frame, [1e-9, 1e12, 37.0][seed])
     other = refitted(name, changed)
     assert other.llf == pytest.approx(res.llf + shift, abs=1e-5)
     slopes = [label for label in res.params.index if "Intercept" not in label]
@@ -122,7 +117,7 @@ def test_units_do_not_matter(name, seed):
 
 
 @cases_with("row order")
-@on_two_data_sets
+@given(seed=seeds)
 def test_row_order_does_not_matter(name, seed):
     frame, _, res = fitted(name, seed)
     other = refitted(name, frame.sample(frac=1, random_state=seed))
@@ -132,7 +127,7 @@ def test_row_order_does_not_matter(name, seed):
 
 
 @cases_with("table")
-@on_two_data_sets
+@given(seed=seeds)
 def test_a_method_given_the_fitted_table_equals_the_stored_attribute(name, seed):
     frame, _, res = fitted(name, seed)
     shuffled = frame.sample(frac=1, random_state=seed)
@@ -150,3 +145,14 @@ def test_a_method_given_the_fitted_table_equals_the_stored_attribute(name, seed)
     for method, stored in pairs:
         np.testing.assert_allclose(method(shuffled).loc[stored.index], stored, rtol=1e-9, atol=1e-12)
     assert res.simulate(frame, rng=seed).equals(res.simulate(rng=seed))
+
+
+@cases_with("table")
+@given(seed=seeds)
+def test_the_units_of_the_fitted_table_make_up_the_likelihood(name, seed):
+    frame, model, res = fitted(name, seed)
+    own, rows = res.loglike_obs(), model.data.rows
+    np.testing.assert_allclose(res.loglike_obs(frame.sample(frac=1, random_state=seed))[own.index], own)
+    weights = model.block(rows).unit_weights if hasattr(res, "posterior") else rows.weights[: len(own)]
+    if not getattr(res, "reml", False):
+        assert own[weights > 0] @ weights[weights > 0] == pytest.approx(res.llf, abs=1e-6)
