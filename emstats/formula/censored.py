@@ -19,6 +19,9 @@ class Censored:
     columns: Array
     names: tuple[str, ...]
 
+    def __repr__(self) -> str:
+        return f"<{self.form}({', '.join(self.names)}): {self.columns.shape[1]:,} rows>"
+
     def missing(self) -> Array:
         """Rows to drop. An open end of an interval is not a missing value."""
         return np.logical_and(np.isnan(self.columns).any(axis=0), self.form != "Interval")

@@ -68,6 +68,8 @@ def _notes(fits: Mapping[str, Results], widths: Mapping[str, int], stars: bool) 
     notes = [f"Standard errors in parentheses ({sources[0] if len(set(sources)) == 1 else each})."]
     if any(fit.bse.isna().any() for fit in fits.values()):
         notes.append("(none) marks an estimate that has no standard error. Its fit's summary says why.")
+    if any(_place(own) == 3 for fit in fits.values() for own in fit.estimate.parameters):
+        notes.append("Membership coefficients are log-odds against component 0.")
     notes += ["* p < 0.05, ** p < 0.01, *** p < 0.001."] * stars
     for name, fit in fits.items():
         shared = [own.label for own in fit.estimate.parameters if own.component is None and widths[name] > 1]

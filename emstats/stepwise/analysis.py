@@ -128,7 +128,9 @@ def three_step(
             setup, record, notes = _maximize(model, cautions)
             covariance = _covariance(model, setup, record, first, units)
         own = res.estimate.request
-        request = CovarianceRequest(_cov_type(res), design=own.design, design_df=own.design_df)
+        request = CovarianceRequest(
+            _cov_type(res), design=own.design, design_df=own.design_df, cluster_df=own.cluster_df
+        )
         estimate = model.estimate_from(setup, record, _OPTIONS, request)
     llf = estimate.llf if method == "ml" else np.nan
     estimate = replace(estimate, llf=llf, notes=(*_notes(res, model), *notes, *estimate.notes))

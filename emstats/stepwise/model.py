@@ -91,6 +91,14 @@ class OutcomeStep(ThirdStep, RegressionModel[Any]):
 class MembershipStep(ThirdStep):
     """A multinomial logit of the classes."""
 
+    @property
+    def formula(self) -> str:
+        terms = dict.fromkeys(self.data.recipe.designs["membership"].column_terms)
+        return f"class ~ {' + '.join(terms).replace('Intercept + ', '', 1)}"
+
+    def _outline(self) -> Facts:
+        return [("formula", self.formula), *self._settings(), ("nobs", f"{self.nobs:.12g}")]
+
     def _columns(self, rows: Rows) -> Mapping[str, Array]:
         return {}
 

@@ -61,6 +61,11 @@ def test_f_test_has_the_degrees_of_freedom_of_the_clusters_also_after_loading():
         assert each.f_test("x = 0, z = 0").pvalue == pytest.approx(peer.f_test("x = 0, z = 0").pvalue)
 
 
+def test_a_third_step_keeps_the_degrees_of_freedom_of_the_clusters(mixture):
+    first = mixture.model.fit(mixture.params, cov_type="cluster", cov_kwds={"groups": "g"})
+    assert em.three_step(first, FRAME, outcome="v ~ 1").f_test("Intercept[0] = 0").df_denom == 29
+
+
 def test_a_term_is_tested_in_all_components(mixture):
     table = mixture.wald_test_terms().table
     by_hand = {
