@@ -1,6 +1,7 @@
 """The rows of a fit with some of the table's variables set or moved, through every term that reads them."""
 
 from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -17,20 +18,20 @@ from emstats.formula.levels import FEW_LEVELS, levels_of, plain_level
 from emstats.formula.reading import clean_columns
 from emstats.formula.rows import Rows
 from emstats.formula.rowwise import dependent_terms
-from emstats.formula.slopes import slopes
+from emstats.formula.slopes import Expression, has_jump, mean_step, slopes, widths
 from emstats.formula.types import conformed
 from emstats.formula.variables import Usage
 from emstats.formula.variation import read_back
 
 _OFFSETS = ("offset", "exposure")
-# No factor moves by more than this many of its standard deviations, at which a central difference is
-# accurate to about 1e-9.
-_STEP = 1e-5
 _MOST_LEVELS = 200
 
 
 class Change(NamedTuple):
-    """The rows before and after, and how far the variable has moved in each. A level has moved by 1."""
+    """The rows before and after, and how far the variable has moved in each.
+
+    A level has moved by 1, and a missing value by NaN.
+    """
 
     name: str
     before: Rows
@@ -40,6 +41,10 @@ class Change(NamedTuple):
 
 class NoEffectError(DataError):
     """One variable has no effect that could be given, which need not keep the others from theirs."""
+
+
+def values_text(values: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} = {tables.shown(value)}" for name, value in values.items())
 
 
 def _of_columns(names: Collection[str]) -> Design:
@@ -59,6 +64,26 @@ def _formula_columns(data: ModelData, designs: Mapping[str, Design]) -> Columns:
     columns = clean_columns(raw, usage, rows.kept, rows.index)
     found = {name: columns[name] if name in raw else read_back(name, designs, rows) for name in usage.values}
     return conformed({name: own for name, own in found.items() if own is not None}, data.recipe.types)
+
+
+def _reads(factor: Factor) -> Collection[str]:
+    return Usage.of([factor.code]).values
+
+
+def _numbers(column: pd.Series) -> Array:
+    return column.to_numpy(float, na_value=np.nan)
+
+
+def _varies(column: pd.Series) -> bool:
+    return column.iloc[:100].nunique(dropna=False) > 1 or column.nunique(dropna=False) > 1
+
+
+def _moment(name: str, value: Any, observed: pd.Series) -> pd.Series:
+    """A date or a duration in the type of the `observed` ones. pandas would read a number as nanoseconds."""
+    with suppress(TypeError, ValueError):
+        if not isinstance(value, int | float | np.integer | np.floating) or isinstance(value, np.timedelta64):
+            return pd.Series([value], dtype=observed.dtype)
+    raise DataError(f"at[{name!r}] must hold values such as '{observed.dropna().iloc[0]}', not {value!r}.")
 
 
 @dataclass(frozen=True)
@@ -100,9 +125,11 @@ class Scenario:
                 return scenario
         except DataError:
             pass
+        if recipe.formula is None:
+            raise DataError("Two of the designs have different columns of one name. Rename one of them.")
         raise DataError(
-            "The design cannot be built again from the table, as the formula takes values from elsewhere or "
-            "two columns have one name. Make each variable a column of the table, or use get_margeff."
+            "The design cannot be built again from the table, as the formula takes values from elsewhere. "
+            "Make each variable a column of the table, or use get_margeff."
         )
 
     def is_as_fitted(self) -> bool:
@@ -116,7 +143,7 @@ class Scenario:
         return list({f.code: f for design in self.designs.values() for f in design.factors}.values())
 
     def _reading(self, *names: str) -> list[Factor]:
-        return [factor for factor in self._factors if Usage.of([factor.code]).values.keys() & set(names)]
+        return [factor for factor in self._factors if not set(names).isdisjoint(_reads(factor))]
 
     def encoded(self, factors: Collection[Factor]) -> "Scenario":
         namespace, index = self.data.recipe.namespace, self.data.rows.index
@@ -135,16 +162,27 @@ class Scenario:
         per_row = {name: values for name, values in rows.per_row.items() if name != "groups"}
         return replace(rows, matrices={**rows.matrices, **built}, per_row=per_row | offsets)
 
+    def _factors_of(self, roles: Collection[str]) -> list[Factor]:
+        return [factor for role, own in self.designs.items() if role in roles for factor in own.factors]
+
     def variables(self, roles: Collection[str] | None = None) -> list[str]:
         """Those that vary in the designs `roles`, in the order of the formulas. By default, offsets too."""
-        codes = [
-            f.code
-            for role in self.designs
-            if roles is None or role in roles
-            for f in self.designs[role].factors
-        ]
-        names = (name for name in Usage.of(codes).values if name in self.observed)
-        return [name for name in names if (self.observed[name] != self.observed[name].iloc[0]).any()]
+        names = Usage.of(f.code for f in self._factors_of(self.designs if roles is None else roles)).values
+        return [name for name in names if name in self.observed and _varies(self.observed[name])]
+
+    def outside_terms(self, roles: Collection[str]) -> list[str]:
+        """The factors of the designs `roles` that read no variable of the table, such as `df.x`."""
+        codes = (f.code for f in self._factors_of(roles) if self.observed.keys().isdisjoint(_reads(f)))
+        return list(dict.fromkeys(codes))
+
+    def terms(self, name: str) -> set[str]:
+        """Those that read a variable."""
+        return {
+            product.term
+            for design in self.designs.values()
+            for product in design.products
+            if any(name in _reads(design.factors[j]) for j in product.factors)
+        }
 
     def levels(self, name: str) -> tuple[Any, ...] | None:
         """Those of a factor, or of anything else that is not a number."""
@@ -178,7 +216,7 @@ class Scenario:
                 raise DataError(f"at[{name!r}] is the exposure, so it must be positive, not {value!r}.")
             return pd.Series(np.full(len(observed), float(value)))
         if observed.dtype.kind in "mM" and len(levels) > FEW_LEVELS:
-            return pd.Series([value], dtype=observed.dtype).repeat(len(observed)).reset_index(drop=True)
+            return _moment(name, value, observed).repeat(len(observed)).reset_index(drop=True)
         if value not in levels or not (matches := observed.isin([value]).to_numpy()).any():
             raise DataError(
                 f"{name!r} has no level {value!r} in the fit. Use one of {list_names(map(repr, levels))}."
@@ -190,12 +228,14 @@ class Scenario:
         for name in values:
             self._refuse_dependence(name)
         new = conformed({name: self._constant(name, v) for name, v in values.items()}, self.data.recipe.types)
-        return replace(self, columns={**self.columns, **new}, base=self.base or self).encoded(
-            self._reading(*values)
-        )
+        moved = replace(self, columns={**self.columns, **new}, base=self.base or self)
+        try:
+            return moved.encoded(self._reading(*values))
+        except DataError as error:
+            raise DataError(f"The formula fails at {values_text(values)}. {error}") from None
 
     def slopes(self, factor: Factor, name: str) -> Array:
-        """Of a factor's columns in a numeric variable. One that takes only whole numbers has none."""
+        """Of a factor's columns in a numeric variable, with NaN in a row where there is none."""
         if (factor.code, name) not in self._known_slopes:
             self._known_slopes[factor.code, name] = self._slopes(factor, name)
         return self._known_slopes[factor.code, name]
@@ -204,45 +244,50 @@ class Scenario:
     def _known_slopes(self) -> dict[tuple[str, str], Array]:
         return {}
 
+    def _expression(self, factor: Factor, name: str) -> Expression:
+        """A factor as a function of one variable."""
+        inputs = {other: self.columns[other] for other in _reads(factor) if other in self.columns}
+        namespace, index = self.data.recipe.namespace, self.data.rows.index
+
+        def function(x: Array, rows: Array) -> Array:
+            # Honest code may squeeze one row to a number.
+            rows, x = np.append(rows, rows[0]), np.append(x, x[0])
+            part = {other: own.iloc[rows].reset_index(drop=True) for other, own in inputs.items()}
+            return factor.encode(part | {name: pd.Series(x)}, namespace, index[rows])[:, :-1]
+
+        return function
+
     def _slopes(self, factor: Factor, name: str) -> Array:
-        values, recipe = (self.base or self).values[factor.code], self.data.recipe
         if factor.levels is not None:
             return np.zeros((1, 1))
         if name in Usage.of([factor.code]).whole_terms:
             return np.ones((1, 1))
-        inputs = {
-            other: self.columns[other] for other in Usage.of([factor.code]).values if other in self.columns
-        }
+        x, observed = _numbers(self.columns[name]), _numbers(self.observed[name])
+        spread = (self.base or self).values[factor.code].std(axis=1)
+        return slopes(self._expression(factor, name), x, observed, spread)
 
-        def function(x: Array, rows: Array) -> Array:
-            # Honest code may squeeze one row to a number.
-            rows, x, count = np.append(rows, rows[0]), np.append(x, x[0]), len(rows)
-            part = {other: own.iloc[rows].reset_index(drop=True) for other, own in inputs.items()}
-            return factor.encode(part | {name: pd.Series(x)}, recipe.namespace, self.data.rows.index[rows])[
-                :, :count
-            ]
-
-        x, observed = (own[name].to_numpy(float, na_value=np.nan) for own in (self.columns, self.observed))
-        try:
-            return slopes(function, x, observed, values.std(axis=1))
-        except DataError:
-            if self.observed[name].dtype.kind == "f":
-                raise
-            return np.zeros((1, 1))
-
-    def _jumps(self, name: str) -> list[str]:
-        """The factors that have no slope in a numeric variable in any row of the fit."""
+    def _sloping(self, name: str) -> list[Factor]:
+        """The factors that have a slope in a numeric variable in some row of the fit."""
         base = self.base or self
-        return [factor.code for factor in self._reading(name) if not base.slopes(factor, name).any()]
+        return [factor for factor in self._reading(name) if np.nan_to_num(base.slopes(factor, name)).any()]
 
     def has_slope(self, name: str) -> bool:
-        return len(self._jumps(name)) < len(self._reading(name))
+        return bool(self._sloping(name))
+
+    def _jumps(self, factor: Factor, name: str) -> bool:
+        observed, values = _numbers(self.observed[name]), self.values[factor.code]
+        if not np.nan_to_num(self.slopes(factor, name)).any():
+            # A flag for missing values is the same wherever there is a slope.
+            return bool(np.ptp(values[..., ~np.isnan(observed)], axis=-1).any())
+        is_whole = name in Usage.of([factor.code]).whole_terms
+        return not is_whole and has_jump(self._expression(factor, name), observed, values.std(axis=1))
 
     def caution(self, name: str) -> str | None:
         """What the effect of a variable leaves out."""
-        if self.levels(name) is None and self.has_slope(name) and (jumps := self._jumps(name)):
-            terms = list_names(map(repr, jumps))
-            return f"The effect of {name!r} is a slope, which leaves out the jumps of {terms}."
+        if self.levels(name) is not None or not self.has_slope(name):
+            return None
+        if jumps := [repr(factor.code) for factor in self._reading(name) if self._jumps(factor, name)]:
+            return f"The effect of {name!r} is a slope, which leaves out the jumps of {list_names(jumps)}."
         return None
 
     def compared_levels(self, name: str) -> tuple[Any, ...] | None:
@@ -269,28 +314,34 @@ class Scenario:
         for level in levels[1:]:
             yield Change(f"{name}[T.{level}]", first, self.at({name: level}).rows, 1.0)
 
+    @cached_property
+    def _mean_step(self) -> float:
+        return self.base._mean_step if self.base else mean_step(self.data.rows)  # noqa: SLF001
+
     def _step(self, name: str) -> Change:
         """Along each factor's tangent, so that no row crosses a jump or leaves a spline's range."""
-        rows, base, jumps = self.data.rows, self.base or self, self._jumps(name)
-        found = {f.code: self.slopes(f, name) for f in self._reading(name) if f.code not in jumps}
-        speed = np.full(len(rows), 1 / self.observed[name].std())
+        rows, base = self.data.rows, self.base or self
+        tangents = {factor.code: self.slopes(factor, name) for factor in self._sloping(name)}
+        # How many of its widths the fastest column moves for one unit of the variable.
+        speed = np.zeros(len(rows))
         if name == self.data.recipe.row_options.get("exposure"):
-            speed = np.maximum(speed, 1 / self.rows.per_row["exposure"])
-        for code, own in found.items():
+            speed = 1 / self.rows.per_row["exposure"]
+        for code, own in tangents.items():
             if (lacking := np.isnan(own).any(axis=0) & (rows.weights > 0)).any():
                 raise NoEffectError(
                     f"{code!r} has no finite slope where {name!r} is "
                     f"{tables.shown(self.columns[name][lacking].iloc[0])}, so there is no average effect. "
-                    "Choose values with at=."
+                    "Choose other values with at=."
                 )
-            found[code], spread = np.nan_to_num(own), base.values[code].std(axis=1, keepdims=True)
-            speed = np.maximum(
-                speed, (np.abs(found[code]) / np.where(spread > 0, spread, np.inf)).max(axis=0)
-            )
+            tangents[code] = np.nan_to_num(own)
+            for tangent, now, seen in zip(tangents[code], self.values[code], base.values[code], strict=True):
+                width = widths(now, seen)
+                speed = np.maximum(speed, np.abs(tangent) / np.where(width > 0, width, np.inf))
+        moves = speed > 1e-300
+        step = moves * self._mean_step / np.where(moves, speed, 1.0)
         before, after = (
-            replace(
-                self, values={**self.values, **{c: self.values[c] + step * own for c, own in found.items()}}
-            ).rows
-            for step in (-_STEP / speed, _STEP / speed)
+            replace(self, values={**self.values, **{c: self.values[c] + h * t for c, t in tangents.items()}})
+            for h in (-step, step)
         )
-        return Change(name, before, after, 2 * _STEP / speed)
+        distance = np.where(self.columns[name].isna(), np.nan, np.where(moves, 2 * step, np.inf))
+        return Change(name, before.rows, after.rows, distance)

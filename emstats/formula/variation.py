@@ -275,6 +275,15 @@ def _powers(x: pd.Series, grid: Sequence[Any], others: Mapping[str, pd.Series]) 
     return found
 
 
+def namesakes(rows: Rows, designs: Mapping[str, Design], roles: Sequence[str]) -> list[str]:
+    """The names that designs given as arrays have for columns with different values."""
+    first: dict[str, Array] = {}
+    pairs = (pair for role in roles for pair in zip(designs[role].names, rows.matrices[role], strict=True))
+    return [
+        name for name, own in pairs if first.setdefault(name, own) is not own and (first[name] != own).any()
+    ]
+
+
 def spread_variables(recipe: Recipe, roles: Sequence[str]) -> list[str]:
     """The variables that feed several columns, other than those of one factor's levels."""
     fed: dict[str, set[str]] = {}

@@ -8,8 +8,9 @@ import pandas as pd
 import scipy
 
 from emstats._typing import Array, Numbers
-from emstats.errors import check_level
+from emstats.errors import check_level, list_names
 from emstats.formula.rows import Rows
+from emstats.formula.slopes import widths
 from emstats.formula.variation import Column
 from emstats.results.formats import Summarised, Table, inference_header, number
 from emstats.results.hypotheses import normal_quantile
@@ -21,6 +22,20 @@ if TYPE_CHECKING:
 Distribution = Callable[[Rows], Predictive]
 
 
+def no_covariates(which: str) -> str:
+    return f"The model has no covariates in its {which}, so there are no marginal effects."
+
+
+def rough_caution(terms: Sequence[str]) -> str | None:
+    """That the slopes of these terms mean little, if there are any."""
+    if not terms:
+        return None
+    return (
+        f"The curve of {list_names(map(repr, terms))} is jagged, so its average slope is mostly noise. For "
+        "an effect, fit a smooth curve, such as s()."
+    )
+
+
 def difference(
     distribution: Distribution, before: Rows, after: Rows, weights: Array, in_logs: bool = False
 ) -> tuple[float, Array]:
@@ -30,17 +45,17 @@ def difference(
         predictive = distribution(rows)
         mean = predictive.mean()
         means.append(np.log(np.abs(mean)) if in_logs else mean)
-        gradients.append((weights / mean if in_logs else weights) @ predictive.gradient())
+        gradients.append(predictive.summed_gradient(weights / mean if in_logs else weights))
     return float(weights @ (means[1] - means[0])), gradients[1] - gradients[0]
 
 
 def average_effect(
-    distribution: Distribution, column: Column, method: str, dummy: bool
+    distribution: Distribution, column: Column, method: str, dummy: bool, relative_step: float
 ) -> tuple[float, Array]:
     """The effect of a design column on the mean, averaged over its rows, with the effect's gradient."""
     is_switch = dummy and column.is_indicator
     # A central difference of the analytic gradient is accurate to about 1e-9, for any family and link.
-    step, weights = 1e-5 * column.observed.std(), column.rows.weights
+    step, weights = relative_step * widths(column.values, column.observed), column.rows.weights
     ends: tuple[Numbers, Numbers] = (0.0, 1.0) if is_switch else (column.values - step, column.values + step)
     shares = weights / weights.sum() / (ends[1] - ends[0])
     shares = shares * column.values if method.endswith("ex") and not is_switch else shares

@@ -1,7 +1,7 @@
 """Average effects of the table's own variables."""
 
 import itertools
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,10 @@ import pandas as pd
 from emstats._typing import Array, Figure, Panels
 from emstats.errors import DataError, check_choice, list_names, warn
 from emstats.formula.levels import plain_level
-from emstats.formula.scenario import NoEffectError, Scenario
-from emstats.formula.tables import shown
+from emstats.formula.scenario import NoEffectError, Scenario, values_text
 from emstats.formula.variation import weighted_median
 from emstats.inference.covariance import delta_variance
-from emstats.results.effects import Distribution, Effects, difference
+from emstats.results.effects import Distribution, Effects, difference, no_covariates, rough_caution
 
 _MOST_SETTINGS = 2000
 
@@ -39,7 +38,7 @@ class Margins(Effects):
     def _place(self, key: Any) -> tuple[str, str]:
         if not isinstance(key, tuple):
             return "", key
-        return key[0], _settings_text(dict(zip(self.effects.index.names[1:], key[1:], strict=True)))
+        return key[0], values_text(dict(zip(self.effects.index.names[1:], key[1:], strict=True)))
 
     def plot(self, *, ax: Panels = None, alpha: float = 0.05) -> Figure:
         """Draw the effects with their intervals. See `emstats.graphics.plot_margins`.
@@ -58,10 +57,6 @@ class Margins(Effects):
         from emstats.graphics.margins import plot_margins
 
         return plot_margins(self, ax=ax, alpha=alpha)
-
-
-def _settings_text(values: Mapping[str, Any]) -> str:
-    return ", ".join(f"{name} = {shown(value)}" for name, value in values.items())
 
 
 def _centres(scenario: Scenario, at: str, weights: Array) -> dict[str, float]:
@@ -87,9 +82,10 @@ def _settings(scenario: Scenario, at: Any, weights: Array) -> tuple[dict[str, An
     held, listed = {}, {}
     for name, values in at.items():
         check_choice("The key of at", name, scenario.variables())
+        values = values[()] if isinstance(values, np.ndarray) else values
         if isinstance(values, str) or not isinstance(values, Iterable):
             held[name] = values
-        elif not (own := list(values)) or any(map(np.ndim, own)):
+        elif not (own := list(values)) or not all(isinstance(v, Hashable) and not np.ndim(v) for v in own):
             raise DataError(f"at[{name!r}] must be one value or a list of values, not {values!r}.")
         else:
             listed[name] = list(dict.fromkeys(map(plain_level, own)))
@@ -100,11 +96,20 @@ def _settings(scenario: Scenario, at: Any, weights: Array) -> tuple[dict[str, An
     return held, listed
 
 
+def _outside(scenario: Scenario, roles: Collection[str]) -> str | None:
+    if terms := scenario.outside_terms(roles):
+        return (
+            f"margins cannot follow a variable into {list_names(map(repr, terms))}, whose values are not "
+            "read from the table. In the formula, name columns alone, without their table."
+        )
+    return None
+
+
 def _names(scenario: Scenario, variables: Any, roles: Collection[str], which: str) -> list[str]:
     own = scenario.variables(roles)
     if variables is None:
         if not own:
-            raise DataError(f"The model has no covariates in its {which}, so there are no marginal effects.")
+            raise DataError(_outside(scenario, roles) or no_covariates(which))
         return own
     names = (
         list(variables) if isinstance(variables, Iterable) and not isinstance(variables, str) else [variables]
@@ -129,10 +134,11 @@ def average_margins(
     weights: Array,
     facts: Mapping[str, str],
     notes: Sequence[str],
+    rough_terms: Collection[str],
 ) -> Margins:
     """The effects on the means of `targets`, of variables of the designs `roles`. See `margins`."""
     names, (held, listed) = _names(scenario, variables, roles, which), _settings(scenario, at, weights)
-    shares, settings = weights / weights.sum(), list(itertools.product(*listed.values()))
+    settings = list(itertools.product(*listed.values()))
     found: dict[str, dict[tuple[Any, ...], tuple[float, Array]]] = {name: {} for name in names}
     refusals: dict[str, NoEffectError] = {}
     for setting in settings:
@@ -141,16 +147,19 @@ def average_margins(
         for name in (name for name in names if name not in refusals):
             try:
                 for label, before, after, distance in current.changes(name):
+                    # A row that lacks the variable has no slope in it.
+                    shares = np.nan_to_num(weights / distance) / (weights * ~np.isnan(distance)).sum()
                     for suffix, target in targets.items():
                         key = (label + suffix, *setting)
-                        found[name][key] = difference(target, before, after, shares / distance)
+                        found[name][key] = difference(target, before, after, shares)
             except NoEffectError as error:
                 refusals[name] = error
     if refusals and (variables is not None or len(refusals) == len(names)):
         raise DataError(str(next(iter(refusals.values()))))
     names = [name for name in names if name not in refusals]
     cautions = [f"One variable is left out: {error}" for error in refusals.values()]
-    cautions += filter(None, map(scenario.caution, names))
+    rough = [term for term in rough_terms if any(term in scenario.terms(name) for name in names)]
+    cautions += filter(None, [*map(scenario.caution, names), _outside(scenario, roles), rough_caution(rough)])
     for message in cautions:
         warn("ValueWarning", message)
 
@@ -164,7 +173,12 @@ def average_margins(
     )
     firsts = {name: levels[0] for name in names if (levels := scenario.compared_levels(name))}
     notes = [*cautions, *notes]
-    notes += [f"Differences are from the first level: {_settings_text(firsts)}."] * bool(firsts)
-    notes += [f"Every row is set to {_settings_text(held)}."] * bool(held)
-    facts = {**facts, "At": at if isinstance(at, str) else "chosen values" if held or listed else "overall"}
+    notes += [f"Differences are from the first level: {values_text(firsts)}."] * bool(firsts)
+    gappy = [repr(n) for n in names if n not in {**firsts, **held, **listed} and scenario.observed[n].hasnans]
+    notes += [f"Slopes are averaged over the rows that have a value: {list_names(gappy)}."] * bool(gappy)
+    notes += [f"Every row is set to {values_text(held)}."] * bool(held)
+    facts = {
+        **facts,
+        "At": at if isinstance(at, str) and at else "chosen values" if held or listed else "overall",
+    }
     return Margins(pd.Series(estimates, index), covariance, "dy/dx", facts, notes)

@@ -60,6 +60,10 @@ class Predictive(ABC):
     def gradient(self) -> Array:
         """The derivatives of `mean` in some estimates, (rows, estimates). It may be a linear operator."""
 
+    def summed_gradient(self, weights: Array) -> Array:
+        """That of a weighted sum of the rows' means."""
+        return np.asarray(weights @ self.gradient())
+
     @abstractmethod
     def covariance(self) -> Array:
         """That of those estimates, with NaN for any that has no standard error."""

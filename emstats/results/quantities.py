@@ -21,9 +21,9 @@ _STEP = 1e-5
 _MOST_COUNTS = 1000
 
 
-def read_points(predictive: Predictive, which: str, at: Any, observed: Callable[[], Array]) -> Array:
+def read_points(is_discrete: bool, which: str, at: Any, observed: Callable[[], Array]) -> Array:
     """The checked `at`. For counts it is by default 0 up to the largest of those `observed`."""
-    if which == "prob" and not predictive.is_discrete:
+    if which == "prob" and not is_discrete:
         raise DataError(
             "which='prob' is for counts. A continuous response has a density, which='pdf', and the "
             "probability of a range is a difference of which='cdf'."
@@ -93,7 +93,8 @@ class _Reading(Family):
             eta, *others = (value + step if i == j else value for i, value in enumerate(arguments))
             return np.nan_to_num(self.read(self.family, eta, others)) + 0 * m
 
-        steps = [self.step, *[_STEP] * len(extras)]
+        # Far from zero, the predictor moves by what rounding leaves of its step.
+        steps = [np.maximum((m + self.step) - m, np.spacing(np.abs(m))), *[_STEP] * len(extras)]
         return moved(0, 0.0), [(moved(j, h) - moved(j, -h)) / (2 * h) for j, h in enumerate(steps)]
 
 

@@ -60,7 +60,6 @@ class MixtureRegressionResults(MixtureResults):
         )
 
     @checked_options
-    @lazy_on_dask()
     def predict(
         self,
         exog: TableLike | None = None,
@@ -98,6 +97,16 @@ class MixtureRegressionResults(MixtureResults):
         """
         if check_choice("which", which, ["mean", "components", "linear", *QUANTITIES]) not in QUANTITIES:
             refuse_idle_at(at)
+        family = self.model.layout.groups[0].family
+        if which == "prob" and at is None and not family.is_categorical:
+            # Settled here, lest each partition of a Dask frame list counts of its own.
+            at = self._points(family.is_discrete, which, at).tolist()
+        return self._predict(exog, which=which, at=at, trials=trials, **given)
+
+    @lazy_on_dask()
+    def _predict(
+        self, exog: TableLike | None = None, *, which: str, at: Any, trials: ArrayLike | None, **given: Any
+    ) -> Labelled:
         return self._predicted(self._rows(exog, given), which, at, trials)
 
     def _predicted(self, rows: Rows, which: str, at: Any, trials: ArrayLike | None) -> Labelled:

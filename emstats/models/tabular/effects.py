@@ -14,11 +14,18 @@ from emstats.errors import DataError, check_choice, checked_options, list_names,
 from emstats.formula.design import Design
 from emstats.formula.rows import Rows
 from emstats.formula.scenario import Scenario
-from emstats.formula.variation import Column, spread_variables, summary_row
+from emstats.formula.slopes import mean_step
+from emstats.formula.variation import Column, namesakes, spread_variables, summary_row
 from emstats.inference.covariance import delta_variance
 from emstats.models.tabular.model import FormulaModel
 from emstats.results.base import Results
-from emstats.results.effects import Distribution, MarginalEffects, average_effect
+from emstats.results.effects import (
+    Distribution,
+    MarginalEffects,
+    average_effect,
+    no_covariates,
+    rough_caution,
+)
 from emstats.results.margins import Margins, average_margins
 from emstats.results.predictive import Predictive
 
@@ -54,6 +61,11 @@ class EffectsResults(Results, ABC):
     def _effect_targets(self, which: str, column: int) -> tuple[list[str], dict[str, Distribution]]:
         """The designs whose columns have effects, and by the suffix of an effect's name, what it is on."""
         return ["exog"], {"": partial(self.distribution, column=column)}
+
+    @property
+    def _rough_terms(self) -> list[str]:
+        """Those whose curves follow the data, but whose slopes do not."""
+        return []
 
     def _effect_weights(self, which: str) -> Array:
         """What each row counts in an average."""
@@ -125,7 +137,7 @@ class EffectsResults(Results, ABC):
         ...     "art ~ fem * ment + I(ment**2)", papers, family="poisson", n_components=1
         ... )
         >>> model.fit().margins().effects.round(2).to_dict()
-        {'fem[T.Women]': -0.25, 'ment': 0.07}
+        {'fem[T.Women]': -0.33, 'ment': 0.07}
         """
         roles, targets, facts = self._effect_setting(
             "margins", check_choice("which", which, self._effect_kinds), response
@@ -137,7 +149,9 @@ class EffectsResults(Results, ABC):
             self.model.formula is None
         )
         scenario, weights = Scenario.of(self.model.data), self._effect_weights(which)
-        return average_margins(scenario, variables, at, which, roles, targets, weights, facts, notes)
+        return average_margins(
+            scenario, variables, at, which, roles, targets, weights, facts, notes, self._rough_terms
+        )
 
     @checked_options
     def get_margeff(
@@ -179,24 +193,33 @@ class EffectsResults(Results, ABC):
         )
         data = self.model.data
         rows = data.rows.without("groups") if at == "overall" else summary_row(data.rows, at)
+        step = mean_step(data.rows)
         effects = {
-            column.name + suffix: average_effect(target, column, method, dummy)
+            column.name + suffix: average_effect(target, column, method, dummy, step)
             for suffix, target in targets.items()
             for column in Column.varying(data, roles, rows)
         }
         if not effects:
-            raise DataError(f"The model has no covariates in its {which}, so there are no marginal effects.")
-        notes = [self._effects_note]
+            raise DataError(no_covariates(which))
+        cautions = list(filter(None, [rough_caution(self._rough_terms)]))
         if spread := spread_variables(data.recipe, roles):
-            notes.append(
+            cautions.append(
                 f"get_margeff moves one column at a time, but several come from "
                 f"{list_names(map(repr, spread))}. No row here is the effect of such a variable. "
                 "Use margins()."
             )
-            warn("ValueWarning", notes[-1])
+        if twins := namesakes(data.rows, self._designs, roles):
+            cautions.append(
+                f"Two designs have different columns named {twins[0]!r}. They are taken for one, so the "
+                "effects are wrong. Rename one of them."
+            )
+        for message in cautions:
+            warn("ValueWarning", message)
         values, gradients = map(np.array, zip(*effects.values(), strict=True))
         covariance = delta_variance(
             gradients, next(iter(targets.values()))(rows.take(np.arange(1))).covariance()
         )
         facts |= {"Effect on": which, "Method": method, "At": at}
-        return MarginalEffects(pd.Series(values, list(effects)), covariance, facts, notes)
+        return MarginalEffects(
+            pd.Series(values, list(effects)), covariance, facts, [self._effects_note, *cautions]
+        )

@@ -247,18 +247,18 @@ class TabularResults(EffectsResults):
                 f"which={quantity!r} has errors only for a numeric response in MixtureRegression, "
                 "CensoredRegression or GAM. Leave it out, for the mean."
             )
-        return PredictionBands(predictive, quantity, self._points(predictive, quantity, at), at)
+        return PredictionBands(predictive, quantity, self._points(predictive.is_discrete, quantity, at), at)
 
-    def _points(self, predictive: Predictive, which: str, at: Any) -> Array:
+    def _points(self, is_discrete: bool, which: str, at: Any) -> Array:
         def observed() -> Array:
             self.model.data.require_rows("Without at=, which='prob'")
             return self.model.data.response.values[0]
 
-        return read_points(predictive, which, at, observed)
+        return read_points(is_discrete, which, at, observed)
 
     def _quantity(self, predictive: Predictive, which: str, at: Any) -> Labelled:
         """What `predict` gives for one of the `QUANTITIES`."""
-        points = self._points(predictive, which, at)
+        points = self._points(predictive.is_discrete, which, at)
         return labelled(predictive, [value_at(predictive, which, point) for point in points], points, at)
 
     def _likelihood_rows(self, data: TableLike | None, given: dict[str, Any]) -> Rows:
