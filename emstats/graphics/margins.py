@@ -91,7 +91,8 @@ def _curves(panel: Any, table: pd.DataFrame) -> list[tuple[Any, str]]:
             panel.fill_between(places, low, high, color=canvas.colour(k), alpha=0.2, linewidth=0)
         else:
             # Bars of several lines would hide each other.
-            places = places + (k - (len(lines) - 1) / 2) * 0.02 * (np.ptp(x) or 1)
+            apart = 0.02 * (np.ptp(x) or 1) if is_number else min(0.15, 0.7 / len(lines))
+            places = places + (k - (len(lines) - 1) / 2) * apart
             panel.vlines(places, low, high, color=canvas.colour(k))
             style |= {"marker": "o"} | ({} if is_number else {"linestyle": "none"})
         label = ", ".join(f"{name} = {shown(value)}" for name, value in zip(others, key, strict=True))

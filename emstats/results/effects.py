@@ -157,6 +157,14 @@ class MarginalEffects(Effects):
         One entry per design column, or per column and component for membership.
     margeff_cov : pandas.DataFrame
         Their covariance, by the delta method.
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> papers = em.datasets.load("biochemists")
+    >>> model = em.CensoredRegression.from_formula("art ~ kid5 + ment", papers, family="poisson")
+    >>> model.fit().get_margeff().margeff.round(3).to_dict()
+    {'kid5': -0.17, 'ment': 0.045}
     """
 
     def __init__(

@@ -28,6 +28,15 @@ class Margins(Effects):
         after either for component k. Where `at` lists values, they are further levels of the index.
     bse, tvalues, pvalues : pandas.Series
         Standard errors by the delta method, and z tests against zero.
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> papers = em.datasets.load("biochemists")
+    >>> model = em.CensoredRegression.from_formula("art ~ fem * ment", papers, family="poisson")
+    >>> found = model.fit().margins("ment", at={"fem": ["Men", "Women"]})
+    >>> found.effects["ment"].round(3).to_dict()
+    {'Men': 0.046, 'Women': 0.039}
     """
 
     @property
@@ -85,7 +94,7 @@ def _settings(scenario: Scenario, at: Any, weights: Array) -> tuple[dict[str, An
         values = values[()] if isinstance(values, np.ndarray) else values
         if isinstance(values, str) or not isinstance(values, Iterable):
             held[name] = values
-        elif not (own := list(values)) or not all(isinstance(v, Hashable) and not np.ndim(v) for v in own):
+        elif not (own := list(values)) or not all(not np.ndim(v) and isinstance(v, Hashable) for v in own):
             raise DataError(f"at[{name!r}] must be one value or a list of values, not {values!r}.")
         else:
             listed[name] = list(dict.fromkeys(map(plain_level, own)))

@@ -37,6 +37,15 @@ class PredictionResults(_Predictions):
     ----------
     predicted_mean, se_mean : pandas.Series or numpy.ndarray
         The mean of each row and its delta-method standard error. `predicted` and `se` are the same.
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> papers = em.datasets.load("biochemists")
+    >>> model = em.CensoredRegression.from_formula("art ~ ment", papers, family="poisson")
+    >>> found = model.fit().get_prediction({"ment": [10]})
+    >>> found.conf_int().round(2).tolist(), found.conf_int(obs=True).tolist()
+    ([[1.6, 1.77]], [[0.0, 5.0]])
     """
 
     _title = "Predicted means"
@@ -106,6 +115,15 @@ class PredictionBands(_Predictions):
     predicted, se : pandas.Series, pandas.DataFrame or numpy.ndarray
         What `predict` gives, and its standard error by the delta method. A quantile of counts has limits
         but no error, and nor has one that is infinite or on a point mass.
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> papers = em.datasets.load("biochemists")
+    >>> model = em.CensoredRegression.from_formula("art ~ ment", papers, family="poisson")
+    >>> none = model.fit().get_prediction({"ment": [10]}, which="prob", at=0)
+    >>> none.summary_frame().iloc[0].round(3).to_dict()
+    {'predicted': 0.186, 'se': 0.008, 'ci_lower': 0.171, 'ci_upper': 0.202}
     """
 
     def __init__(self, predictive: Predictive, which: str, points: Array, at: Any) -> None:

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy
@@ -17,6 +17,7 @@ from emstats.families.outcome import Extras, at_rows
 from emstats.formula.response import Response
 from emstats.formula.rows import Rows
 from emstats.inference.covariance import delta_errors
+from emstats.results.inversion import least_reaching
 from emstats.results.recording import record_like
 
 
@@ -214,41 +215,37 @@ class Predictive(ABC):
         """The probability of a response beyond every number, at which a survival curve levels off."""
         return self.prior[self._is_cured].sum(axis=0)
 
+    def _at_rows(self, rows: Array) -> Self:
+        """Enough of the distribution in some rows for its `tails`."""
+
+        def part(values: Any) -> Any:
+            return values if np.shape(values)[-1:] in ((), (1,)) else values[..., rows]
+
+        components = [Component(f, part(eta), list(map(part, extras))) for f, eta, extras in self.components]
+        trials, window = part(self.trials), part(self.window)
+        return replace(self, components=components, prior=part(self.prior), trials=trials, window=window)
+
     def quantile(self, q: Numbers) -> Array:
-        """The smallest y with P(Y <= y) >= q, by bisection. There may be one q for each row."""
-
-        def reaches(y: Array) -> Array:
-            below, above = self.tails(y)
-            return np.where(q <= 0.5, below >= q * (1 - 1e-14), above <= (1 - q) * (1 + 1e-14))
-
+        """The smallest y with P(Y <= y) >= q. There may be one q for each row."""
         means = np.clip(np.where(self.prior == 0, 0.0, self._means) * self.known_trials, -1e100, 1e100)
         # The cured lie beyond every number, so the search starts among the others.
-        never = ~reaches(np.array(1e100)) if self._is_cured.any() else np.zeros(1, dtype=bool)
         means = np.where(self._is_cured[:, None], 0.0, means)
-        low, high = means.min(axis=0), means.max(axis=0)
-        width = np.maximum(np.abs(means).max(axis=0) / 16, 1e-30)
-        for _ in range(300):
-            too_high, too_low = reaches(low), ~reaches(high) & ~np.isnan(high) & ~never
-            if not (too_high | too_low).any():
-                break
-            low, high, width = low - too_high * width, high + too_low * width, 4 * width
-        too_low = too_low | (never & ~np.isnan(high))
-        if self.is_discrete:
-            low, high = np.floor(np.maximum(low, -1)), np.floor(high)
-            for _ in range(int(np.log2(np.nanmax(high - low, initial=1.0))) + 1):
-                middle = np.floor((low + high) / 2)
-                reached = reaches(middle)
-                low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-            return np.where(too_low, np.inf, high)
-        # Halving the floats between the ends, not the distance, is exact at any scale and at an atom.
-        low, high = _ordinal(low.view(np.int64)), _ordinal(high.view(np.int64))
-        for _ in range(65):
-            middle = (low >> 1) + (high >> 1) + (low & high & 1)
-            reached = reaches(_ordinal(middle).view(float))
-            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-        return np.where(
-            np.isnan(means).any(axis=0), np.nan, np.where(too_low, np.inf, _ordinal(high).view(float))
-        )
+        low, high, levels = np.broadcast_arrays(means.min(axis=0), means.max(axis=0), q)
+        # The smaller tail keeps its digits, and on the normal scale it is nearly straight.
+        is_lower = levels <= 0.5
+        wanted = np.where(is_lower, levels * (1 - 1e-14), (1 - levels) * (1 + 1e-14))
+        scores = scipy.special.ndtri(wanted)
+
+        def excess(y: Array, rows: Array) -> tuple[Array, Array]:
+            own = self if len(rows) == len(levels) else self._at_rows(rows)
+            sign, tail = np.where(is_lower[rows], 1, -1), np.where(is_lower[rows], *own.tails(y))
+            return sign * (tail - wanted[rows]) >= 0, sign * (scipy.special.ndtri(tail) - scores[rows])
+
+        found, rows = np.where(np.isnan(high), np.nan, np.inf), np.flatnonzero(~np.isnan(high))
+        if self._is_cured.any():
+            rows = rows[excess(np.full(len(rows), 1e100), rows)[0]]
+        found[rows] = least_reaching(excess, rows, np.array([low[rows], high[rows]]), self.is_discrete)
+        return found
 
     @property
     def has_prediction_limits(self) -> bool:
@@ -292,8 +289,3 @@ class Predictive(ABC):
         assert self.rows.response is not None
         values = self.draw(self.draw_labels(rng, keep_known=True), rng)
         return record_like(self.rows.response, values, self.is_discrete, rng)
-
-
-def _ordinal(bits: Array) -> Array:
-    """Between the bits of floats and integers in the same order. It is its own inverse."""
-    return np.where(bits < 0, np.iinfo(np.int64).min - bits, bits)

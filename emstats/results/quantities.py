@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -44,7 +44,7 @@ def read_points(is_discrete: bool, which: str, at: Any, observed: Callable[[], A
         raise DataError(f"at must be a number or a list of numbers, not {at!r}.")
     if which == "quantile" and not ((points > 0) & (points < 1)).all():
         raise DataError(f"For quantiles, at must hold probabilities between 0 and 1, not {points.tolist()}.")
-    if which == "prob" and (np.nan_to_num(points, posinf=0.5, nan=0.5) % 1).any():
+    if which == "prob" and not ((points == np.floor(points)) & (np.abs(points) <= 2**53)).all():
         raise DataError(f"For which='prob', at must hold whole numbers, not {points.tolist()}.")
     return points.astype(np.int64) if which == "prob" else points
 
@@ -94,7 +94,10 @@ class _Reading(Family):
             return np.nan_to_num(self.read(self.family, eta, others)) + 0 * m
 
         # Far from zero, the predictor moves by what rounding leaves of its step.
-        steps = [np.maximum((m + self.step) - m, np.spacing(np.abs(m))), *[_STEP] * len(extras)]
+        steps: list[Numbers] = [
+            np.maximum((m + self.step) - m, np.spacing(np.abs(m))),
+            *[_STEP] * len(extras),
+        ]
         return moved(0, 0.0), [(moved(j, h) - moved(j, -h)) / (2 * h) for j, h in enumerate(steps)]
 
 
@@ -117,32 +120,44 @@ def _errors(predictive: Predictive, read: Callable[[Family, Array, Extras], Arra
     return replace(predictive, components=readings).errors()
 
 
-def _tail_errors(predictive: Predictive, y: Array, is_upper: Array) -> Array:
-    """Of P(Y <= y), from the smaller tail, which keeps its digits."""
-    y = np.minimum(y, 1e100)
+class _Band(NamedTuple):
+    """P(Y <= y), P(Y > y) and their standard error, in each row."""
 
-    def read(family: Family, eta: Array, extras: Extras) -> Array:
-        below, above = family.tails(y, eta, extras, predictive.known_trials)
-        return np.where(is_upper, above, below)
+    below: Array
+    above: Array
+    errors: Array
+    is_time: bool
 
-    return _errors(predictive, read)
+    @classmethod
+    def at(cls, predictive: Predictive, y: Array) -> "_Band":
+        y = np.minimum(y, 1e100)
+        below, above = predictive.tails(y)
 
+        def read(family: Family, eta: Array, extras: Extras) -> Array:
+            # The smaller tail keeps its digits.
+            return np.where(below <= 0.5, *family.tails(y, eta, extras, predictive.known_trials))
 
-def _moved(is_time: bool, below: Array, above: Array, errors: Array, z: float) -> tuple[Array, Array]:
-    """Both tails, each (rows, 2), at `z` errors down and up.
+        is_time = not predictive.is_discrete and predictive.families[0].support == "positive"
+        return cls(below, above, _errors(predictive, read), is_time)
 
-    The scale is that on which the tails are linear for a Weibull time, or else for a normal response.
-    """
-    if is_time:
-        hazard = np.where(below < 0.5, -np.log1p(-below), -np.log(above))
-        hazards = hazard[:, None] * np.exp(np.outer(errors / (above * hazard), [-z, z]))
-        lower, upper = -np.expm1(-hazards), np.exp(-hazards)
-    else:
-        centre = np.where(below < 0.5, scipy.special.ndtri(below), -scipy.special.ndtri(above))
-        ends = centre[:, None] + np.outer(errors * np.sqrt(2 * np.pi) * np.exp(centre**2 / 2), [-z, z])
-        lower, upper = scipy.special.ndtr(ends), scipy.special.ndtr(-ends)
-    is_sure = ((errors == 0) | (np.minimum(below, above) == 0))[:, None] & ~np.isnan(errors[:, None])
-    return np.where(is_sure, below[:, None], lower), np.where(is_sure, above[:, None], upper)
+    def _score(self, below: Numbers, above: Numbers) -> tuple[Array, Array]:
+        """On the scale that is linear for a Weibull time, or else a normal response, with the cdf's slope."""
+        if self.is_time:
+            hazard = np.where(below < 0.5, -np.log1p(-below), -np.log(above))
+            return np.log(hazard), above * hazard
+        score = np.where(below < 0.5, scipy.special.ndtri(below), -scipy.special.ndtri(above))
+        return score, np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi)
+
+    def moved(self, z: float, level: float | None = None) -> Array:
+        """Both tails, `z` errors up on that scale. If a `level` of the cdf is given, it is moved instead."""
+        start = (self.below, self.above) if level is None else (level, 1 - level)
+        is_sure = (self.errors == 0) | (np.minimum(self.below, self.above) == 0)
+        end = self._score(*start)[0] + z * self.errors / self._score(self.below, self.above)[1]
+        if self.is_time:
+            tails = -np.expm1(-np.exp(end)), np.exp(-np.exp(end))
+        else:
+            tails = scipy.special.ndtr(end), scipy.special.ndtr(-end)
+        return np.where(is_sure & ~np.isnan(self.errors), np.reshape(start, (2, -1)), tails)
 
 
 class Estimated:
@@ -151,21 +166,20 @@ class Estimated:
     @np.errstate(all="ignore")
     def __init__(self, predictive: Predictive, which: str, point: float) -> None:
         self.predictive, self.which, self.point = predictive, which, point
-        self.values = value_at(predictive, which, point)
+        self.values = values = value_at(predictive, which, point)
         if which in ("prob", "pdf"):
             errors = _errors(predictive, self._density)
         else:
-            y = self.values if which == "quantile" else np.full(len(self.values), point)
-            self._tails = predictive.tails(np.minimum(y, 1e100))
-            errors = self._tail_errors = _tail_errors(predictive, y, self._tails[0] > 0.5)
-            if which == "quantile":
-                # A count, or a quantile on a point mass, does not move smoothly with the estimates.
-                atoms = [family.atom for family, _, _ in predictive.components if family.atom is not None]
-                is_stuck = np.isin(y, atoms)
-                errors = np.where(
-                    is_stuck | predictive.is_discrete, np.nan, errors / np.exp(predictive.log_density(y))
-                )
-        self.errors = np.where(np.isfinite(self.values), errors, np.nan)
+            self._band = _Band.at(predictive, values if which == "quantile" else np.full(len(values), point))
+            errors = self._band.errors
+        if which == "quantile":
+            # A count, or a quantile on a point mass, does not move smoothly with the estimates.
+            errors = np.where(self._is_mass(values), np.nan, errors / np.exp(predictive.log_density(values)))
+        self.errors = np.where(np.isfinite(values), errors, np.nan)
+
+    def _is_mass(self, y: Numbers) -> Array:
+        atoms = [family.atom for family, _, _ in self.predictive.components if family.atom is not None]
+        return np.isin(y, atoms) | self.predictive.is_discrete
 
     def _density(self, family: Family, eta: Array, extras: Extras) -> Array:
         y = np.full(len(eta), float(self.point))
@@ -174,17 +188,23 @@ class Estimated:
     @np.errstate(all="ignore")
     def limits(self, z: float) -> Array:
         """Wald limits (rows, 2) on a scale that has no ends. A quantile's invert the band of the cdf."""
-        predictive, values = self.predictive, self.values[:, None]
+        values = self.values[:, None]
         if self.which in ("prob", "pdf"):
             ratio = np.outer(np.where(self.errors == 0, 0.0, self.errors / self.values), [-z, z])
-            is_mass = predictive.is_discrete or any(f.atom == self.point for f, _, _ in predictive.components)
             odds = scipy.special.logit(values) + np.where(ratio == 0, 0.0, ratio / (1 - values))
-            return holding(scipy.special.expit(odds) if is_mass else values * np.exp(ratio), self.values)
-        is_time = not predictive.is_discrete and predictive.families[0].support == "positive"
-        if self.which != "quantile":
-            below, above = _moved(is_time, self._tails[0], self._tails[1], self._tail_errors, z)
-            return holding(below if self.which == "cdf" else above[:, ::-1], self.values)
-        wanted = np.full(len(values), self.point)
-        ends = np.clip(_moved(is_time, wanted, 1 - wanted, self._tail_errors, z)[0], 1e-300, 1 - 1e-15)
-        limits = np.stack([predictive.quantile(np.nan_to_num(end, nan=self.point)) for end in ends.T], axis=1)
-        return holding(np.where(np.isnan(ends), np.nan, limits), self.values)
+            limits = scipy.special.expit(odds) if self._is_mass(self.point) else values * np.exp(ratio)
+        elif self.which == "quantile":
+            # On a step of the cdf, the quantile falls if the foot of the step rises to the level.
+            foot = self._band
+            if self._is_mass(self.values).any():
+                foot = _Band.at(self.predictive, np.nextafter(self.values, -np.inf))
+            limits = np.stack([self._quantile_limit(foot, -z), self._quantile_limit(self._band, z)], axis=1)
+        else:
+            down, up = self._band.moved(-z), self._band.moved(z)
+            limits = np.transpose([down[0], up[0]] if self.which == "cdf" else [up[1], down[1]])
+        return holding(limits, self.values)
+
+    def _quantile_limit(self, band: _Band, z: float) -> Array:
+        levels = np.clip(band.moved(z, self.point)[0], 1e-300, 1 - 1e-15)
+        limits = self.predictive.quantile(np.nan_to_num(levels, nan=self.point))
+        return np.where(np.isnan(levels), np.nan, limits)

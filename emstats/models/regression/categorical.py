@@ -36,6 +36,14 @@ class CategoricalResults(MixtureRegressionResults):
         The levels of the response, in order.
     fittedvalues, resid : pandas.DataFrame or numpy.ndarray
         The probability of each level, and its indicator less that.
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> papers = em.datasets.load("biochemists")
+    >>> model = em.MixtureRegression.from_formula("kid5 ~ fem", papers, family="ordinal", n_components=1)
+    >>> model.fit().predict({"fem": ["Women"]}).iloc[0].round(2).to_dict()
+    {0: 0.81, 1: 0.13, 2: 0.05, 3: 0.01}
     """
 
     @property
@@ -150,7 +158,24 @@ class CategoricalResults(MixtureRegressionResults):
     def get_prediction(
         self, exog: TableLike | None = None, *, response: Any = None, **options: Any
     ) -> PredictionResults | PredictionBands:
-        """The probability of the level `response`, with its interval. See `TabularResults.get_prediction`."""
+        """The probability of one level, with its interval.
+
+        Parameters
+        ----------
+        exog : table or array_like, optional
+            New rows. By default, those of the fit.
+        response : object
+            The level.
+        **options
+            `component`, and what new rows need, as for a numeric response.
+
+        Returns
+        -------
+        PredictionResults
+        """
+        if options.get("which") == "prob":
+            # The mean is the probability, and `predict` names a level by `at`.
+            options["which"], response = None, options.pop("at", None) if response is None else response
         if response is None:
             raise DataError(
                 f"Name the level whose probability is wanted, as in response={self.levels[-1]!r}. For "

@@ -26,6 +26,14 @@ class MixtureRegressionResults(MixtureResults):
     ----------
     coef : pandas.DataFrame
         Coefficients, terms by components. A shared one is repeated, and a point mass has NaN.
+
+    Examples
+    --------
+    >>> import emstats as em
+    >>> tone = em.datasets.load("tone")
+    >>> res = em.MixtureRegression.from_formula("tuned ~ stretchratio", tone).fit()
+    >>> res.predict({"stretchratio": [2.0]}).round(1).tolist()
+    [2.0]
     """
 
     model: RegressionModel

@@ -104,7 +104,8 @@ class EffectsResults(Results, ABC):
 
         A number has the average of the rows' slopes. A factor has the average difference that it makes to
         give every row one level instead of the first. The errors take the covariates as fixed. With random
-        effects or truncation, the mean is that of the population.
+        effects or truncation, the mean is that of the population. A column of 0 and 1 is a number, unless
+        it stands in ``C()``. It warns if a slope leaves out a jump, as of ``I(x > 0)``.
 
         Parameters
         ----------
@@ -185,6 +186,10 @@ class EffectsResults(Results, ABC):
         Returns
         -------
         MarginalEffects
+
+        References
+        ----------
+        Cameron and Trivedi (2005), Microeconometrics: Methods and Applications, Cambridge University Press.
         """
         check_choice("at", at, ["overall", "mean", "median", "zero"])
         check_choice("method", method, ["dydx", "eyex", "dyex", "eydx"])

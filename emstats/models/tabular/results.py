@@ -159,7 +159,8 @@ class TabularResults(EffectsResults):
                 "residuals. Use quantile_residuals()."
             )
         variances = np.transpose([own.variance() for own in each]).reshape(np.shape(self.resid))
-        if np.isinf(variances).any():
+        # A row of no trials has neither a residual nor a variance.
+        if (np.isinf(variances) & np.isfinite(np.asarray(self.resid))).any():
             warn(
                 "ValueWarning",
                 "The variance is infinite, so Pearson's residuals are NaN. Use quantile_residuals().",

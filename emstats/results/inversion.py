@@ -1,0 +1,86 @@
+"""For each row, the least value at which a rising function, such as a cdf, reaches its target."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from emstats._typing import Array
+
+# For a value in each of some rows: whether it reaches the target, and a smooth measure of by how much.
+Excess = Callable[[Array, Array], tuple[Array, Array]]
+
+_TOLERANCE = 1e-14
+# Rows that interpolation has not settled by then are bisected.
+_INTERPOLATIONS = 20
+
+
+def _enclose(excess: Excess, rows: Array, ends: Array) -> tuple[Array, Array]:
+    """Move the `ends`, (2, rows), out until only the upper reaches. Gives whether each does, and how far."""
+    width = np.maximum(np.abs(ends).max(axis=0) / 16, 1e-30)
+    reached, gaps = map(np.array, zip(*(excess(end, rows) for end in ends), strict=True))
+    left = np.arange(len(rows))
+    for _ in range(300):
+        if not len(left := left[reached[0, left] | ~reached[1, left]]):
+            break
+        side = 1 - reached[0, left]
+        for own in (ends, reached, gaps):
+            own[1 - side, left] = own[side, left]
+        ends[side, left] += (2 * side - 1) * width[left]
+        reached[side, left], gaps[side, left] = excess(ends[side, left], rows[left])
+        width[left] *= 4
+    return reached, gaps
+
+
+def _ordinal(bits: Array) -> Array:
+    """Between the bits of floats and integers in the same order. It is its own inverse."""
+    return np.where(bits < 0, np.iinfo(np.int64).min - bits, bits)
+
+
+def _middle(low: Array, high: Array) -> Array:
+    """Halving the floats between the ends, not the distance, is exact at any scale."""
+    low, high = _ordinal(low.view(np.int64)), _ordinal(high.view(np.int64))
+    return _ordinal((low >> 1) + (high >> 1) + (low & high & 1)).view(float)
+
+
+def _interpolated(low: Array, high: Array, under: Array, over: Array, margin: Array) -> Array:
+    """Where the chord crosses, but no nearer to an end than `margin`, so that both ends close in."""
+    share = np.where(np.isfinite(over - under) & (over > under), under / (under - over), 0.5)
+    trial = np.clip(low + share * (high - low), low + margin, high - margin)
+    # A point mass lies at zero, if anywhere, and no chord would hit it.
+    return np.where((low < 0) & (high >= 0), np.where(high > 0, 0.0, -5e-324), trial)
+
+
+@np.errstate(all="ignore")
+def least_reaching(excess: Excess, rows: Array, ends: Array, is_whole: bool) -> Array:
+    """In each of the `rows`, from `ends` (2, rows) that need not enclose it. It is inf if none reaches.
+
+    The method is regula falsi with the weights of Anderson and Björck (1973), BIT 13.
+    """
+    reached, gaps = _enclose(excess, rows, ends)
+    found, left = np.full(len(rows), np.inf), np.flatnonzero(reached[1])
+    (low, high), (under, over) = ends[:, left], gaps[:, left]
+    low, high = (np.floor(np.maximum(low, -1)), np.floor(high)) if is_whole else (low, high)
+    span, last = high - low, np.full(len(left), -1)
+    for count in itertools.count():
+        size = np.minimum(span, np.minimum(np.abs(low), np.abs(high)))
+        margin = np.maximum(_TOLERANCE * size, np.spacing(np.minimum(np.abs(low), np.abs(high))))
+        margin = np.maximum(margin, 1.0) if is_whole else margin
+        is_open = high - low > margin
+        if not is_open.all():
+            found[left] = high
+            state = (left, low, high, under, over, span, last, margin)
+            left, low, high, under, over, span, last, margin = (own[is_open] for own in state)
+        if not len(left):
+            break
+        trial = _interpolated(low, high, under, over, margin) if count < _INTERPOLATIONS else high
+        trial = np.floor(trial) if is_whole else trial
+        if (is_stuck := ~((low < trial) & (trial < high))).any():
+            trial = np.where(is_stuck, np.floor((low + high) / 2) if is_whole else _middle(low, high), trial)
+        now, gap = excess(trial, rows[left])
+        # An end that stays twice counts for less.
+        weight = 1 - gap / np.where(now, over, under)
+        weight = np.where(now == last, np.where(weight > 0, weight, 0.5), 1.0)
+        low, high, last = np.where(now, low, trial), np.where(now, trial, high), now
+        under, over = np.where(now, under * weight, gap), np.where(now, gap, over * weight)
+    return found
