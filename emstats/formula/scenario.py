@@ -191,6 +191,8 @@ class Scenario:
             if factor.levels is not None and name in usage.whole_terms | usage.only_levels:
                 return tuple(map(plain_level, factor.levels))
         column = self.observed[name]
+        if column.dtype.kind in "mM":
+            return tuple(column.dropna().drop_duplicates().sort_values())
         return None if column.dtype.kind in "fiu" else levels_of(column)
 
     def _refuse_dependence(self, name: str) -> None:

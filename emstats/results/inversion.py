@@ -10,7 +10,6 @@ from emstats._typing import Array
 # For a value in each of some rows: whether it reaches the target, and a smooth measure of by how much.
 Excess = Callable[[Array, Array], tuple[Array, Array]]
 
-_TOLERANCE = 1e-14
 # Rows that interpolation has not settled by then are bisected.
 _INTERPOLATIONS = 20
 
@@ -43,10 +42,12 @@ def _middle(low: Array, high: Array) -> Array:
     return _ordinal((low >> 1) + (high >> 1) + (low & high & 1)).view(float)
 
 
-def _interpolated(low: Array, high: Array, under: Array, over: Array, margin: Array) -> Array:
-    """Where the chord crosses, but no nearer to an end than `margin`, so that both ends close in."""
+def _interpolated(low: Array, high: Array, under: Array, over: Array, stays: Array) -> Array:
+    """Where the chord crosses. The longer one end `stays`, the further it keeps from the other."""
     share = np.where(np.isfinite(over - under) & (over > under), under / (under - over), 0.5)
-    trial = np.clip(low + share * (high - low), low + margin, high - margin)
+    trial = low + share * (high - low)
+    margin = np.minimum(np.spacing(np.abs(trial)) * 8.0**stays, (high - low) / 2)
+    trial = np.clip(trial, low + margin, high - margin)
     # A point mass lies at zero, if anywhere, and no chord would hit it.
     return np.where((low < 0) & (high >= 0), np.where(high > 0, 0.0, -5e-324), trial)
 
@@ -61,26 +62,23 @@ def least_reaching(excess: Excess, rows: Array, ends: Array, is_whole: bool) -> 
     found, left = np.full(len(rows), np.inf), np.flatnonzero(reached[1])
     (low, high), (under, over) = ends[:, left], gaps[:, left]
     low, high = (np.floor(np.maximum(low, -1)), np.floor(high)) if is_whole else (low, high)
-    span, last = high - low, np.full(len(left), -1)
+    last, stays = np.full(len(left), -1), np.zeros(len(left))
     for count in itertools.count():
-        size = np.minimum(span, np.minimum(np.abs(low), np.abs(high)))
-        margin = np.maximum(_TOLERANCE * size, np.spacing(np.minimum(np.abs(low), np.abs(high))))
-        margin = np.maximum(margin, 1.0) if is_whole else margin
-        is_open = high - low > margin
-        if not is_open.all():
+        middle = np.floor((low + high) / 2) if is_whole else _middle(low, high)
+        if not (is_open := (low < middle) & (middle < high)).all():
             found[left] = high
-            state = (left, low, high, under, over, span, last, margin)
-            left, low, high, under, over, span, last, margin = (own[is_open] for own in state)
+            state = (left, low, middle, high, under, over, last, stays)
+            left, low, middle, high, under, over, last, stays = (own[is_open] for own in state)
         if not len(left):
             break
-        trial = _interpolated(low, high, under, over, margin) if count < _INTERPOLATIONS else high
-        trial = np.floor(trial) if is_whole else trial
-        if (is_stuck := ~((low < trial) & (trial < high))).any():
-            trial = np.where(is_stuck, np.floor((low + high) / 2) if is_whole else _middle(low, high), trial)
+        trial = _interpolated(low, high, under, over, stays) if count < _INTERPOLATIONS else middle
+        trial = np.clip(np.floor(trial), low + 1, high - 1) if is_whole else trial
+        trial = np.where((low < trial) & (trial < high), trial, middle)
         now, gap = excess(trial, rows[left])
         # An end that stays twice counts for less.
         weight = 1 - gap / np.where(now, over, under)
-        weight = np.where(now == last, np.where(weight > 0, weight, 0.5), 1.0)
+        stays = (stays + 1) * (now == last)
+        weight = np.where(stays > 0, np.where(weight > 0, weight, 0.5), 1.0)
         low, high, last = np.where(now, low, trial), np.where(now, trial, high), now
         under, over = np.where(now, under * weight, gap), np.where(now, gap, over * weight)
     return found

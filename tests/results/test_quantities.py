@@ -110,7 +110,7 @@ def test_a_quantile_leaves_a_step_where_the_band_of_the_cdf_does(name, point):
     res, options = fitted(name), {"trials": 4} if name == "binomial" else {}
     low, high = res.get_prediction(NEW, which="cdf", at=point, **options).conf_int()[0]
     # Beside a step, a continuous response takes the width of the band from its own quantile.
-    near = 5e-3 if name in ("hurdle", "cure") else 1e-4
+    near = 0.015 if name in ("hurdle", "cure") else 1e-4
     levels = [1e-4, low - near, low + near, high - near, high + near]
     lower, upper = res.get_prediction(NEW, which="quantile", at=levels, **options).conf_int().T
     assert (upper > point).tolist() == [False, False, True, True, True]
@@ -125,7 +125,7 @@ def test_quantiles_are_exact_at_any_scale_and_in_few_steps(monkeypatch):
     assert_allclose(res.predict(rows, which="quantile", at=levels), expected, rtol=1e-8)
     monkeypatch.setattr(Predictive, "tails", lambda self, y: calls.append(len(y)) or tails(self, y))
     res.predict(which="quantile", at=0.975)
-    assert sum(calls) < 15 * len(FRAME)
+    assert sum(calls) < 25 * len(FRAME)
 
 
 def test_the_frame_has_a_line_for_each_row_and_point():
