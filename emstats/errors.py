@@ -161,6 +161,8 @@ def checked_options(function: Function) -> Function:
     if len(known) < len(parameters):
         known += _WITH_NEW_ROWS.split()
     owner = function.__qualname__.removesuffix(".__init__")
+    # The classes that results inherit their methods from mean nothing to the caller.
+    owner = function.__name__ if ".results" in function.__module__ or "Results." in owner else owner
 
     @functools.wraps(function)
     def checked(*args: Any, **kwargs: Any) -> Any:

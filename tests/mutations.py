@@ -67,6 +67,8 @@ LEVELS, TRUNCATION, CURE = (
 FAMILIES, PLOTS = "tests/families/test_mixtures.py", "tests/graphics/test_responses.py"
 SURVEY, CONSTRAINTS = "tests/inference/test_survey.py", "tests/models/mixture/test_constraints.py"
 PENALIZED = "tests/models/regression/test_penalized.py"
+FOLDS, HABITS = "tests/selection/test_validation.py", "tests/results/test_habits.py"
+MARGINS, BANDS = (f"tests/results/test_{name}.py" for name in ("margins", "quantities"))
 SANDWICH = f"{PENALIZED}::test_the_sandwich_is_the_sensitivity_of_the_estimate_to_each_row"
 
 # For each file: the name, the old text, the new text and the selection.
@@ -458,6 +460,37 @@ TABLE = {
     ],
     "graphics/curves.py": [
         ("plot-level", "replace(whole, column=number)", "replace(whole, column=0)", PLOTS),
+    ],
+    "inference/folds.py": [
+        ("folds-random", "rng.multivariate_hypergeometric(left, left.sum() // remaining)",
+         "left // remaining", FOLDS),
+    ],
+    "selection/validation.py": [
+        ("folds-survey-repeats", 'if cov_type == "survey" and', "if False and", FOLDS),
+        ("folds-held-out", "training = self._part(1 - shares)", "training = self.rows", FOLDS),
+        ("folds-surprise", "_SURPRISE = 2 * np.log(1e4)", "_SURPRISE = np.inf", FOLDS),
+    ],
+    "results/numbers.py": [
+        ("report-f-test", "request.cluster_df or self.df_resid", "self.df_resid", HABITS),
+    ],
+    "results/paper.py": [
+        ("report-strays", "self.take(kept) if any(named) else self", "self", "tests/selection/test_table.py"),
+    ],
+    "results/quantities.py": [
+        ("report-quantile", "self._score(self.below, self.above)[1]", "self._score(*start)[1]", BANDS),
+    ],
+    "formula/slopes.py": [
+        ("margins-origin", "max(_STEP, np.cbrt(np.finfo(float).eps * origin))", "_STEP", MARGINS),
+        ("margins-outlier", "np.clip(high - low, 1e-4 * sd, sd) if high > low else sd", "sd", MARGINS),
+    ],
+    "formula/scenario.py": [
+        ("margins-jump", "return not is_whole and has_jump(", "return False and has_jump(", MARGINS),
+    ],
+    "results/margins.py": [
+        ("margins-missing", "(weights * ~np.isnan(distance)).sum()", "weights.sum()", MARGINS),
+    ],
+    "models/tabular/effects.py": [
+        ("margins-by-column", "spread := spread_variables(data.recipe, roles)", "spread := []", MARGINS),
     ],
 }
 # fmt: on

@@ -69,6 +69,11 @@ def test_the_overview_names_every_export_and_no_internal_member():
     assert rows and set(re.findall(r"`(\w+)[`(]", " ".join(rows))) <= members
 
 
+def test_docstrings_are_complete():
+    found = {docstrings.place_of(entry): docstrings.lacks(entry) for entry in docstrings.documented()}
+    assert {place: faults for place, faults in found.items() if faults} == {}
+
+
 COMPLETE = """Halve.
 
 Parameters

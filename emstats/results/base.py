@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _MUCH_MISSING = 0.9
 # With more parameters than this, a summary is too long for a notebook, and its errors may be slow.
 _MOST_DISPLAYED = 400
-_REMOVED = "needs the rows of the fit, which remove_data() dropped. Pass new rows, or fit again."
+_REMOVED = "needs the rows of the fit, which remove_data() dropped. Fit again, unless it takes new rows."
 
 
 class Results(FitNumbers):

@@ -31,6 +31,8 @@ class Smoother(ABC):
     name: ClassVar[str]
     # A linear smoother leaves the straight line to its caller, and has standard errors.
     is_linear: ClassVar[bool] = True
+    # Whether the curve changes course wherever a row enters or leaves its window.
+    is_jagged: ClassVar[bool] = False
 
     @property
     def chooses_df(self) -> bool:

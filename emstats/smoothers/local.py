@@ -92,6 +92,7 @@ class RunningLines(Local):
     """Least-squares lines on the rows within span / 2 in rank on either side."""
 
     name = "rl"
+    is_jagged = True
 
     def _kernel(self, nodes: Array, counts: Array) -> Array:
         return rank_windows(counts, self.span)

@@ -17,6 +17,7 @@ class RunningMedian(Local):
 
     name = "rmed"
     is_linear = False
+    is_jagged = True
     _continues_sloping = False
     span: float = 0.2
 

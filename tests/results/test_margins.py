@@ -151,6 +151,16 @@ def test_what_an_effect_leaves_out_is_said(terms, message):
         res.margins()
 
 
+@pytest.mark.parametrize("smoother", ["rl", "rmed"])
+def test_the_slope_of_a_jagged_curve_is_doubted(smoother):
+    with warnings.catch_warnings(action="ignore"):
+        res = em.GAM.from_formula(f"y ~ {smoother}(x) + z", FRAME).fit()
+    res.margins("z")
+    for method in (res.margins, res.get_margeff):
+        with pytest.warns(ValueWarning, match="jagged"):
+            method()
+
+
 def test_weights_repeat_rows_and_an_exposure_moves_with_its_variable():
     formula, options = "count ~ x * g + z", {"family": "poisson", "exposure": "z"}
     res = fit(formula, freq_weights="k", **options)

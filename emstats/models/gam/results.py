@@ -240,6 +240,11 @@ class GAMResults(TabularResults):
         return points
 
     @property
+    def _rough_terms(self) -> list[str]:
+        terms, curves = self._designs["exog"].column_terms, self.additive.structure.curves.values()
+        return [terms[own.column] for own in curves if own.smoother.is_jagged]
+
+    @property
     def caveats(self) -> list[str]:
         curves = ["the row of a smooth term is only the slope of its linear part"]
         return super().caveats + curves * bool(self.additive.structure.curves)

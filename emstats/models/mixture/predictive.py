@@ -52,20 +52,37 @@ class MixturePredictive(Predictive):
                 is_logged = family.extras[j - 1] not in family.real_extras
                 yield derivatives[j] * np.exp(-component.extras[j - 1] * is_logged)
 
-    def gradient(self) -> Array:
-        gradient = np.zeros((len(self._positions), len(self.rows)))
+    def _parts(self) -> Iterator[tuple[Array, Array, Array]]:
+        """Some places among the estimates, and two factors of the derivatives there, (places, rows)."""
         for component, share, places in zip(self.components, self.prior, self.places, strict=True):
             slopes = self.slopes(component, list(places)) if share.any() else ()
             for at, slope in zip(places.values(), slopes, strict=False):
-                gradient[np.searchsorted(self._positions, at)] += share * slope
+                yield np.searchsorted(self._positions, at), share, slope
         if self.mixing.size:
             # The derivative in a proportion is the excess of its component's mean, and in a log-odds
             # that times the proportion.
             excess = np.where(self.prior > 0, self.component_means() - self.mean(), 0.0)
-            if self.membership is not None:
-                excess = (self.prior * excess)[1:, None] * self.membership
-            gradient[-self.mixing.size :] = excess.reshape(self.mixing.size, len(self.rows))
+            at = np.arange(len(self._positions))[-self.mixing.size :]
+            if self.membership is None:
+                yield at, np.ones(len(self.rows)), excess
+            else:
+                for own, share in zip(
+                    at.reshape(len(excess) - 1, -1), (self.prior * excess)[1:], strict=True
+                ):
+                    yield own, share, self.membership
+
+    def gradient(self) -> Array:
+        gradient = np.zeros((len(self._positions), len(self.rows)))
+        for at, share, slope in self._parts():
+            for j, own in zip(at, np.broadcast_to(slope, (len(at), len(self.rows))), strict=True):
+                gradient[j] += share * own
         return gradient.T
+
+    def summed_gradient(self, weights: Array) -> Array:
+        total = np.zeros(len(self._positions))
+        for at, share, slope in self._parts():
+            total[at] += np.broadcast_to(slope, (len(at), len(self.rows))) @ (share * weights)
+        return total
 
     def indicator(self, component: int) -> Self:
         """The distribution of a response that is 1 in one component, whose mean is thus its probability."""

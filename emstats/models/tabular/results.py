@@ -316,7 +316,8 @@ class TabularResults(EffectsResults):
         Returns
         -------
         pandas.Series or numpy.ndarray
-            A row with a missing value gives NaN, or is left out of its group.
+            A row with a missing value gives NaN, or is left out of its group. Of several responses, those
+            that a row has are used.
 
         Examples
         --------
