@@ -343,7 +343,7 @@ TABLE = {
     "formula/sizes.py": [
         ("formula-width", "check_design_size(n_rows, total)", "pass", "tests/formula/test_sizes.py"),
     ],
-    "models/tabular/results.py": [
+    "models/tabular/units.py": [
         ("formula-weights", 'options.append("freq_weights")', "pass", ROWS),
     ],
     "models/latent_class/items.py": [
