@@ -330,6 +330,14 @@ def _as_frame(
     return frames.as_frame(data, {*usage.values, *usage.dotted, *named, *optional}, required)
 
 
+def mark_as_learnt(usage: Usage, recipe: Recipe, designs: Collection[str]) -> None:
+    """Have the columns of these `designs` cleaned as they were for the fit."""
+    factors = (factor for name in designs for factor in recipe.designs[name].factors)
+    usage.as_labels |= Usage.of(factor.code for factor in factors if factor.levels is not None).whole_terms
+    if recipe.types is None:
+        usage.computed.clear()
+
+
 def read_new_table(
     recipe: Recipe, data: Any, designs: Collection[str], row_options: Mapping[str, Any], with_response: bool
 ) -> NewRows:
@@ -337,11 +345,7 @@ def read_new_table(
     codes = [factor.code for name in designs for factor in recipe.designs[name].factors]
     response_codes = [factor.code for factor in recipe.response] if with_response else []
     usage = _usage(codes, response_codes, recipe.response_form)
-    for name in designs:
-        categorical = [factor.code for factor in recipe.designs[name].factors if factor.levels is not None]
-        usage.as_labels.update(Usage.of(categorical).whole_terms)
-    if recipe.types is None:
-        usage.computed.clear()
+    mark_as_learnt(usage, recipe, designs)
     frame = _as_frame(data, usage, recipe.namespace, [v for v in row_options.values() if isinstance(v, str)])
     raw, _ = resolve(usage, frame, recipe.namespace, is_new=True)
     per_row = read_row_options(frame, row_options)

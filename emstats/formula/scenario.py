@@ -15,7 +15,7 @@ from emstats.formula import tables
 from emstats.formula.data import ModelData
 from emstats.formula.design import Columns, Design, Factor, Product
 from emstats.formula.levels import FEW_LEVELS, levels_of, plain_level
-from emstats.formula.reading import clean_columns
+from emstats.formula.reading import clean_columns, mark_as_learnt
 from emstats.formula.rows import Rows
 from emstats.formula.rowwise import dependent_terms
 from emstats.formula.slopes import Expression, has_jump, mean_step, slopes, widths
@@ -56,9 +56,7 @@ def _of_columns(names: Collection[str]) -> Design:
 def _formula_columns(data: ModelData, designs: Mapping[str, Design]) -> Columns:
     factors = [factor for design in designs.values() for factor in design.factors]
     usage, rows = Usage.of(factor.code for factor in factors), data.rows
-    usage.as_labels |= Usage.of(factor.code for factor in factors if factor.levels is not None).whole_terms
-    if data.recipe.types is None:
-        usage.computed.clear()
+    mark_as_learnt(usage, data.recipe, designs)
     source = pd.DataFrame() if data.source is None else data.source
     raw = {name: tables.get_column(source, name) for name in usage.values if name in source.columns}
     columns = clean_columns(raw, usage, rows.kept, rows.index)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from emstats._typing import Figure, Panels
 from emstats.errors import DataError, checked_options, list_names
-from emstats.formula.tables import shown
+from emstats.formula.scenario import values_text
 from emstats.graphics import canvas
 from emstats.results.margins import Margins
 
@@ -95,7 +95,7 @@ def _curves(panel: Any, table: pd.DataFrame) -> list[tuple[Any, str]]:
             places = places + (k - (len(lines) - 1) / 2) * apart
             panel.vlines(places, low, high, color=canvas.colour(k))
             style |= {"marker": "o"} | ({} if is_number else {"linestyle": "none"})
-        label = ", ".join(f"{name} = {shown(value)}" for name, value in zip(others, key, strict=True))
+        label = values_text(dict(zip(others, key, strict=True)))
         entries.append((panel.plot(places, effect, **style)[0], label))
     if not is_number:
         canvas.level_ticks(panel, list(along.unique()))

@@ -158,7 +158,7 @@ class CovarianceRequest:
             return 1.0
         if df_resid <= 0 or self.n_units <= 1:
             raise DataError("cov_type='HC1' needs more rows than coefficients, and two groups. Use 'HC0'.")
-        return self.n_units / (self.n_units - 1) * (nobs - 1) / df_resid
+        return small_sample_factor(self.n_units, nobs, df_resid)
 
     def cluster_products(self, scores: Array, weights: Array, nobs: float, n_constraints: int = 0) -> Array:
         """The middle of the sandwich, from the units' scores (parameters, units) and weights."""
@@ -166,7 +166,7 @@ class CovarianceRequest:
         sums = np.array([np.bincount(self.clusters, row * weights) for row in scores])
         if self.design is not None:
             return self.design.variance(sums)
-        count = np.count_nonzero(np.bincount(self.clusters, weights))
+        count = int(np.count_nonzero(np.bincount(self.clusters, weights)))
         if count < 2:
             raise DataError("cov_kwds['groups'] has a single cluster with any weight. It needs at least two.")
         spare = nobs - len(scores) + n_constraints
@@ -175,8 +175,13 @@ class CovarianceRequest:
                 "The correction for clusters needs more rows than parameters. Put 'use_correction': False "
                 "in cov_kwds."
             )
-        correction = count / (count - 1) * (nobs - 1) / spare if self.use_correction else 1.0
+        correction = small_sample_factor(count, nobs, spare) if self.use_correction else 1.0
         return correction * sums @ sums.T
+
+
+def small_sample_factor(n_units: float, nobs: float, df_resid: float) -> float:
+    """What a sandwich over so many clusters, groups or rows is multiplied by."""
+    return n_units / (n_units - 1) * (nobs - 1) / df_resid
 
 
 def _count_locations(parameters: Sequence[Parameter], jacobian: Array) -> int:

@@ -1,6 +1,6 @@
 """Marginal effects by column of the design, and what they share with those by variable."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from emstats.errors import check_level, list_names
 from emstats.formula.rows import Rows
 from emstats.formula.slopes import widths
 from emstats.formula.variation import Column
+from emstats.inference.covariance import delta_variance
 from emstats.results.formats import Summarised, Table, inference_header, number
 from emstats.results.hypotheses import normal_quantile
 from emstats.results.predictive import Predictive
@@ -61,6 +62,15 @@ def average_effect(
     shares = shares * column.values if method.endswith("ex") and not is_switch else shares
     before, after = (column.set_to(end, clear_term=is_switch) for end in ends)
     return difference(distribution, before, after, shares, method.startswith("ey"))
+
+
+def with_covariance(
+    effects: Iterable[tuple[float, Array]], targets: Mapping[str, Distribution], rows: Rows
+) -> tuple[Array, Array]:
+    """Effects and their covariance, from each with its gradient. All `targets` rest on the same estimates."""
+    estimates, gradients = map(np.array, zip(*effects, strict=True))
+    first = next(iter(targets.values()))(rows.take(np.arange(1)))
+    return estimates, delta_variance(gradients, first.covariance())
 
 
 class Effects(Summarised):

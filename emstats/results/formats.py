@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -113,8 +112,3 @@ class Summarised:
 
     def _repr_html_(self) -> str:
         return str(self.summary().as_html())
-
-
-def frame_html(frame: pd.DataFrame, **options: Any) -> str:
-    """pandas' own table, which escapes its cells."""
-    return str(frame.to_html(border=0, **options))

@@ -12,8 +12,14 @@ from emstats.errors import DataError, check_choice, list_names, warn
 from emstats.formula.levels import plain_level
 from emstats.formula.scenario import NoEffectError, Scenario, values_text
 from emstats.formula.variation import weighted_median
-from emstats.inference.covariance import delta_variance
-from emstats.results.effects import Distribution, Effects, difference, no_covariates, rough_caution
+from emstats.results.effects import (
+    Distribution,
+    Effects,
+    difference,
+    no_covariates,
+    rough_caution,
+    with_covariance,
+)
 
 _MOST_SETTINGS = 2000
 
@@ -176,10 +182,7 @@ def average_margins(
     labels = dict.fromkeys(key[0] for key in effects)
     keys = [(label, *setting) for label in labels for setting in settings]
     index = pd.MultiIndex.from_tuples(keys, names=[None, *listed]) if listed else pd.Index(list(labels))
-    estimates, gradients = map(np.array, zip(*(effects[key] for key in keys), strict=True))
-    covariance = delta_variance(
-        gradients, next(iter(targets.values()))(scenario.rows.take(np.arange(1))).covariance()
-    )
+    estimates, covariance = with_covariance((effects[key] for key in keys), targets, scenario.rows)
     firsts = {name: levels[0] for name in names if (levels := scenario.compared_levels(name))}
     notes = [*cautions, *notes]
     notes += [f"Differences are from the first level: {values_text(firsts)}."] * bool(firsts)

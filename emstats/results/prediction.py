@@ -7,7 +7,7 @@ import pandas as pd
 
 from emstats._typing import Array
 from emstats.errors import DataError, check_level, warn
-from emstats.results.formats import frame_html, html_block
+from emstats.results.formats import html_block
 from emstats.results.hypotheses import normal_quantile
 from emstats.results.limits import holding, mean_limits
 from emstats.results.predictive import Predictive
@@ -26,7 +26,7 @@ class _Predictions:
         return f"{self._title}, with 95% intervals\n{self.summary_frame()!r}"
 
     def _repr_html_(self) -> str:
-        table = frame_html(self.summary_frame(), max_rows=20, show_dimensions="truncate")
+        table = self.summary_frame().to_html(border=0, max_rows=20, show_dimensions="truncate")
         return html_block([table], [f"{self._title}, with 95% intervals."])
 
 

@@ -11,17 +11,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from emstats._typing import Array, Params
-from emstats.engine.policy import SAME
-from emstats.engine.record import FitOptions, FitRecord
-from emstats.engine.search import maximize
+from emstats.engine.record import FitOptions
 from emstats.engine.threads import single_threaded_blas
-from emstats.errors import DataError, FitError
+from emstats.errors import DataError
 from emstats.formula.tables import is_missing, row_values
 from emstats.inference.covariance import Covariance, explain_lost
 from emstats.inference.estimators import CovarianceRequest
 from emstats.models.base import Model, Setup
-from emstats.models.custom.problem import CustomProblem, DescentError
+from emstats.models.custom.problem import CustomProblem
 from emstats.models.custom.results import EMResults
+from emstats.models.custom.search import climb, search_further
 from emstats.models.custom.space import Space
 from emstats.records import saved
 from emstats.results.estimate import Estimate, Facts, LikelihoodKey
@@ -391,9 +390,9 @@ class EMModel(Model[EMResults]):
     ) -> EMResults:
         with single_threaded_blas(), np.errstate(all="ignore"):
             problem = self._problem(start_params).calibrated()
-            record = _climb(problem, options)
+            record = climb(problem, options)
             if start_params is None and options.n_starts != 1:
-                record = _search_further(problem, options, record)
+                record = search_further(problem, options, record)
             # Whether the information is singular is judged in the units that hold at the estimate.
             problem = replace(problem, start=record.theta).calibrated()
             record = replace(record, theta=problem.start, curvature=None)
@@ -446,35 +445,3 @@ class EMModel(Model[EMResults]):
 
     def likelihood_key(self) -> LikelihoodKey:
         return {"custom": True}
-
-
-def _climb(problem: CustomProblem, options: FitOptions) -> FitRecord:
-    """The fit from the user's own start, with each EM step checked."""
-    try:
-        record = maximize(problem, options, problem.start)
-    except DescentError:
-        raise
-    except FitError as error:
-        raise FitError(problem.explain_failure(options.maxiter)) from error
-    if options.method == "em" and record.converged:
-        problem.check_step(record.theta, len(record.history) + 1)
-    return record
-
-
-def _search_further(problem: CustomProblem, options: FitOptions, own: FitRecord) -> FitRecord:
-    """The best of many starts if it is a clearly higher maximum. Otherwise the user's labels are kept.
-
-    A start of ours may lie where the user's steps were never meant to work, so it cannot raise.
-    """
-    try:
-        found = maximize(replace(problem, strict=False), options)
-        if found.converged and (
-            found.value > own.value + SAME or (not own.converged and found.value > own.value)
-        ):
-            problem.check_step(found.theta, len(found.history) + 1)
-            return found
-    except FitError:
-        return own
-    best = [abs(value - own.value) <= SAME for value in found.starts["llf"]]
-    details = {**own.details, "n_starts": len(best), "n_best": sum(best)}
-    return replace(own, starts={**found.starts, "best": best}, details=details)

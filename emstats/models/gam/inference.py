@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from emstats._typing import Array
-from emstats.inference.estimators import CovarianceRequest
+from emstats.inference.estimators import CovarianceRequest, small_sample_factor
 from emstats.models.gam.backfitting import AdditiveDesign, Backfitting, whitening
 from emstats.models.gam.likelihood import FLAT, ResponseLikelihood
 from emstats.models.gam.scoring import State
@@ -127,7 +127,7 @@ class LinearizedFit:
             totals[:, labels] = sums
             return request.design.variance(totals)
         count = sums.shape[1]
-        correction = count / (count - 1) * (self.nobs - 1) / self.df_resid if request.use_correction else 1.0
+        correction = small_sample_factor(count, self.nobs, self.df_resid) if request.use_correction else 1.0
         return correction * sums @ sums.T
 
     @cached_property

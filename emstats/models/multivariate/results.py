@@ -7,10 +7,9 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-import scipy
 from numpy.typing import ArrayLike
 
-from emstats._typing import Array, Labelled, Numbers, Seed, TableLike
+from emstats._typing import Array, Labelled, Seed, TableLike
 from emstats.engine.record import FitOptions, generator
 from emstats.errors import DataError, check_count, checked_options
 from emstats.families.location_scale import Gaussian
@@ -34,19 +33,6 @@ _ACROSS = 4
 class _NormalPredictive(JointPredictive):
     normals: Callable[[], Normals]
     noise: Box | None
-
-    def quantile(self, q: Numbers) -> Array:
-        """The components' own quantiles enclose it, which makes bisection four times quicker."""
-        if self.noise is not None:
-            return super().quantile(q)
-        means, scales = self.component_means(), np.exp([own.extras[0] for own in self.components])
-        ends = means + scales * scipy.special.ndtri(q)
-        low, high = ends.min(axis=0), ends.max(axis=0)
-        for _ in range(60):
-            middle = (low + high) / 2
-            reached = (self.prior * scipy.special.ndtr((middle - means) / scales)).sum(axis=0) >= q
-            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-        return high
 
     def draw(self, labels: Array, rng: np.random.Generator) -> Array:
         normals = self.normals()

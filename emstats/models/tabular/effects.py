@@ -16,7 +16,6 @@ from emstats.formula.rows import Rows
 from emstats.formula.scenario import Scenario
 from emstats.formula.slopes import mean_step
 from emstats.formula.variation import Column, namesakes, spread_variables, summary_row
-from emstats.inference.covariance import delta_variance
 from emstats.models.tabular.model import FormulaModel
 from emstats.results.base import Results
 from emstats.results.effects import (
@@ -25,6 +24,7 @@ from emstats.results.effects import (
     average_effect,
     no_covariates,
     rough_caution,
+    with_covariance,
 )
 from emstats.results.margins import Margins, average_margins
 from emstats.results.predictive import Predictive
@@ -220,10 +220,7 @@ class EffectsResults(Results, ABC):
             )
         for message in cautions:
             warn("ValueWarning", message)
-        values, gradients = map(np.array, zip(*effects.values(), strict=True))
-        covariance = delta_variance(
-            gradients, next(iter(targets.values()))(rows.take(np.arange(1))).covariance()
-        )
+        values, covariance = with_covariance(effects.values(), targets, rows)
         facts |= {"Effect on": which, "Method": method, "At": at}
         return MarginalEffects(
             pd.Series(values, list(effects)), covariance, facts, [self._effects_note, *cautions]
