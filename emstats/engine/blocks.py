@@ -33,10 +33,19 @@ class Blocks:
     another implementation can send them to where the blocks are.
     """
 
-    in_memory = True
-
     def __init__(self, blocks: Sequence[Any]) -> None:
         self.blocks = list(blocks)
+
+    @property
+    def in_memory(self) -> bool:
+        return True
+
+    def fetch(self) -> None:
+        """Bring distant blocks, which must be few, into memory for good."""
+
+    def reserve(self) -> "Blocks":
+        """Blocks in memory that stand for all: of distant ones, a weighted sample that takes no pass."""
+        return self
 
     def gather(self, function: Callable[..., Any], *args: Any) -> list[Any]:
         """The function's value for each block."""

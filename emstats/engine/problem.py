@@ -84,12 +84,16 @@ class Problem(Ascent):
     sample_rows: int = 1200
     # Whether one `curvature` costs no more than some tens of EM steps.
     newton_is_affordable: bool = True
-    in_memory: bool = True
     # Whether the covariates of one row can set the units of theta.
     can_have_far_rows: bool = False
     # What a user might do when no start succeeds, and when the objective is finite at none.
     advice: str = "Try other start_params."
     start_advice: str = "Try other start_params."
+
+    @property
+    def in_memory(self) -> bool:
+        """If not, every evaluation reads the rows, and it is their number that counts."""
+        return True
 
     @property
     def cost(self) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.engine.climb import accelerated_em, plain_em, variational
+from emstats.engine.distant import FEW_PARAMETERS, newton_by_sample
 from emstats.engine.exploration import Exploration
 from emstats.engine.memory import keep_freed_memory
 from emstats.engine.newton import Metric, measure
@@ -50,15 +51,16 @@ def _by_way_of_sample(
     is_worthwhile = problem.newton_is_affordable and problem.n_rows > growth * rows / 2
     if not (is_worthwhile and problem.default_starts == 1 and options.method == "em"):
         return None
+    if not problem.in_memory and problem.n_rows > 3 * growth * rows:
+        rows *= growth
     if (sample := problem.sample(rows, rng)) is problem:
         return None
     run = Run(start.theta, -np.inf, start.kind)
     accelerated_em(sample, run, FitOptions(maxiter=min(options.maxiter, 30), tol=SAME / 10), progress)
     if run.status != "converged":
         return None
-    metric = _scaled_metric(problem, sample, run)
     run.begin_again()
-    accelerated_em(problem, run, options, progress, metric)
+    _climb_from_sample(problem, sample, run, options, progress)
     examine(problem, [run])
     return run if run.status == "converged" else None
 
@@ -119,7 +121,7 @@ def _climb_on(stage: Problem, search: Exploration, options: FitOptions) -> list[
         if sound and not _catches_up(run, sound[0], search):
             continue
         if options.method == "em":
-            accelerated_em(stage, run, options, search.progress, _scaled_metric(stage, sample, run))
+            _climb_from_sample(stage, sample, run, options, search.progress)
         else:
             _CLIMBERS[options.method](stage, run, options, search.progress)
         examine(stage, [run])
@@ -140,6 +142,18 @@ def _catches_up(run: Run, best: Run, search: Exploration) -> bool:
         return True
     run.value = np.nan
     return False
+
+
+def _climb_from_sample(
+    stage: Problem, sample: Problem, run: Run, options: FitOptions, progress: Progress
+) -> None:
+    is_near = run.status in ("settled", "converged")
+    if stage.in_memory or stage.n_params > FEW_PARAMETERS or not is_near:
+        accelerated_em(stage, run, options, progress, _scaled_metric(stage, sample, run))
+        return
+    newton_by_sample(stage, sample, run, options, progress)
+    run.status = run.status if np.isfinite(run.value) else "running"
+    accelerated_em(stage, run, options, progress)
 
 
 def _scaled_metric(stage: Problem, sample: Problem, run: Run) -> Metric | None:

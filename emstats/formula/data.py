@@ -1,6 +1,7 @@
 """What a model holds of its data: the recipe that reads a table, and the rows that it read."""
 
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
@@ -89,6 +90,10 @@ class ModelData:
 
     def require_rows(self, what: str) -> None:
         """Refuse `what` by name if the rows are not in memory."""
+
+    def at_hand(self) -> AbstractContextManager[None]:
+        """A stretch of many passes, for which a cluster may keep the rows."""
+        return nullcontext()
 
     def gather(self, function: Callable[..., Any], *args: Any) -> list[Any]:
         """``function(rows, *args)`` for each piece in which the rows are held. No group is divided."""

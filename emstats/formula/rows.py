@@ -15,6 +15,8 @@ from emstats.formula.tables import refuse_rows
 from emstats.records import saved
 
 WEIGHTS = ("freq_weights", "sampling_weights")
+# For the rows of a sample, the chance that each had to be drawn.
+INCLUSION = "inclusion"
 # The ends of `truncate`, where they differ by row.
 LIMITS = ("truncate_lower", "truncate_upper")
 

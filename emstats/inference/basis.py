@@ -13,7 +13,7 @@ from emstats.errors import DataError, list_names
 _SINGULAR = 2e-13
 
 
-def _gram(block: Any, columns: Callable[[Any], Array]) -> Array:
+def gram_of(block: Any, columns: Callable[[Any], Array]) -> Array:
     matrix = columns(block)
     return matrix @ matrix.T
 
@@ -22,12 +22,13 @@ def _triangle(block: Any, columns: Callable[[Any], Array]) -> list[Array]:
     return [np.asarray(np.linalg.qr(columns(block).T, mode="r"))]
 
 
-def triangular_factor(blocks: Blocks, columns: Callable[[Any], Array]) -> Array:
+def triangular_factor(blocks: Blocks, columns: Callable[[Any], Array], gram: Array | None = None) -> Array:
     """R of the QR decomposition of the matrix whose (columns, rows) pieces are `columns(block)`.
 
-    Cholesky's factor serves when the columns are far from collinear, and costs much less.
+    Cholesky's factor serves when the columns are far from collinear, and costs much less. The sum of
+    `gram_of` may be known from another pass.
     """
-    gram = blocks.reduce(_gram, columns)
+    gram = blocks.reduce(gram_of, columns) if gram is None else gram
     lengths = np.sqrt(np.diag(gram))
     if np.isfinite(gram).all() and (lengths > 1e-140).all():
         correlation = gram / np.outer(lengths, lengths)

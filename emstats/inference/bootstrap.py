@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from emstats._typing import Array, Seed
+from emstats.engine.lockstep import in_lockstep
 from emstats.engine.parallel import parallel_map
 from emstats.engine.problem import Problem
 from emstats.engine.record import FitOptions, FitRecord, generator
@@ -142,9 +143,10 @@ def bootstrap_covariance(
         return _examine(resample, parametrization, theta, record, metric)
 
     seeds = replicate_seeds(options.rng, reps)
-    outcomes = parallel_map(
-        replicate, seeds, options.n_jobs if problem.in_memory else 1, options.progress, "Bootstrap"
-    )
+    if problem.in_memory:
+        outcomes = parallel_map(replicate, seeds, options.n_jobs, options.progress, "Bootstrap")
+    else:
+        outcomes = in_lockstep(replicate, seeds, options.progress, "Bootstrap")
     replicates = [outcome for outcome in outcomes if not isinstance(outcome, str)]
     failed, notes = reps - len(replicates), []
     if failed:

@@ -3,6 +3,7 @@
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
@@ -50,6 +51,10 @@ class Model(ABC, Generic[Fit]):
     @property
     def rows_in_memory(self) -> bool:
         return True
+
+    def rows_at_hand(self) -> AbstractContextManager[None]:
+        """A stretch of many passes, for which a cluster may keep the rows."""
+        return nullcontext()
 
     @property
     def k_constant(self) -> int:
@@ -266,8 +271,9 @@ class Model(ABC, Generic[Fit]):
             raise DataError(
                 f"start_params means one start, so n_starts={options.n_starts} cannot hold. Drop one of them."
             )
-        results = self._fit(options, request, start_params)
-        settle(results)
+        with self.rows_at_hand():
+            results = self._fit(options, request, start_params)
+            settle(results)
         results.warn()
         return results
 

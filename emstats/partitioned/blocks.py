@@ -1,56 +1,84 @@
 """The block reduction on Dask: functions go to the rows, and only their sums come back."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
-import dask
+import numpy as np
 
 from emstats.engine.blocks import Blocks, total
-from emstats.errors import silenced
+from emstats.formula.rows import Rows
+
+# Block keys of different partitions must differ, since they seed random numbers.
+_KEYS_PER_PARTITION = 2**32
 
 
-def compute_each(partitions: Sequence[Any], function: Callable[..., Any], *args: Any) -> list[Any]:
-    """``function(partition, *args)`` for each delayed partition, on the active scheduler."""
-    return list(dask.compute(*delay_each(partitions, function, *args)))
+class Partitions(Protocol):
+    """What the blocks need of the data."""
+
+    def add_up(self, function: Callable[..., Any], *args: Any) -> Any: ...
+    def reserve(self) -> list[Rows]: ...
 
 
-def delay_each(partitions: Sequence[Any], function: Callable[..., Any], *args: Any) -> list[Any]:
-    task = dask.delayed(Call(function, args), traverse=False, pure=False)
-    return [task(partition) for partition in partitions]
+@dataclass(frozen=True)
+class Builder:
+    """How rows become blocks: `split` cuts them, and each of `steps` is a function with its arguments."""
+
+    split: Callable[[Rows, int], list[Any]]
+    steps: tuple[tuple[Callable[..., Any], tuple[Any, ...]], ...] = ()
+
+    def __call__(self, rows: Rows, number: int = 0) -> Iterator[Any]:
+        """One at a time, so that each is used while it is in cache."""
+        for block in self.split(rows, number * _KEYS_PER_PARTITION):
+            for function, args in self.steps:
+                with np.errstate(all="ignore"):
+                    block = function(block, *args)
+            yield block
 
 
-class Call:
-    """A function with its trailing arguments, which Dask then neither searches nor hashes."""
+def _gather(rows: Rows, number: int, build: Builder, function: Callable[..., Any], *args: Any) -> list[Any]:
+    with np.errstate(all="ignore"):
+        return [function(block, *args) for block in build(rows, number)]
 
-    def __init__(self, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
-        self.function, self.args = function, args
-        self.__name__ = "emstats-" + getattr(function, "__name__", "task").strip("_")
 
-    def __call__(self, partition: Any) -> Any:
-        # Warnings are for the caller to give, once.
-        with silenced():
-            return self.function(partition, *self.args)
+def _reduce(rows: Rows, number: int, build: Builder, function: Callable[..., Any], *args: Any) -> Any:
+    with np.errstate(all="ignore"):
+        return total(function(block, *args) for block in build(rows, number))
+
+
+def _itself(block: Any) -> Any:
+    return block
 
 
 class DaskBlocks(Blocks):
-    """Each of `partitions` is a delayed `Blocks`.
+    """Blocks that are built from each partition in every pass, until they are fetched."""
 
-    Nothing is kept between passes. So memory does not grow with the data, and a lost worker costs
-    only the partitions that it was reading.
-    """
+    def __init__(self, data: Partitions, build: Builder) -> None:
+        self.data, self.build = data, build
+        self._fetched: Blocks | None = None
 
-    in_memory = False
-
-    def __init__(self, partitions: Sequence[Any]) -> None:
-        self.partitions = list(partitions)
+    @property
+    def in_memory(self) -> bool:
+        return self._fetched is not None
 
     def gather(self, function: Callable[..., Any], *args: Any) -> list[Any]:
-        return [
-            value for part in compute_each(self.partitions, Blocks.gather, function, *args) for value in part
-        ]
+        if self._fetched:
+            return self._fetched.gather(function, *args)
+        return list(self.data.add_up(_gather, self.build, function, *args))
 
     def reduce(self, function: Callable[..., Any], *args: Any) -> Any:
-        return total(compute_each(self.partitions, Blocks.reduce, function, *args))
+        if self._fetched:
+            return self._fetched.reduce(function, *args)
+        return self.data.add_up(_reduce, self.build, function, *args)
 
-    def map(self, function: Callable[..., Any], *args: Any) -> "DaskBlocks":
-        return DaskBlocks(delay_each(self.partitions, Blocks.map, function, *args))
+    def map(self, function: Callable[..., Any], *args: Any) -> Blocks:
+        if self._fetched:
+            return self._fetched.map(function, *args)
+        return DaskBlocks(self.data, replace(self.build, steps=(*self.build.steps, (function, args))))
+
+    def fetch(self) -> None:
+        self._fetched = self._fetched or Blocks(self.gather(_itself))
+
+    def reserve(self) -> Blocks:
+        pieces = enumerate(self.data.reserve())
+        return Blocks([block for number, rows in pieces for block in self.build(rows, number)])

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from emstats.errors import DataError
-from emstats.partitioned.blocks import compute_each
+from emstats.partitioned.passes import compute_each
 
 Categories = Mapping[str, pd.CategoricalDtype]
 

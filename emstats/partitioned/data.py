@@ -1,32 +1,40 @@
 """A model's data as delayed partitions of checked rows."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 
 from emstats._typing import Array
-from emstats.engine.blocks import Blocks
+from emstats.engine.blocks import Blocks, total
+from emstats.engine.memory import reusing_memory
+from emstats.engine.threads import single_threaded_blas
 from emstats.formula.data import DetachedData
 from emstats.formula.recipe import Recipe
 from emstats.formula.rows import Rows
-from emstats.partitioned.blocks import DaskBlocks, compute_each, delay_each
+from emstats.partitioned.blocks import Builder, DaskBlocks
+from emstats.partitioned.keeping import KeptRows
 from emstats.partitioned.lazy import map_rows
+from emstats.partitioned.passes import compute, delay_each, delayed, merged
 from emstats.partitioned.reader import Reader
+from emstats.partitioned.reserve import draw_reserve, reserve_rate
 from emstats.partitioned.shuffling import KeptShuffle
 
-# Block keys of different partitions must differ, since they seed random numbers.
-_KEYS_PER_PARTITION = 2**32
+
+def _unless_empty(rows: Rows, number: int, function: Callable[..., Any], *args: Any) -> Any:
+    with single_threaded_blas(), reusing_memory():
+        return function(rows, number, *args) if len(rows) else None
 
 
-def _unless_empty(rows: Rows, function: Callable[..., Any], *args: Any) -> list[Any]:
-    return [function(rows, *args)] if len(rows) else []
+def _listed(rows: Rows, number: int, function: Callable[..., Any], *args: Any) -> list[Any]:
+    return [function(rows, *args)]
 
 
-def _blocks(rows: Rows, split: Callable[[Rows, int], list[Any]], key: int) -> Blocks:
-    return Blocks(split(rows, key) if len(rows) else [])
+def _fingerprint(rows: Rows, number: int, by_name: bool) -> int:
+    return rows.fingerprint(by_name)
 
 
 def _answer(
@@ -38,37 +46,76 @@ def _answer(
 
 @dataclass(frozen=True, kw_only=True)
 class PartitionedData(DetachedData):
-    """`frame` has the columns in use, and `partitions` are its own. `examples` are a few of its rows."""
+    """`frame` has those columns of `table` that are in use, and `partitions` are its own.
 
+    `examples` are a few of its `n_rows` complete rows.
+    """
+
+    table: Any
     frame: Any
     partitions: Sequence[Any]
+    n_rows: int
     shuffle: KeptShuffle | None
     reader: Reader
     examples: pd.DataFrame
+    kept: KeptRows
     # Shared by the copies that each model makes.
-    _known: dict[str, int] = field(default_factory=dict)
+    _known: dict[str, Any] = field(default_factory=dict)
 
     @property
     def units(self) -> list[Any]:
         """Delayed `Rows` that divide no group."""
+        return self.kept.units(self._build_units)
+
+    def _build_units(self) -> list[Any]:
         partitions = self.partitions if self.shuffle is None else self.shuffle.partitions()
         return delay_each(partitions, self.reader.rows, self.recipe)
 
+    @contextlib.contextmanager
+    def at_hand(self) -> Iterator[None]:
+        self.kept.want(True)
+        try:
+            yield
+        finally:
+            self.kept.want(False)
+
+    def reread(self, recipe: Recipe, change: Callable[[Rows], Rows]) -> Self:
+        known = {"reserve": list(map(change, self._known["reserve"]))} if "reserve" in self._known else {}
+        return replace(super().reread(recipe, change), kept=KeptRows(self.kept.size), _known=known)
+
+    def add_up(self, function: Callable[..., Any], *args: Any) -> Any:
+        """The sum of ``function(rows, number, *args)`` over the partitions that have rows.
+
+        The first pass also finds what every fit will ask for, which then takes none of its own.
+        """
+        extras = {
+            "fingerprint": (_fingerprint, self.recipe.response_may_be_missing),
+            "reserve": (draw_reserve, reserve_rate(self.prototype, self.n_rows)),
+        }
+        lacking, units = [name for name in extras if name not in self._known], self.units
+        calls = [(function, *args), *(extras[name] for name in lacking)]
+        parts = [list(map(delayed(_unless_empty, *call), units, range(len(units)))) for call in calls]
+        answer, *others = compute([merged(own, total) for own in parts])
+        self._known.update(zip(lacking, others, strict=True))
+        return answer
+
+    def _found(self, name: str) -> Any:
+        if name not in self._known:
+            self.gather(len)
+        return self._known[name]
+
     def fingerprint(self) -> int:
-        if "fingerprint" not in self._known:
-            self._known["fingerprint"] = super().fingerprint()
-        return self._known["fingerprint"]
+        return int(self._found("fingerprint") % 2**64)
+
+    def reserve(self) -> list[Rows]:
+        """A sample of the rows, in pieces."""
+        return list(self._found("reserve"))
 
     def gather(self, function: Callable[..., Any], *args: Any) -> list[Any]:
-        return [value for part in compute_each(self.units, _unless_empty, function, *args) for value in part]
+        return list(self.add_up(_listed, function, *args) or ())
 
     def blocks(self, split: Callable[[Rows, int], list[Any]]) -> Blocks:
-        return DaskBlocks(
-            [
-                delay_each([rows], _blocks, split, number * _KEYS_PER_PARTITION)[0]
-                for number, rows in enumerate(self.units)
-            ]
-        )
+        return DaskBlocks(self, Builder(split))
 
     def map_rows(self, function: Callable[[Rows], Any], by_group: bool) -> Any:
         """A lazy Series or DataFrame of a per-row function. If `by_group`, it needs whole groups."""

@@ -16,9 +16,9 @@ from emstats.errors import DataError, silenced
 from emstats.formula.design import Factor
 from emstats.formula.rowwise import by_row, plain_values, same_values, spread_of
 from emstats.formula.suspects import Suspect, is_ours, suspects
-from emstats.partitioned.blocks import compute_each
 from emstats.partitioned.categories import with_categories
 from emstats.partitioned.examples import Survey, joined, telling_rows
+from emstats.partitioned.passes import compute_each
 from emstats.partitioned.reader import Reader
 
 _MOST_ALONE = 40

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import dask
 import numpy as np
 import pandas as pd
 
@@ -11,14 +10,14 @@ from emstats._typing import Array
 from emstats.formula.design import Factor
 from emstats.formula.rowwise import by_row
 from emstats.limits import MAX_COMPONENTS, MAX_LEVELS
-from emstats.partitioned.blocks import Call, delay_each
 from emstats.partitioned.categories import with_categories
+from emstats.partitioned.passes import compute, delay_each, merged
 from emstats.partitioned.reader import Reader
 
 _SAMPLE = 500
 # Codes for a missing value come in sets, and the true end of the range lies behind them.
 _ENDS = 6
-_MERGED_AT_ONCE = 16
+_GLANCE = 4096
 
 
 class Survey(NamedTuple):
@@ -33,10 +32,7 @@ class Survey(NamedTuple):
 def survey(partitions: Sequence[Any], reader: Reader, factors: Sequence[Factor]) -> Survey:
     """One pass. Examples are chosen again as they are merged, so their number does not grow with the data."""
     parts = delay_each(partitions, _of_partition, reader, factors)
-    merge = dask.delayed(Call(_merged, (reader, factors)), traverse=False, pure=False)
-    while len(parts) > 1:
-        parts = [merge(parts[at : at + _MERGED_AT_ONCE]) for at in range(0, len(parts), _MERGED_AT_ONCE)]
-    return parts[0].compute()
+    return compute([merged(parts, _merged, reader, factors)])[0]
 
 
 def telling_rows(values: Sequence[Any], n_rows: int, n_ends: int, n_levels: int) -> Array:
@@ -53,16 +49,24 @@ def _telling(column: pd.Series, n_ends: int, n_levels: int) -> list[Array]:
     """A value that occurs more than once does so among these rows too."""
     if column.dtype.kind not in "fiumM":
         return [np.flatnonzero(~column.duplicated(keep=end))[:n_levels] for end in ("first", "last")]
-    found, rest = [np.flatnonzero(column.isna())[:3]], column.dropna()
+    is_gap = column.isna().to_numpy()
+    gaps, rest = np.flatnonzero(is_gap)[:3], column[~is_gap] if is_gap.any() else column
     if column.dtype.kind in "mM":
-        return [*found, rest.index.to_numpy()[[rest.argmin(), rest.argmax()] if len(rest) else []]]
-    numbers = rest.to_numpy(dtype=float)
-    distinct = np.unique(numbers)
-    ends = {*distinct[:n_ends], *distinct[-n_ends:]}
-    if n_ends < len(distinct) <= min(n_levels, MAX_COMPONENTS):
+        return [gaps, rest.index.to_numpy()[[rest.argmin(), rest.argmax()] if len(rest) else []]]
+    numbers, places = rest.to_numpy(dtype=float), rest.index.to_numpy()
+    distinct = np.unique(numbers[:: 1 + len(numbers) // _GLANCE])
+    if len(distinct) > max(MAX_COMPONENTS, 2 * n_ends):
+        # The ends lie at or beyond those of any part, which spares sorting the whole.
+        outer = np.flatnonzero((numbers <= distinct[n_ends - 1]) | (numbers >= distinct[-n_ends]))
+        numbers, places = numbers[outer], places[outer]
+        distinct, codes = np.unique(numbers), []
+    else:
+        distinct = np.sort(pd.unique(numbers))
         # So few numbers may be codes, of which each must show.
-        found.append(rest.drop_duplicates().index.to_numpy())
-    return [*found, *(rest.index.to_numpy()[np.flatnonzero(numbers == end)[:3]] for end in ends)]
+        are_codes = n_ends < len(distinct) <= min(n_levels, MAX_COMPONENTS)
+        codes = [rest.drop_duplicates().index.to_numpy()] if are_codes else []
+    ends = {*distinct[:n_ends], *distinct[-n_ends:]}
+    return [gaps, *codes, *(places[np.flatnonzero(numbers == end)[:3]] for end in ends)]
 
 
 def _of_partition(frame: pd.DataFrame, reader: Reader, factors: Sequence[Factor]) -> Survey:
@@ -80,7 +84,8 @@ def _of_partition(frame: pd.DataFrame, reader: Reader, factors: Sequence[Factor]
 def _sums(frame: pd.DataFrame) -> pd.Series:
     numbers = {name: column for name, column in frame.items() if column.dtype.kind in "fiu"}
     with np.errstate(all="ignore"):
-        sums = [np.nansum(column.to_numpy(dtype=float, na_value=np.nan)) for column in numbers.values()]
+        arrays = [column.to_numpy(dtype=float, na_value=np.nan) for column in numbers.values()]
+        sums = [whole if np.isfinite(whole := array.sum()) else np.nansum(array) for array in arrays]
     return pd.Series(sums, list(numbers), dtype=float)
 
 

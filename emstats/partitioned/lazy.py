@@ -12,7 +12,7 @@ import pandas as pd
 
 from emstats._typing import Array
 from emstats.errors import silenced
-from emstats.partitioned.blocks import delay_each
+from emstats.partitioned.passes import delay_each
 from emstats.partitioned.placed import placed
 from emstats.partitioned.shuffling import with_whole_groups
 

@@ -16,11 +16,12 @@ from emstats.formula.design import Factor, Memory
 from emstats.formula.options import with_known_levels
 from emstats.formula.rows import WEIGHTS, AbsentRows, Rows
 from emstats.partitioned import is_dask
-from emstats.partitioned.blocks import compute_each
 from emstats.partitioned.categories import common_categories
 from emstats.partitioned.data import PartitionedData
 from emstats.partitioned.dependence import refuse_dependence, refuse_forgetful
 from emstats.partitioned.examples import Survey, survey
+from emstats.partitioned.keeping import KeptRows, bytes_of
+from emstats.partitioned.passes import compute_each
 from emstats.partitioned.reader import Reader
 from emstats.partitioned.review import warn_of_rows
 from emstats.partitioned.shuffling import KeptShuffle
@@ -123,7 +124,7 @@ def read_partitioned(
         name for name, column in raw.items() if pd.api.types.is_string_dtype(column.dtype)
     } - usage.trusted_text
     usage.as_labels |= text
-    data = data[list(dict.fromkeys([*raw, *row_options.values(), *filter(None, [subset])]))]
+    table, data = data, data[list(dict.fromkeys([*raw, *row_options.values(), *filter(None, [subset])]))]
     partitions = data.to_delayed()
     categories = common_categories(data, partitions)
     reader = Reader(usage, tuple(raw), namespace, categories, row_options, subset, missing)
@@ -142,7 +143,10 @@ def read_partitioned(
         prototype=prototype,
         total_weight=found.n_rows,
         total_groups=0,
+        table=table,
         frame=data,
+        n_rows=found.n_rows,
+        kept=KeptRows(bytes_of(prototype) / len(prototype) * found.n_rows),
         partitions=partitions,
         shuffle=KeptShuffle(data, row_options["groups"]) if "groups" in row_options else None,
         reader=reader,

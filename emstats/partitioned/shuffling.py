@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import dask
 import numpy as np
 import pandas as pd
 
 from emstats._typing import Array
+from emstats.partitioned.passes import active_client
 
 _KEY = "emstats group key"
 
@@ -48,8 +48,7 @@ class KeptShuffle:
         return KeptShuffle, (self.data, self.groups)
 
     def partitions(self) -> list[Any]:
-        # A cluster's scheduler is a method of its client.
-        client = getattr(getattr(dask.base.get_scheduler(), "__self__", None), "id", None)
+        client = getattr(active_client(), "id", None)
         if self._kept is None or self._kept[0] != client:
             self._kept = client, with_whole_groups(self.data, self.groups).persist().to_delayed()
         return self._kept[1]

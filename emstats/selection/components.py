@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from emstats.engine.lockstep import in_lockstep
 from emstats.engine.record import FitOptions, shows_progress
 from emstats.errors import DataError, FitError, check_choice, check_count, check_option_names, warn
 from emstats.inference.bootstrap import replicate_seeds
@@ -144,7 +145,9 @@ def select_components(
         return np.inf if any(cell.k == fit.n_components for cell in unlike) else _criteria(fit)[guide]
 
     # A test compares each K with the next, so all need a full search.
-    outcomes = fit_all(models, method, options, None if lrt_reps else score, n_jobs, progress)
+    with model.rows_at_hand():
+        outcomes = fit_all(models, method, options, None if lrt_reps else score, n_jobs, progress)
+        in_lockstep(settle, [fit for fit in outcomes.values() if isinstance(fit, MixtureResults)], False, "")
     keys = {cell: cell.k if cell.variant is None else tuple(cell) for cell in models}
     fits: dict[Any, Any] = {
         keys[cell]: fit for cell, fit in outcomes.items() if isinstance(fit, MixtureResults)
@@ -189,8 +192,6 @@ def select_components(
         )
     else:
         chosen = min(valid, key=lambda key: table.loc[key, criterion])
-    for fit in fits.values():
-        settle(fit)
     fits[chosen].warn()
     _warn_of_unseen(table, chosen, "bic" if criterion == "lrt" else guide)
     if validation:

@@ -4,15 +4,19 @@ Every fit also starts from its neighbours: those with the next smaller and large
 and those of other structures with the same K.
 """
 
+import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from emstats._typing import Array
+from emstats.engine.lockstep import in_lockstep
 from emstats.engine.parallel import parallel_map
 from emstats.engine.policy import BRIEF, QUICK, SAME, THOROUGH
-from emstats.engine.record import FitOptions
+from emstats.engine.record import FitOptions, generator
+from emstats.engine.search import maximize
 from emstats.errors import DataError, FitError, silenced
 from emstats.inference.estimators import CovarianceRequest
 from emstats.models.mixture.likelihood import Mixture
@@ -59,8 +63,13 @@ def side_by_side(
         del results.model
         return results
 
-    jobs = n_jobs if next(iter(models.values())).rows_in_memory else 1
-    done = parallel_map(lambda task: [attempt(cell) for cell in task], tasks, jobs, progress, "Choosing K")
+    def attempt_all(task: Sequence[Cell]) -> list[Outcome]:
+        return [attempt(cell) for cell in task]
+
+    if next(iter(models.values())).rows_in_memory:
+        done = parallel_map(attempt_all, tasks, n_jobs, progress, "Choosing K")
+    else:
+        done = in_lockstep(attempt_all, tasks, progress, "Choosing K")
     outcomes = {
         cell: end
         for task, ends in zip(tasks, done, strict=True)
@@ -95,10 +104,15 @@ class TableSearch:
         self.outcomes: dict[Cell, Outcome] = {}
         self.searched: set[Cell] = {cell for cell, model in models.items() if model.n_classes == 1}
         self._mixtures: dict[Cell, Mixture] = {}
+        self._previews: dict[Cell, tuple[Mixture, Array]] = {}
 
     def run(self) -> dict[Cell, Outcome]:
         variants = dict.fromkeys(cell.variant for cell in self.models)
-        self._fit([[Cell(count, variant) for count in self.counts] for variant in variants], self._first_look)
+        chains = [[Cell(count, variant) for count in self.counts] for variant in variants]
+        if not next(iter(self.models.values())).rows_in_memory:
+            self._preview(chains)
+            chains = [[cell] for cell in self.models]
+        self._fit(chains, self._first_look)
         while contenders := [cell for cell in self._contenders() if cell not in self.searched]:
             self.searched.update(contenders)
             # The costliest go first, so that the workers finish together.
@@ -180,9 +194,33 @@ class TableSearch:
         own, model = value.get(cell, -np.inf), self.models[cell]
         return [other for other in value if value[other] > own + 1e-6 and model.holds(self.models[other])]
 
+    def _smaller(self, cell: Cell) -> list[Cell]:
+        return [other for other in self._in_line(cell) if other.k < cell.k]
+
+    def _preview(self, chains: list[list[Cell]]) -> None:
+        """Go up each chain on a sample, so that on distant rows no K has to wait for the one before."""
+        options = replace(self.options, n_starts=None, policy=QUICK, progress=False)
+
+        def sample_of(cell: Cell) -> MixtureProblem | None:
+            with contextlib.suppress(DataError), silenced():
+                problem = self.models[cell].with_objective(self.models[cell].fitting_problem(), options)[0]
+                rows = QUICK.growth * problem.sample_rows
+                return cast(MixtureProblem, problem.sample(rows, generator(options.rng)))
+            return None
+
+        cells = [cell for chain in chains for cell in chain[:-1]]
+        for cell, sample in zip(cells, in_lockstep(sample_of, cells, False, ""), strict=True):
+            if sample is not None:
+                with contextlib.suppress(DataError, FitError), silenced():
+                    record = maximize(sample, replace(options, neighbours=self._previewed(cell)))
+                    self._previews[cell] = sample.mixture, record.theta
+
+    def _previewed(self, cell: Cell) -> tuple[tuple[Mixture, Array], ...]:
+        return tuple(self._previews[other] for other in self._smaller(cell) if other in self._previews)
+
     def _first_look(self, cell: Cell) -> MixtureResults:
-        smaller = [other for other in self._in_line(cell) if other.k < cell.k]
-        results = self._maximize(cell, smaller, replace(self.options, n_starts=None, policy=QUICK))
+        options = replace(self.options, n_starts=None, policy=QUICK, neighbours=self._previewed(cell))
+        results = self._maximize(cell, self._smaller(cell), options)
         # For the next cell of this worker's task.
         self.outcomes[cell] = results
         return results
@@ -207,7 +245,7 @@ class TableSearch:
     def _maximize(self, cell: Cell, neighbours: list[Cell], options: FitOptions) -> MixtureResults:
         fits, model = self.fits, self.models[cell]
         starts = tuple((self._mixture(n), fits[n].estimate.record.theta) for n in neighbours if n in fits)
-        options = replace(options, n_jobs=1, progress=False, neighbours=starts)
+        options = replace(options, n_jobs=1, progress=False, neighbours=starts + options.neighbours)
         setup, record = model.search_maximum(options)
         problem = cast(MixtureProblem, setup.problem)
         self._mixtures[cell] = problem.mixture
@@ -216,8 +254,7 @@ class TableSearch:
             request = CovarianceRequest.read(None, None, model)
         results = model.results_from(setup, record, self.options, request)
         # The table needs the entropy, which is cheapest while the blocks are at hand.
-        if cell.k > 1 and not record.details.get("floored"):
-            results.uncertainty = problem.blocks.reduce(problem.mixture.entropy, record.theta)
+        results.take_sums(problem)
         return results
 
     def _mixture(self, cell: Cell) -> Mixture:

@@ -7,7 +7,7 @@ import numpy as np
 from emstats._typing import Array
 from emstats.engine.blocks import Blocks
 from emstats.errors import DataError
-from emstats.inference.basis import invert_triangular, refuse_collinear, triangular_factor
+from emstats.inference.basis import gram_of, invert_triangular, refuse_collinear, triangular_factor
 from emstats.models.base import Setup
 from emstats.models.glm.components import RegressionComponents, TypicalRow
 from emstats.models.glm.cutpoints import as_reported, check_design
@@ -18,7 +18,7 @@ from emstats.models.glm.truncation import TruncatedMixture
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.membership import Membership, in_basis
-from emstats.models.mixture.problem import MixtureProblem
+from emstats.models.mixture.problem import Extent, MixtureProblem
 from emstats.models.mixture.rounding import recording_step
 
 
@@ -34,12 +34,11 @@ def _augmented(block: Block, layout: Layout) -> Array:
     return matrix
 
 
-def _totals(block: Block) -> tuple[float, float, float, list[tuple[float, float]]]:
-    """Weights of rows and units, the response's absolute sum, and the range of a lone column."""
-    weights, y, design = block.row_weights, block.columns["lower"], block.columns["design"]
-    size = float(weights @ np.abs(np.where(np.isfinite(y), y, 0.0)))
-    extremes = [(design.min(), design.max())] if len(design) == 1 and block.n_rows else []
-    return weights.sum(), block.unit_weights.sum(), size, extremes
+def _totals(block: Block) -> tuple[float, list[tuple[float, float]]]:
+    """The response's absolute sum, and the range of a lone column."""
+    y, design = block.columns["lower"], block.columns["design"]
+    size = float(block.row_weights @ np.abs(np.where(np.isfinite(y), y, 0.0)))
+    return size, [(design.min(), design.max())] if len(design) == 1 and block.n_rows else []
 
 
 def _typical(block: Block, is_continuous: bool) -> tuple[Array, float, list[float]]:
@@ -52,8 +51,12 @@ def _typical(block: Block, is_continuous: bool) -> tuple[Array, float, list[floa
     return design @ weights, offset, steps
 
 
-def _summaries(block: Block, is_continuous: bool) -> tuple:
-    return *_totals(block), *_typical(block, is_continuous)
+def _summaries(block: Block, components: RegressionComponents, membership: Membership) -> tuple:
+    """All that the coordinates rest on, in one pass."""
+    layout = components.layout
+    grams = gram_of(block, partial(_augmented, layout=layout)), membership.gram(block)
+    typical = _typical(block, not layout.groups[0].family.is_discrete)
+    return Extent.of(block, components), *grams, *_totals(block), *typical
 
 
 def _rotated(
@@ -98,10 +101,11 @@ def fitting_setup(
 ) -> Setup:
     """The problem on the rotated blocks, and the way back to the data's own units."""
     names, family = [*layout.own, *layout.shared], layout.groups[0].family
-    n_rows, n_units, response_total, extremes, sums, offset, steps = blocks.reduce(
-        _summaries, not family.is_discrete
+    extent, gram, membership_gram, response_total, extremes, sums, offset, steps = blocks.reduce(
+        _summaries, RegressionComponents(layout), membership
     )
-    factor = triangular_factor(blocks, partial(_augmented, layout=layout)) / np.sqrt(n_rows)
+    n_rows = extent.row_weight
+    factor = triangular_factor(blocks, partial(_augmented, layout=layout), gram) / np.sqrt(n_rows)
     if family.has_cutpoints:
         check_design(layout, factor[:-1, :-1], sums / n_rows)
     refuse_collinear(factor[:-1, :-1], names)
@@ -122,7 +126,7 @@ def fitting_setup(
         else 1.0
     )
     basis = invert_triangular(factor[:-1, :-1]) * unit
-    membership_basis = membership.basis(blocks, n_units)
+    membership_basis = membership.basis(blocks, extent.size, membership_gram)
     pooled = factor[:-1, -1] / unit
     rotated = blocks.map(_rotated, layout, basis, membership_basis, pooled, np.array([unit, spread]))
     response_unit = spread if family.link.name == "identity" else response_total / n_rows
@@ -140,5 +144,6 @@ def fitting_setup(
         centre, offset, mean[0], float(np.abs(slope * spread).max()), float(np.median(steps or [0.0]))
     )
     components = RegressionComponents(layout, response_unit, constant, typical)
-    problem = MixtureProblem((TruncatedMixture if is_truncated else Mixture)(components, membership), rotated)
+    mixture = (TruncatedMixture if is_truncated else Mixture)(components, membership)
+    problem = MixtureProblem(mixture, rotated, extent=extent)
     return Setup(problem, as_reported(layout, layout.parametrization(membership, basis, membership_basis)))

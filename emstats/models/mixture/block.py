@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from emstats._typing import Array
-from emstats.formula.rows import Rows
+from emstats.formula.rows import INCLUSION, Rows
 
 # Enough rows to hide Python's overhead, and few enough entries for working arrays to stay in cache.
 BLOCK_ROWS = 16_384
@@ -176,6 +176,11 @@ def weighing(repeats: Array | None, sampling: Array | None) -> dict[str, Any]:
 
 def block_of(rows: Rows, columns: Mapping[str, Array], names: Sequence[str] = ()) -> Block:
     """All the rows as one block. `names` are those of the membership covariates, for messages."""
+    block, chances = _units_of(rows, columns, names), rows.unit_values(INCLUSION)
+    return block if chances is None else replace(block, weights=block.unit_weights / chances)
+
+
+def _units_of(rows: Rows, columns: Mapping[str, Array], names: Sequence[str]) -> Block:
     weights, membership, grouping = (
         rows.per_row.get("freq_weights"),
         rows.matrices.get("membership"),

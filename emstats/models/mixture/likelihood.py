@@ -269,8 +269,8 @@ class Mixture(Generic[C]):
         if (observed := self.components.observed_units(block)) is not None:
             # A unit with no response is no observation, so its label does not count.
             posterior = np.where(observed, posterior, 1.0)
-        entropy = scipy.special.entr(posterior).sum(axis=0)
-        return float(block.total(entropy)), float(block.total(-np.log(posterior.max(axis=0))))
+        logs = np.log(np.maximum(posterior, 1e-300))
+        return -float(block.total((posterior * logs).sum(axis=0))), -float(block.total(logs.max(axis=0)))
 
     def assignments(self, block: Block, theta: Array) -> tuple[Array, Array]:
         """The posterior, and the likeliest label of each unit, which is -1 if it has no response."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.engine.blocks import Blocks
-from emstats.inference.basis import invert_triangular, refuse_collinear, triangular_factor
+from emstats.inference.basis import gram_of, invert_triangular, refuse_collinear, triangular_factor
 from emstats.inference.parameters import Parameter
 from emstats.models.mixture.block import Block
 
@@ -139,11 +139,15 @@ class Membership:
             return others, others
         return np.vstack([0 * others[:1], others]), np.hstack([-np.ones((len(others), 1)), others])
 
-    def basis(self, blocks: Blocks, size: float) -> Array | None:
+    def gram(self, block: Block) -> Array | None:
+        """What `basis` adds up, for a caller who makes a pass anyway."""
+        return None if self.names is None else gram_of(block, _weighted_covariates)
+
+    def basis(self, blocks: Blocks, size: float, gram: Array | None = None) -> Array | None:
         """B such that B' covariates are orthogonal with mean square 1, over units of total weight `size`."""
         if self.names is None:
             return None
-        factor = triangular_factor(blocks, _weighted_covariates)
+        factor = triangular_factor(blocks, _weighted_covariates, gram)
         refuse_collinear(factor, self.names, "membership")
         return invert_triangular(factor) * np.sqrt(size)
 

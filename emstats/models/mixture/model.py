@@ -6,7 +6,7 @@ from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -267,6 +267,14 @@ class MixtureModel(FormulaModel[Fit]):
         if options.prior or record.details.get("floored"):
             estimate = replace(estimate, llf=self.loglike(estimate.params))
         return estimate.warning_of(*weight_cautions(self.data))
+
+    def results_from(
+        self, setup: Setup, record: FitRecord, options: FitOptions, request: CovarianceRequest
+    ) -> Fit:
+        results = super().results_from(setup, record, options, request)
+        if not self.rows_in_memory:
+            cast(Any, results).take_sums(setup.problem)
+        return results
 
     def with_components(self, n_components: int) -> Self:
         """The same model with another number of components."""

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
@@ -12,13 +12,14 @@ from emstats._typing import Array
 from emstats.engine.blocks import Blocks, add
 from emstats.engine.problem import Curvature, Pool, Problem, Starts, Thinness
 from emstats.engine.record import rounding
+from emstats.engine.reserve import MOST_NEWTON_PARAMETERS
 from emstats.models.mixture.block import BLOCK_ROWS, Block, join
 from emstats.models.mixture.components import Components
 from emstats.models.mixture.labels import best_order, indicators
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.moves import Parent, adaptations, rearrangements
 from emstats.models.mixture.prior import Prior
-from emstats.models.mixture.sampling import bootstrap_sample, idle_directions, screening_sample
+from emstats.models.mixture.sampling import as_sample, bootstrap_sample, idle_directions, screening_sample
 from emstats.models.mixture.thinness import thinness
 
 # Starts are evaluated together for as long as their arrays stay near this many entries.
@@ -29,13 +30,36 @@ _START_ROWS = 5_000
 _GONE, _GONE_ALONE = 1e-9, 1e-100
 
 
-def _extent(block: Block, components: Components) -> tuple[int, int, float, float, int, float, int, int]:
-    weights = block.unit_weights
-    light = int(((weights > 0) & (weights < 1)).sum())
-    effort = block.n_rows * components.relative_cost(block)
-    unlabelled = block.n_units if block.labels is None else int((block.labels < 0).sum())
-    sizes = block.n_rows, block.n_units, float(weights.sum()), float(block.row_weights.sum())
-    return *sizes, light, effort, unlabelled, int(block.counts is not None)
+class Extent(NamedTuple):
+    """How much there is of some blocks. `effort` is the rows times their relative cost."""
+
+    n_rows: int
+    n_units: int
+    size: float
+    row_weight: float
+    n_light: int
+    effort: float
+    n_unlabelled: int
+    n_sampled: int
+
+    @classmethod
+    def of(cls, block: Block, components: Components) -> "Extent":
+        weights = block.unit_weights
+        return cls(
+            block.n_rows,
+            block.n_units,
+            float(weights.sum()),
+            float(block.row_weights.sum()),
+            int(((weights > 0) & (weights < 1)).sum()),
+            block.n_rows * components.relative_cost(block),
+            block.n_units if block.labels is None else int((block.labels < 0).sum()),
+            block.n_units * (block.counts is not None),
+        )
+
+
+def _closing_sums(block: Block, mixture: Mixture, theta: Array) -> tuple:
+    """The curvature, and what else is wanted of a maximum."""
+    return mixture.curvature(block, theta), mixture.entropy(block, theta), mixture.shares(block, theta)
 
 
 def _fit_of_labels(block: Block, mixture: Mixture, theta: Array) -> Array:
@@ -60,27 +84,46 @@ class MixtureProblem(Problem):
     prior: Prior | None = None
     can_have_far_rows = True
 
-    def __init__(self, mixture: Mixture, blocks: Blocks, newton_is_affordable: bool = True) -> None:
-        self.mixture, self.blocks, self.newton_is_affordable = mixture, blocks, newton_is_affordable
-        self.n_params, self.in_memory = mixture.n_params, blocks.in_memory
+    def __init__(
+        self,
+        mixture: Mixture,
+        blocks: Blocks,
+        newton_is_affordable: bool = True,
+        extent: Extent | None = None,
+    ) -> None:
+        self.mixture, self.blocks, self.n_params = mixture, blocks, mixture.n_params
+        self._newton_pays_in_memory = newton_is_affordable
+        # Beside the reading of distant rows, the information costs little.
+        self.newton_is_affordable = newton_is_affordable or (
+            not blocks.in_memory and self.n_params <= MOST_NEWTON_PARAMETERS
+        )
         self.n_components, self.advice = mixture.components.n_components, mixture.components.advice
         self.start_advice = mixture.components.start_advice
-        *extent, sampled = blocks.reduce(_extent, mixture.components)
-        self.shares_give_sizes = mixture.shares_give_sizes and not sampled
-        self.n_rows, self.n_units, self.size, self.row_weight, light, self._effort, unlabelled = extent
-        self.has_light_units, self.n_unlabelled = light > 0, unlabelled
+        extent = extent or cast(Extent, blocks.reduce(Extent.of, mixture.components))
+        self.n_rows, self.n_units, self.size, self.row_weight = extent[:4]
+        self.shares_give_sizes = mixture.shares_give_sizes and not extent.n_sampled
+        self.has_light_units, self.n_unlabelled = extent.n_light > 0, extent.n_unlabelled
+        self._effort = extent.effort
+        # By the bytes of theta: the entropy and the shares, where a pass over distant blocks has found them.
+        self._sums: dict[bytes, tuple[tuple[float, float], Array]] = {}
         per_component = 18 if self.n_rows <= 1000 else 8
-        is_plain = self.n_components == 1 or not unlabelled
+        is_plain = self.n_components == 1 or not self.n_unlabelled
         self.default_starts = 1 if is_plain else max(per_component * self.n_components, 24)
         # Thirty numbers for each parameter, where a row has one for each response.
         self.sample_rows = int(np.clip(30 * self.n_params / mixture.components.size, 1200, 20_000))
+
+    @property
+    def in_memory(self) -> bool:
+        return self.blocks.in_memory
 
     @property
     def cost(self) -> float:
         return self._effort * (self.n_params + 10 * self.n_components)
 
     def on_blocks(self, blocks: Blocks) -> "MixtureProblem":
-        problem = type(self)(self.mixture, blocks, self.newton_is_affordable)
+        # Newton's method may have been called from its reserve since this problem was made.
+        pays = self.newton_is_affordable if self.in_memory else self._newton_pays_in_memory
+        problem = type(self)(self.mixture, blocks, pays)
         return problem.with_prior(self.prior.rows) if self.prior else problem
 
     def with_prior(self, rows: float) -> Self:
@@ -120,8 +163,17 @@ class MixtureProblem(Problem):
         return add(self.blocks.reduce(self.mixture.score, theta), self.prior and self.prior.score(theta))
 
     def curvature(self, theta: Array) -> Curvature:
-        curvature = self.blocks.reduce(self.mixture.curvature, theta)
+        if self.in_memory or self.n_components == 1:
+            curvature = self.blocks.reduce(self.mixture.curvature, theta)
+        else:
+            curvature, entropy, shares = self.blocks.reduce(_closing_sums, self.mixture, theta)
+            self._sums[theta.tobytes()] = entropy, shares / self.size
         return add(curvature, self.prior and self.prior.curvature(theta))
+
+    def entropy(self, theta: Array) -> tuple[float, float]:
+        """See `Mixture.entropy`."""
+        known = self._sums.get(theta.tobytes())
+        return known[0] if known else self.blocks.reduce(self.mixture.entropy, theta)
 
     def unit_scores(self, theta: Array) -> tuple[Array, Array]:
         scores = np.concatenate(self.blocks.gather(self.mixture.unit_scores, theta), axis=1)
@@ -181,9 +233,26 @@ class MixtureProblem(Problem):
     def sample(self, rows: int, rng: np.random.Generator, guide: Array | None = None) -> "MixtureProblem":
         units = max(rows * self.n_units / self.n_rows, 50 * self.n_components)
         if units > self.n_units / 2:
+            # They are no more than twice the sample, and are about to be read again and again.
+            self.blocks.fetch()
             return self
-        sample = screening_sample(self.mixture, self.blocks, self.size, units, rng, guide)
+        reserve, n_reserved = (None, 0) if self.in_memory else self._reserve()
+        if reserve is None:
+            sample = screening_sample(self.mixture, self.blocks, self.size, units, rng, guide)
+        elif guide is not None or units > 3 * n_reserved:
+            sample = screening_sample(self.mixture, self.blocks, self.size, units, rng, guide, reserve)
+        elif units < n_reserved / 2:
+            sample = screening_sample(self.mixture, reserve, self.size, units, rng, None)
+        else:
+            sample = as_sample(reserve.gather(_itself))
         return self.on_blocks(Blocks(sample.split()))
+
+    def _reserve(self) -> tuple[Blocks | None, int]:
+        """That of distant blocks, and its number of units."""
+        if not (parts := self.blocks.reserve().gather(_itself)):
+            return None, 0
+        block = join(parts)
+        return Blocks(block.split()), block.n_units
 
     def resample(self, rng: np.random.Generator) -> "MixtureProblem":
         return self.on_blocks(bootstrap_sample(self.blocks, rng))
@@ -201,6 +270,8 @@ class MixtureProblem(Problem):
         """The mixing proportions of one start or of each, averaged over the units."""
         if self.mixture.membership.names is None:
             return self.mixture.shares(Block({}, 1), thetas)
+        if known := self._sums.get(thetas.tobytes()):
+            return known[1].reshape(*thetas.shape[:-1], -1)
         return self.blocks.reduce(self.mixture.shares, thetas) / self.size
 
     def collapsed(self, thetas: Array) -> Array:
@@ -223,7 +294,11 @@ class MixtureProblem(Problem):
         return order
 
     def canonical(self, theta: Array) -> Array:
-        return self.mixture.permute(theta, self.order_by_share(theta))
+        order = self.order_by_share(theta)
+        canonical = self.mixture.permute(theta, order)
+        if known := self._sums.get(theta.tobytes()):
+            self._sums[canonical.tobytes()] = known[0], known[1][order]
+        return canonical
 
     def reorder(self, curvature: Curvature, theta: Array, canonical: Array) -> Curvature | None:
         # Relabelling is linear, so its inverse is a change of variables that costs no pass.

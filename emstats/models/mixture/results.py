@@ -19,6 +19,7 @@ from emstats.models.mixture.classification import Classification
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.model import MixtureModel
 from emstats.models.mixture.predictive import MixturePredictive
+from emstats.models.mixture.problem import MixtureProblem
 from emstats.models.tabular.results import TabularResults
 from emstats.partitioned.outputs import lazy_on_dask
 from emstats.records import saved
@@ -32,6 +33,10 @@ CRITERIA = ("aic", "bic", "sabic", "caic", "icl")
 
 def _within(distribution: Distribution, component: int, rows: Rows) -> Predictive:
     return distribution(rows).within(component)
+
+
+def _as_proportions(shares: Array) -> pd.Series:
+    return pd.Series(shares / shares.sum(), name="proportion").rename_axis("component")
 
 
 @saved(None, "proportions uncertainty")
@@ -147,7 +152,7 @@ class MixtureResults(TabularResults):
         else:
             mixture, theta = self._fitted
             shares = self.model.blocks().reduce(mixture.shares, theta)
-        return pd.Series(shares / shares.sum(), name="proportion").rename_axis("component")
+        return _as_proportions(shares)
 
     def _unit_posterior(self, rows: Rows) -> Array:
         mixture, theta = self._fitted
@@ -224,6 +229,14 @@ class MixtureResults(TabularResults):
             return 0.0, 0.0
         mixture, theta = self._fitted
         return self.model.blocks().reduce(mixture.entropy, theta)
+
+    def take_sums(self, problem: MixtureProblem) -> None:
+        """Find the entropy and the shares from the fit's own problem, whose last pass may have them."""
+        record = self.estimate.record
+        if self._n_classes > 1 and not record.details.get("floored") and "uncertainty" not in vars(self):
+            self.uncertainty = problem.entropy(record.theta)
+            if self.model.membership_model.names is not None:
+                self.proportions = _as_proportions(problem.shares(record.theta))
 
     @property
     def entropy(self) -> float:

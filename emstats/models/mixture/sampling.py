@@ -1,5 +1,6 @@
 """Samples of a mixture's units: for screening starts, and for the bootstrap."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -39,16 +40,30 @@ def _draw(pair: tuple[Block, Array], per_weight: float, per_priority: float, see
 
 
 def screening_sample(
-    mixture: Mixture, blocks: Blocks, size: float, units: float, rng: np.random.Generator, guide: Array | None
+    mixture: Mixture,
+    blocks: Blocks,
+    size: float,
+    units: float,
+    rng: np.random.Generator,
+    guide: Array | None,
+    pilot: Blocks | None = None,
 ) -> Block:
     """About `units` units, a quarter of them chosen for being unusual, weighted to stand for all.
 
-    A plain sample would lose a rare component or a rare level of a factor.
+    A plain sample would lose a rare component or a rare level of a factor. A `pilot` stands for the blocks,
+    and saves the pass that adds up their priorities.
     """
     # Priorities average about 1, so past this a unit is sure to be drawn, and would only crowd out others.
-    prioritized = blocks.map(_prioritized, mixture, guide, 32 * size / units if guide is None else np.inf)
-    per_priority = 0.25 * units / max(prioritized.reduce(_total_priority), 1e-300)
-    sample = join(prioritized.gather(_draw, 0.75 * units / size, per_priority, int(rng.integers(2**63))))
+    ranking = _prioritized, mixture, guide, 32 * size / units if guide is None else np.inf
+    prioritized = blocks.map(*ranking)
+    whole = (pilot.map(*ranking) if pilot else prioritized).reduce(_total_priority)
+    per_priority = 0.25 * units / max(whole, 1e-300)
+    return as_sample(prioritized.gather(_draw, 0.75 * units / size, per_priority, int(rng.integers(2**63))))
+
+
+def as_sample(blocks: Sequence[Block]) -> Block:
+    """One block whose weights average 1, so that its likelihood is of the size of its evidence."""
+    sample = join(blocks)
     return replace(sample, weights=sample.unit_weights / sample.unit_weights.mean())
 
 

@@ -3,6 +3,7 @@
 import copy
 import inspect
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any, ClassVar, Self, TypeAlias
 
@@ -132,6 +133,9 @@ class FormulaModel(Model[Fit]):
     @property
     def rows_in_memory(self) -> bool:
         return not isinstance(self._data, DetachedData)
+
+    def rows_at_hand(self) -> AbstractContextManager[None]:
+        return self._data.at_hand()
 
     def with_data(self, data: ModelData) -> Self:
         """This model, as it was learnt, holding other data of the same form."""

@@ -66,7 +66,7 @@ class PenalizedProblem(KinkedProblem):
         if self.h.holds_extras or not self.h.penalty.selects:
             return False
         spikes = any(group.family.extras and not group.family.is_discrete for group in layout.groups)
-        return spikes and np.count_nonzero(theta[: layout.n_coefficients]) >= self.likelihood.row_weight
+        return spikes and int(np.count_nonzero(theta[: layout.n_coefficients])) >= self.likelihood.row_weight
 
     def dropped(self, theta: Array) -> Array:
         return self.h.dropped(theta)
