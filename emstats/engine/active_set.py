@@ -60,7 +60,16 @@ class ActiveSetClimb:
     A `warm` run starts at the solution of a neighbouring problem, and with its information.
     """
 
-    def __init__(self, problem: KinkedProblem, run: Run, maxiter: int, tol: float, warm: bool) -> None:
+    def __init__(
+        self,
+        problem: KinkedProblem,
+        run: Run,
+        maxiter: int,
+        tol: float,
+        warm: bool,
+        progress: Progress | None = None,
+    ) -> None:
+        self.progress = progress or Progress(False, "")
         self.problem, self.run, self.maxiter, self.tol, self.warm = problem, run, maxiter, tol, warm
         # Whether the information was computed at the run's present point.
         self.is_fresh = False
@@ -93,6 +102,7 @@ class ActiveSetClimb:
             by_newton = moved
             if not (moved or self._em_step()):
                 break
+            self.progress.advance()
             gain, score = run.value - before, problem.score(run.theta)[1]
             idle = idle + 1 if gain <= rounding(before) and violation > previous / 2 else 0
             previous, self.is_fresh, self.pause = violation, False, self.pause - 1

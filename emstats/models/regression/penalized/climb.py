@@ -7,19 +7,24 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.engine.active_set import ActiveSetClimb, KinkedProblem
+from emstats.engine.newton import try_step
 from emstats.engine.problem import Thinness
 from emstats.engine.record import Run
 from emstats.models.mixture.problem import MixtureProblem
 from emstats.models.regression.penalized.likelihood import ScaledLikelihood
 from emstats.models.regression.penalized.objective import Objective
+from emstats.models.regression.penalized.quadratic import Quadratic
 from emstats.models.regression.penalized.spikes import is_spurious
-from emstats.models.regression.penalized.steps import SOLVERS, em_update
+from emstats.models.regression.penalized.steps import SOLVERS, coefficient_update, em_update
 
 # Past this many columns, passes read only those in use and the few that most want to enter.
 _WIDE = 40
 _ENTERING = 12
 # EM hands over to Newton steps once it gains less than this.
 _HANDOVER = {"cd": 0.5, "lqa": 1e-2}
+_MOST_LEAPS, _QUADRATIC_STEPS = 15, 30
+# In standard deviations of one row: how far a quadratic is followed.
+_FURTHEST = 0.5
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,10 @@ class Settings:
     tol: float
     warm: bool = False
     sparse: bool = False
+
+    def leaps_on(self, likelihood: ScaledLikelihood) -> bool:
+        """Whether a warm run begins with steps that each go to the maximum of a quadratic."""
+        return likelihood.is_large and self.method == "cd" and self.tol > 0 and not self.sparse
 
 
 class PenalizedProblem(KinkedProblem):
@@ -72,7 +81,7 @@ class PenalizedProblem(KinkedProblem):
         return self.h.dropped(theta)
 
     def renew(self, theta: Array) -> None:
-        self.likelihood.metric = self.likelihood.curvature(theta)
+        self.likelihood.measure(theta)
 
     def information(self, theta: Array) -> tuple[Array, Array]:
         assert self.likelihood.metric is not None
@@ -85,6 +94,33 @@ class PenalizedProblem(KinkedProblem):
     def verdict(self, theta: Array) -> str:
         is_saturated = self.settings.sparse and self.h.penalty.selects and self.h.is_saturated(theta)
         return "saturated" if is_saturated else "running"
+
+
+class _QuadraticProblem(PenalizedProblem):
+    """The same climb with no rows to read."""
+
+    h: Quadratic
+
+    def em_step(self, thetas: Array) -> tuple[Array, Array]:
+        updates = [coefficient_update(self.h, theta, self.h.expansion.complete) for theta in thetas]
+        return self.objective(thetas), np.array(updates)
+
+    def renew(self, theta: Array) -> None:
+        """A quadratic has one information."""
+
+    def information(self, theta: Array) -> tuple[Array, Array]:
+        return self.h.expansion.observed + self.h.hessian(theta), self.h.expansion.complete
+
+    def verdict(self, theta: Array) -> str:
+        return "running" if self.h.distance(theta) < _FURTHEST**2 * self.likelihood.size else "too far"
+
+
+def climb_quadratic(h: Quadratic, start: Array, tol: float) -> Run:
+    """The run from `start`, which fails if it goes further from the centre than a quadratic can hold."""
+    settings, run = Settings("cd", _QUADRATIC_STEPS, tol, warm=True), Run(start, -np.inf)
+    ActiveSetClimb(_QuadraticProblem(h, settings), run, settings.maxiter, tol, warm=True).finish(True)
+    run.details["llf"] = h.loglike(run.theta)[0]
+    return run
 
 
 def climb(objective: Objective, start: Array, settings: Settings, kind: str = "given") -> Run:
@@ -103,8 +139,33 @@ def climb(objective: Objective, start: Array, settings: Settings, kind: str = "g
 
 def _ascend(objective: Objective, run: Run, settings: Settings) -> None:
     problem, is_near = PenalizedProblem(objective, settings), settings.warm and settings.method == "cd"
-    ActiveSetClimb(problem, run, settings.maxiter, settings.tol, settings.warm).finish(is_near)
+    if settings.warm and settings.leaps_on(objective.likelihood):
+        _leap(problem, run)
+    steps = ActiveSetClimb(problem, run, settings.maxiter, settings.tol, settings.warm, objective.progress)
+    steps.finish(is_near)
     run.details["llf"] = objective.likelihood.score(run.theta)[0]
+
+
+def _leap(problem: PenalizedProblem, run: Run) -> None:
+    """Proximal Newton steps, while they work: each goes to the maximum of a quadratic, for one pass."""
+    likelihood, tol = problem.likelihood, problem.settings.tol
+    if likelihood.metric is None:
+        likelihood.measure(run.theta)
+    previous, is_exact = np.inf, False
+    for _ in range(min(_MOST_LEAPS, problem.settings.maxiter - len(run.history))):
+        violation = np.abs(problem.score(run.theta)[1] / problem.score_scale()).max()
+        if violation <= tol:
+            return
+        if not likelihood.follow(run.theta) and violation > previous / 2 and not is_exact:
+            likelihood.measure(run.theta)
+            is_exact = True
+        h = Quadratic.of(problem.h, run.theta)
+        step = climb_quadratic(h, run.theta, tol / 2).theta - run.theta
+        if not step.any() or not try_step(problem, run, step, halvings=3)[1]:
+            return
+        likelihood.learn(run.theta - h.centre, h.expansion.score - likelihood.score(run.theta)[1])
+        problem.h.progress.advance()
+        previous = violation
 
 
 def _ascend_on_working_sets(objective: Objective, run: Run, score: Array, settings: Settings) -> None:

@@ -55,7 +55,7 @@ class PathFit(NamedTuple):
 
 def fit_penalized(scaling: Scaling, request: Request, progress: Progress) -> PathFit:
     rng = generator(request.search.rng)
-    objective, pilot = _pose(scaling, request, rng)
+    objective, pilot = _pose(scaling, request, rng, progress)
     if request.start is not None:
         request = replace(request, start=np.where(objective.frozen, pilot.theta, request.start))
     crowded = pilot.sparse and request.penalty.selects and objective.rows_per_parameter < 3
@@ -63,14 +63,14 @@ def fit_penalized(scaling: Scaling, request: Request, progress: Progress) -> Pat
     criterion, path = Criterion(tuning, objective, pilot.theta, request.folds, rng), []
     if request.alpha is not None:
         objective = objective.at(request.alpha)
-        runs = _search(objective, pilot, request, rng, progress)
+        runs = _search(objective, pilot, request, rng)
         held = replace(objective, holds_extras=True)
         if pilot.sparse and not ranked(runs) and held.frozen.any() and not objective.holds_extras:
             objective = held
             runs.append(_finished(objective, pilot.theta, request.settings, SCALES_HELD))
     elif (objective.penalized & ~objective.fixed).any():
-        origin = pilot if request.start is None else pilot._replace(theta=request.start)
-        tuner = Tuner(objective, origin, criterion, request.settings, progress)
+        origin = pilot if request.start is None else Pilot(request.start, pilot.sparse, None)
+        tuner = Tuner(objective, origin, criterion, request.settings)
         path = tuner.path()
         best = tuner.choose(path)
         objective = objective.at(best.alpha)
@@ -84,12 +84,16 @@ def fit_penalized(scaling: Scaling, request: Request, progress: Progress) -> Pat
     return _in_order(fit) if request.alpha is None or np.ptp(request.alpha) == 0 else fit
 
 
-def _pose(scaling: Scaling, request: Request, rng: np.random.Generator) -> tuple[Objective, Pilot]:
+def _pose(
+    scaling: Scaling, request: Request, rng: np.random.Generator, progress: Progress
+) -> tuple[Objective, Pilot]:
     """The objective, as yet with alpha 0, and the first fit that set its scale."""
     likelihood, penalty, start = scaling.likelihood, request.penalty, request.start
     fitted = likelihood.fitted[:, None]
     penalized = request.penalized & ~scaling.void & fitted
-    plain = Objective(likelihood, penalty, np.zeros(len(fitted)), penalized * 1.0, scaling.void & fitted)
+    plain = Objective(
+        likelihood, penalty, np.zeros(len(fitted)), penalized * 1.0, scaling.void & fitted, progress=progress
+    )
     if start is not None and not (request.standardize or penalty.is_adaptive or request.alpha is None):
         pilot = Pilot(start, False, None)
     else:
@@ -128,9 +132,7 @@ def _finished(objective: Objective, start: Array, settings: Settings, kind: str)
     return run
 
 
-def _search(
-    objective: Objective, pilot: Pilot, request: Request, rng: np.random.Generator, progress: Progress
-) -> list[Run]:
+def _search(objective: Objective, pilot: Pilot, request: Request, rng: np.random.Generator) -> list[Run]:
     """Climb from the first fit, from the fit with no terms, and from fresh starts."""
     likelihood, settings, count = objective.likelihood, request.settings, request.search.n_starts
     if request.start is not None:
@@ -151,7 +153,7 @@ def _search(
     runs: list[Run] = []
     for kind, start in starts[:count]:
         runs.append(_labelled_climb(objective, start, pilot.theta, request, kind, leading=not runs))
-        progress.advance()
+        objective.progress.advance()
     return runs
 
 

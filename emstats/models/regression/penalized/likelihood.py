@@ -11,8 +11,9 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.engine.blocks import Blocks
+from emstats.engine.climb import LARGE
 from emstats.engine.problem import Curvature
-from emstats.engine.record import FitOptions
+from emstats.engine.record import FitOptions, generator
 from emstats.engine.search import maximize
 from emstats.errors import FitError
 from emstats.inference.parameters import LogLinear
@@ -27,6 +28,9 @@ from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.membership import Membership, in_basis
 from emstats.models.mixture.problem import MixtureProblem
 from emstats.models.regression.penalized.spikes import is_spurious
+
+# In standard deviations of one row: over a shorter way the information hardly changes.
+_NEAR = 0.01
 
 
 def _take_columns(block: Block, columns: Array) -> Block:
@@ -68,6 +72,9 @@ class ScaledLikelihood(MixtureProblem):
         for group in layout.groups:
             self.positions[group.members] = group.coefficients
         self.metric: Curvature | None = None
+        # Where the metric was last measured, on all rows or on the sample.
+        self._measured_at = np.zeros(self.n_params)
+        self._of_sample: Curvature | None = None
         self._last_score: tuple[bytes, tuple[float, Array]] | None = None
         self._last_part: tuple[bytes, tuple[ScaledLikelihood, Array]] | None = None
 
@@ -78,6 +85,47 @@ class ScaledLikelihood(MixtureProblem):
         if self._last_score is None or self._last_score[0] != theta.tobytes():
             self._last_score = theta.tobytes(), super().score(theta)
         return self._last_score[1]
+
+    @property
+    def is_large(self) -> bool:
+        """Whether a pass costs more than a climb that reads no rows."""
+        return self.n_rows >= LARGE
+
+    def measure(self, theta: Array) -> None:
+        """Make the metric the curvature at theta."""
+        self.metric, self._measured_at, self._of_sample = self.curvature(theta), theta, None
+        self._last_score = theta.tobytes(), self.metric[:2]
+
+    @cached_property
+    def _sample(self) -> MixtureProblem:
+        # It only steers the steps, so it need not draw on the caller's generator.
+        rows = max(self.n_rows // 25, 100 * self.n_params)
+        return self.sample(rows, generator(0), self._measured_at)
+
+    def follow(self, theta: Array) -> bool:
+        """Change the metric as that of a sample changes on the way to theta. False if that cannot help."""
+        assert self.metric is not None
+        step = theta - self._measured_at
+        if step @ self.metric.complete @ step < _NEAR**2 * self.size or self._sample is self:
+            return False
+        now, then = (
+            self._sample.curvature(theta),
+            self._of_sample or self._sample.curvature(self._measured_at),
+        )
+        ratio = self.size / self._sample.size
+        observed = self.metric.observed + ratio * (now.observed - then.observed)
+        self.metric = self.metric._replace(observed=observed, complete=ratio * now.complete)
+        self._measured_at, self._of_sample = theta, now
+        return True
+
+    def learn(self, step: Array, fall: Array) -> None:
+        """Correct the metric by the `fall` in the score along a step: the symmetric update of rank one."""
+        assert self.metric is not None
+        error = fall - self.metric.observed @ step
+        scale = np.sqrt(np.maximum(np.abs(np.diag(self.metric.complete)), 1.0))
+        if abs(error @ step) > 0.05 * np.linalg.norm(error / scale) * np.linalg.norm(step * scale):
+            observed = self.metric.observed + np.outer(error, error / (error @ step))
+            self.metric = self.metric._replace(observed=observed)
 
     def coefficients(self, theta: Array) -> Array:
         """(components, columns), with zeros for a point mass."""

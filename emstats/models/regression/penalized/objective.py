@@ -1,11 +1,12 @@
 """h = l - n sum_k pi_k sum_j p_k(scale_kj |theta_kj|), with its derivatives and optimality conditions."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from emstats._typing import Array
+from emstats.engine.progress import Progress
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.membership import Membership
 from emstats.models.regression.penalized.likelihood import ScaledLikelihood
@@ -35,7 +36,8 @@ class Objective:
     """`scale` and `held` are (components, columns): 0 exempts a coefficient, and True keeps it at zero.
 
     With `holds_extras`, scales and shapes stay at the values that they start with. `given_shares` stand
-    in for the proportions in the penalty, which then does not pull on them.
+    in for the proportions in the penalty, which then does not pull on them. `progress` counts the steps of
+    every climb.
     """
 
     likelihood: ScaledLikelihood
@@ -45,6 +47,7 @@ class Objective:
     held: Array
     holds_extras: bool = False
     given_shares: Array | None = None
+    progress: Progress = field(default_factory=lambda: Progress(False, ""))
 
     def at(self, alpha: Array | float) -> "Objective":
         return replace(self, alpha=np.broadcast_to(alpha, self.alpha.shape).astype(float))
@@ -130,9 +133,13 @@ class Objective:
         curvatures = self.penalty.curvature(self._sizes(theta), self.alpha[:, None]) * self.scale**2
         return self.likelihood.row_weight * self.likelihood.spread(shares[:, None] * curvatures)
 
+    def loglike(self, theta: Array) -> tuple[float, Array]:
+        """l and its score."""
+        return self.likelihood.score(theta)
+
     def score(self, theta: Array) -> tuple[float, Array]:
         """h, and the part of the likelihood's score that the penalty's subgradient leaves over."""
-        llf, score = self.likelihood.score(theta)
+        llf, score = self.loglike(theta)
         (shares, jacobian), costs = self.shares(theta), self.costs(theta)
         slopes = self.slopes(theta, shares)
         residual = score - np.where(theta == 0, np.clip(score, -slopes, slopes), np.copysign(slopes, theta))
@@ -151,15 +158,19 @@ class Objective:
         np.put_along_axis(slopes, likelihood.positions, signed, axis=1)
         hessian[:own, own:] = slopes.T @ jacobian
         hessian[own:, :own] = hessian[:own, own:].T
-        costs = self.costs(theta)
+        hessian[own:, own:] = self.share_hessian(theta)
+        return hessian
+
+    def share_hessian(self, theta: Array) -> Array:
+        """That of the penalty in the membership parameters."""
+        likelihood, costs = self.likelihood, self.costs(theta)
         if likelihood.membership.names is None:
+            shares, jacobian = self.shares(theta)
             gradient = costs @ jacobian
             cross = np.outer(shares[1:], gradient)
-            hessian[own:, own:] = np.diag(gradient) - cross - cross.T
-        else:
-            summed = likelihood.blocks.reduce(_cost_hessian, likelihood.membership, theta[own:], costs)
-            hessian[own:, own:] = summed / likelihood.size
-        return hessian
+            return np.diag(gradient) - cross - cross.T
+        mixing = theta[likelihood.layout.n_params :]
+        return likelihood.blocks.reduce(_cost_hessian, likelihood.membership, mixing, costs) / likelihood.size
 
     def gram(self, statistics: tuple) -> tuple[Array, Array]:
         """The weighted Gram matrix and gradient of all coefficients, from those of each component."""

@@ -96,6 +96,25 @@ class _Stepped(RegressionComponents):
         return [self.step[None, group.coefficients] for group in self.layout.groups]
 
 
+def _tangent(objective: Objective, theta: Array, shares: Array) -> tuple[Array, Array]:
+    """The `slopes` and `ridge` of a solver."""
+    ridge = np.maximum(objective.curvatures(theta, shares), 0)
+    slopes = objective.slopes(theta, shares) - ridge * np.abs(theta)
+    if not objective.penalty.selects:
+        slopes[np.isfinite(slopes)] = 0
+    count = objective.likelihood.layout.n_coefficients
+    return slopes[:count], ridge[:count]
+
+
+def coefficient_update(objective: Objective, theta: Array, complete: Array) -> Array:
+    """Theta with the EM update of its coefficients, whose Gram matrix is part of the complete information."""
+    count, update = objective.likelihood.layout.n_coefficients, theta.copy()
+    gram, gradient = complete[:count, :count], objective.loglike(theta)[1][:count]
+    tangent = _tangent(objective, theta, objective.shares(theta)[0])
+    update[:count] = coordinate_descent(gram, gradient, theta[:count], *tangent)
+    return update
+
+
 def em_update(objective: Objective, theta: Array, solver: Solver) -> Array:
     """The EM update of theta, or NaN if a component has collapsed."""
     likelihood = objective.likelihood
@@ -104,11 +123,7 @@ def em_update(objective: Objective, theta: Array, solver: Solver) -> Array:
     shares, jacobian = objective.shares(theta)
     own, mixing = likelihood.mixture.split(theta)
     start = theta[: layout.n_coefficients]
-    ridge = np.maximum(objective.curvatures(theta, shares)[: len(start)], 0)
-    slopes = objective.slopes(theta, shares)[: len(start)] - ridge * np.abs(start)
-    if not objective.penalty.selects:
-        slopes[np.isfinite(slopes)] = 0
-    step = solver(*objective.gram(statistics), start, slopes, ridge) - start
+    step = solver(*objective.gram(statistics), start, *_tangent(objective, theta, shares)) - start
     components = _Stepped(layout, likelihood.units.response)
     components.step = step if all(group.family.is_least_squares for group in layout.groups) else shorten(step)
     target = components.maximize(own[None], statistics)[0]

@@ -14,25 +14,31 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.engine.blocks import Blocks
-from emstats.engine.progress import Progress
 from emstats.engine.record import Run
 from emstats.errors import FitError
 from emstats.inference.folds import deal
 from emstats.models.mixture.block import join
-from emstats.models.regression.penalized.climb import Settings, climb, reject_degenerate
+from emstats.models.regression.penalized.climb import Settings, climb, climb_quadratic, reject_degenerate
 from emstats.models.regression.penalized.likelihood import ScaledLikelihood
+from emstats.models.regression.penalized.merging import merged
 from emstats.models.regression.penalized.objective import Objective
 from emstats.models.regression.penalized.pilot import Pilot, ebic_price, is_separated
+from emstats.models.regression.penalized.quadratic import Quadratic
 
 CRITERIA = ("bic", "ebic", "gcv", "cv")
 _PATH_TOL = 1e-3
 _PATH_MAXITER = 60
+_BRIEF_TOL, _BRIEF_MAXITER = 1e-2, 8
 _MOST_POINTS = 150
 _ATTEMPTS = 12
 # Criteria this close are tied, as they are where SCAD leaves the same coefficients unshrunk.
 _TIED = 1e-2
 # A search along one component's alpha turns back once the criterion is this far above its best.
 _HOPELESS = 15.0
+# With this much work in a step, fits whose criterion is this far above the best are not sought out.
+_COSTLY, _REMOTE = 5e5, 500.0
+# The error allowed for in a quadratic's criterion, as a share of the squared distance from its centre.
+_DOUBT = 0.1
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,7 @@ class PathPoint:
     llf: float
     k_params: float
     criterion: float
+    converged: bool
     fold_thetas: tuple[Array, ...] = ()
 
 
@@ -79,7 +86,10 @@ class Criterion:
                 value += np.inf if fold.failed else -2 * held_out.objective(fold.theta[None])[0]
                 thetas.append(run.theta if fold.failed else fold.theta)
         value = np.inf if np.isnan(value) else float(value)
-        return PathPoint(steps, objective.alpha, run.theta, run.value, llf, k_params, value, tuple(thetas))
+        converged = run.status == "converged"
+        return PathPoint(
+            steps, objective.alpha, run.theta, run.value, llf, k_params, value, converged, tuple(thetas)
+        )
 
 
 def _folds(
@@ -108,6 +118,22 @@ def _folds(
     return [(weighted(weights - part), weighted(part)) for part in dealt]
 
 
+def _climb_without_terms(empty: Objective, start: Array, settings: Settings) -> Run:
+    """Components with no terms overlap, so the way is long. Many rows are merged for most of it."""
+    if not empty.likelihood.is_large:
+        return climb(empty, start, settings, "no terms")
+    part, where = empty.restricted(empty.exempt_columns)
+    likelihood, start = part.likelihood, start[where]
+    is_discrete = likelihood.layout.groups[0].family.is_discrete
+    if likelihood.n_components > 1 and (few := merged(join(likelihood.blocks.blocks), is_discrete)):
+        rough = climb(replace(part, likelihood=likelihood.on_blocks(Blocks(few.split()))), start, settings)
+        if not rough.failed:
+            start, settings = rough.theta, replace(settings, warm=True, maxiter=10)
+    run = climb(part, start, settings, "no terms")
+    run.theta = empty.likelihood.embed(run.theta, where)
+    return run
+
+
 def empty_fit(objective: Objective, start: Array, settings: Settings) -> Run:
     """The fit with every penalised coefficient at zero.
 
@@ -115,14 +141,14 @@ def empty_fit(objective: Objective, start: Array, settings: Settings) -> Run:
     """
     empty, likelihood = objective.keeping(np.zeros_like(objective.held)), objective.likelihood
     settings = replace(settings, method="cd", warm=False)
-    run = climb(empty, start, settings, "no terms")
+    run = _climb_without_terms(empty, start, settings)
     reject_degenerate(empty, run)
     if run.failed:
         alike = start.copy()
         for group in likelihood.layout.groups:
             for positions in (group.coefficients, group.extras.T):
                 alike[positions] = start[positions].mean(axis=0)
-        run = climb(empty, np.where(empty.frozen, start, alike), replace(settings, tol=1e-3), "no terms")
+        run = _climb_without_terms(empty, np.where(empty.frozen, start, alike), replace(settings, tol=1e-3))
         reject_degenerate(empty, run)
     return run
 
@@ -135,14 +161,13 @@ class Tuner:
     the first fit as well as down from the top, and the criterion chooses where the two differ.
     """
 
-    def __init__(
-        self, objective: Objective, pilot: Pilot, criterion: Criterion, settings: Settings, progress: Progress
-    ) -> None:
-        self.objective, self.pilot, self.criterion, self.progress = objective, pilot, criterion, progress
+    def __init__(self, objective: Objective, pilot: Pilot, criterion: Criterion, settings: Settings) -> None:
+        self.objective, self.pilot, self.criterion = objective, pilot, criterion
         self.settings = replace(
             settings, maxiter=_PATH_MAXITER, tol=_PATH_TOL, warm=True, sparse=pilot.sparse
         )
         self.empty = empty_fit(objective, pilot.theta, replace(self.settings, maxiter=200, tol=1e-6))
+        self.leaps = self.settings.leaps_on(objective.likelihood)
         self._lay_grid()
 
     def _lay_grid(self) -> None:
@@ -184,12 +209,11 @@ class Tuner:
         return float(ratios.max(initial=0.0)) * (1 + 1e-6)
 
     def _visit(
-        self, steps: Array, theta: Array, fold_thetas: tuple[Array, ...], warm: bool
+        self, steps: Array, theta: Array, fold_thetas: tuple[Array, ...], settings: Settings
     ) -> PathPoint | None:
         objective = self.objective.at(self.top * self.ratio**steps)
-        settings = replace(self.settings, warm=warm)
         run = climb(objective, theta, settings)
-        self.progress.advance()
+        objective.progress.advance()
         if objective.likelihood.n_components > 1 and run.history:
             reject_degenerate(objective, run)
         if run.failed or (self.pilot.sparse and self._is_overfitted(objective, run.theta)):
@@ -207,8 +231,10 @@ class Tuner:
         """Fits along `grid` until one fails. With `persist`, a few may fail before the first success."""
         theta, folds = (start.theta, start.fold_thetas) if isinstance(start, PathPoint) else (start, ())
         warm = isinstance(start, PathPoint)
+        # On many rows the unpenalised fit is as good as a neighbour to the smallest alpha.
+        is_near = self.leaps and start is self.pilot.theta and self.pilot.full is not None
         for attempt, steps in enumerate(grid):
-            point = self._visit(steps, theta, folds, warm)
+            point = self._visit(steps, theta, folds, replace(self.settings, warm=warm or is_near))
             if point is None and (warm or not persist or attempt > _ATTEMPTS):
                 return
             if point is not None:
@@ -238,6 +264,8 @@ class Tuner:
             hopeless = point.criterion > min(other.criterion for other in found) + _HOPELESS
             if selects and hopeless and not self.empty.failed and self._is_beaten(point):
                 break
+            if selects and hopeless and point.steps[0] >= 0 and self._has_remote_top(found):
+                return self._ended_briefly(found)
         if self.empty.failed or not selects:
             return found
         # Maxima that the fit with no terms beats stay on the path only for as long as the criterion gains.
@@ -247,9 +275,11 @@ class Tuner:
             found.pop()
         low = found[-1].steps[0] if found else -1
         high = max(low + 1, 0)
+        if found and self._has_remote_top(found):
+            return [*found, *self._sweep(self.empty.theta, self._common([high]))]
         for _ in range(3 if low >= 0 and not self._is_beaten(found[-1]) else 0):
             middle = np.full_like(found[-1].alpha, (low + high) / 2)
-            inner = self._visit(middle, found[-1].theta, found[-1].fold_thetas, warm=True)
+            inner = self._visit(middle, found[-1].theta, found[-1].fold_thetas, self.settings)
             low, high = (low, middle[0]) if self._is_beaten(inner) else (middle[0], high)
         for start in self._lone_survivors():
             # These fits are slow and seldom chosen, so they take long strides.
@@ -258,6 +288,31 @@ class Tuner:
                     break
                 found, high = [*found, point], high + 2
         return [*found, *self._sweep(self.empty.theta, self._common([high]))]
+
+    def _ended_briefly(self, found: list[PathPoint]) -> list[PathPoint]:
+        """The rise goes on for as long as each fit follows readily from the last. Then come no terms."""
+        settings = replace(self.settings, maxiter=_BRIEF_MAXITER, tol=_BRIEF_TOL)
+        for _ in range(_MOST_POINTS):
+            last = found[-1]
+            point = self._visit(last.steps + 1, last.theta, last.fold_thetas, settings)
+            # Along one branch of maxima h falls as alpha grows.
+            if (
+                point is None
+                or not point.converged
+                or not self.empty.value + _TIED < point.value < last.value
+            ):
+                break
+            found.append(point)
+        return [*found, *self._sweep(self.empty.theta, [found[-1].steps + 1])]
+
+    def _has_remote_top(self, found: list[PathPoint]) -> bool:
+        """Whether fits in which at most one component has terms are costly to find, and cannot be chosen."""
+        likelihood, best = self.objective.likelihood, min(found, key=lambda point: point.criterion)
+        if likelihood.cost < _COSTLY or self.empty.failed:
+            return False
+        has_terms = (likelihood.coefficients(best.theta) * self.objective.scale).any(axis=1)
+        price = (np.log(likelihood.size) + ebic_price(self.objective)) * best.k_params
+        return bool(has_terms.sum() > 1 and 2 * (best.llf - self.empty.value) > price + _REMOTE)
 
     def _lone_survivors(self) -> Iterator[Array]:
         """Starts in which one component keeps its terms. Such maxima can outlast those where all do."""
@@ -304,18 +359,45 @@ class Tuner:
                 "to fit. Use tuning='bic'."
             )
         components = np.flatnonzero(likelihood.fitted)
+        if len(components) > 1 and self.leaps:
+            likelihood.measure(best.theta)
         for k in components if len(components) > 1 else []:
-            line = [best]
+            line, about = [best], self._quadratic_about(best)
             for direction, end in ((1, path[0].steps[0] + 1), (-1, self.lowest - 1)):
                 steps = np.arange(best.steps[k] + direction, end, direction)
-                grid = (np.where(np.arange(len(best.steps)) == k, step, best.steps) for step in steps)
-                for point in self._sweep(best, grid):
+                grid = [np.where(np.arange(len(best.steps)) == k, step, best.steps) for step in steps]
+                for point in self._sweep(best, self._promising(about, best, grid) if about else grid):
                     line.append(point)
                     if point.criterion > min(other.criterion for other in line) + _HOPELESS:
                         break
             if min(point.criterion for point in line) < best.criterion - _TIED:
                 best = _best_of(sorted(line, key=lambda point: point.steps[k]))
         return best
+
+    def _quadratic_about(self, best: PathPoint) -> Quadratic | None:
+        """None if it would save little, or if the criterion needs more than the likelihood."""
+        objective = self.objective.at(best.alpha)
+        counts = self.criterion.name in ("bic", "ebic") and objective.penalty.selects
+        return Quadratic.of(objective, best.theta) if counts and self.leaps else None
+
+    def _promising(self, about: Quadratic, best: PathPoint, grid: list[Array]) -> list[Array]:
+        """The part of `grid` that may hold a better fit, as a quadratic about the best one foresees it."""
+        point, lowest, count, doubt = best, best.criterion, 0, 0.0
+        for number, steps in enumerate(grid):
+            h = replace(about, alpha=self.top * self.ratio**steps)
+            run = climb_quadratic(h, point.theta, _PATH_TOL)
+            if run.status != "converged":
+                return grid
+            point = self.criterion.point(h, run, steps, self.settings, ())
+            doubt, lowest = _DOUBT * h.distance(point.theta), min(lowest, point.criterion)
+            if point.criterion - doubt < best.criterion - _TIED / 2:
+                # One step further, lest a coefficient be dropped a step later than foreseen.
+                count = number + 2
+            if point.criterion > lowest + _HOPELESS:
+                break
+        # The quadratic is put to the test where it is at its worst.
+        holds = doubt < _TIED or 2 * abs(about.likelihood.score(point.theta)[0] - point.llf) < doubt / 2
+        return grid[:count] if holds else grid
 
 
 def _best_of(points: list[PathPoint]) -> PathPoint:
