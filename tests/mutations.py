@@ -68,6 +68,7 @@ FAMILIES, PLOTS = "tests/families/test_mixtures.py", "tests/graphics/test_respon
 SURVEY, CONSTRAINTS = "tests/inference/test_survey.py", "tests/models/mixture/test_constraints.py"
 PENALIZED = "tests/models/regression/test_penalized.py"
 FOLDS, HABITS = "tests/selection/test_validation.py", "tests/results/test_habits.py"
+LAZY = "tests/partitioned/test_effects.py"
 MARGINS, BANDS = (f"tests/results/test_{name}.py" for name in ("margins", "quantities"))
 SANDWICH = f"{PENALIZED}::test_the_sandwich_is_the_sensitivity_of_the_estimate_to_each_row"
 
@@ -487,7 +488,21 @@ TABLE = {
         ("margins-jump", "return not is_whole and has_jump(", "return False and has_jump(", MARGINS),
     ],
     "results/margins.py": [
-        ("margins-missing", "(weights * ~np.isnan(distance)).sum()", "weights.sum()", MARGINS),
+        ("margins-missing", "(weights * ~np.isnan(change.distance)).sum()", "weights.sum()", MARGINS),
+    ],
+    "results/inversion.py": [
+        ("quantile-last-step", "_LAST_STEP = 1e-6", "_LAST_STEP = 1e-2", BANDS),
+    ],
+    "formula/centres.py": [
+        ("median-tie", "(lead <= slack).sum()", "(lead < -slack).sum()", "tests/formula/test_centres.py"),
+    ],
+    "formula/columns.py": [
+        ("effects-rare-column", "not np.ptp(own := columns", "not len(own := columns", LAZY),
+        ("effects-rare-value", "(dummy and _is_binary(own).all()))", "False)", LAZY),
+    ],
+    "partitioned/scenarios.py": [
+        ("effects-rare-date", ".nunique() <= FEW_LEVELS", ".nunique() < 0", LAZY),
+        ("effects-whole-groups", "if whole_groups and data.shuffle", "if False", LAZY),
     ],
     "models/tabular/effects.py": [
         ("margins-by-column", "spread := spread_variables(data.recipe, roles)", "spread := []", MARGINS),

@@ -572,6 +572,10 @@ class Family:
         """That of the first predictor."""
         return self.working_weights(outcome, eta, extras)[0, 0]
 
+    def tail(self, y: Array, m: Array, extras: Extras, is_lower: bool) -> Array:
+        """P(Y <= y) or else P(Y > y), for a continuous y inside the support."""
+        return np.exp(self.log_tails(y, m, extras)[0 if is_lower else 1])
+
     def tails(self, y: Numbers, eta: Array, extras: Extras, trials: Numbers = 1.0) -> tuple[Array, Array]:
         """P(Y <= y) and P(Y > y) for any y, each accurate when small."""
         lower, upper = np.exp(self.log_tails_anywhere(y, eta, extras, trials))

@@ -92,6 +92,10 @@ class Gaussian(LocationScale):
         z = self._standardized(y, m, extras)
         return scipy.special.log_ndtr(z), scipy.special.log_ndtr(-z)
 
+    def tail(self, y: Array, m: Array, extras: Extras, is_lower: bool) -> Array:
+        z = self._standardized(y, m, extras)
+        return scipy.special.ndtr(z if is_lower else -z)
+
     def variance(self, m: Array, extras: Extras, trials: Numbers) -> Numbers:
         return np.exp(2 * extras[0])
 

@@ -3,7 +3,8 @@
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,16 +16,17 @@ from emstats.formula import tables
 from emstats.formula.data import ModelData
 from emstats.formula.design import Columns, Design, Factor, Product
 from emstats.formula.levels import FEW_LEVELS, levels_of, plain_level
+from emstats.formula.portions import OFFSETS, covariates_in, portions
 from emstats.formula.reading import clean_columns, mark_as_learnt
 from emstats.formula.rows import Rows
 from emstats.formula.rowwise import dependent_terms
-from emstats.formula.slopes import Expression, has_jump, mean_step, slopes, widths
+from emstats.formula.slopes import Expression, bulk, has_jump, mean_step, slopes, widths
 from emstats.formula.types import conformed
 from emstats.formula.variables import Usage
 from emstats.formula.variation import read_back
 
-_OFFSETS = ("offset", "exposure")
 _MOST_LEVELS = 200
+_FIRST_ROWS = 1000
 
 
 class Change(NamedTuple):
@@ -34,8 +36,8 @@ class Change(NamedTuple):
     """
 
     name: str
-    before: Rows
-    after: Rows
+    before: "Scenario"
+    after: "Scenario"
     distance: Array | float
 
 
@@ -64,8 +66,23 @@ def _formula_columns(data: ModelData, designs: Mapping[str, Design]) -> Columns:
     return conformed({name: own for name, own in found.items() if own is not None}, data.recipe.types)
 
 
+@lru_cache(maxsize=4096)
+def _names_in(code: str) -> tuple[str, ...]:
+    return tuple(Usage.of([code]).values)
+
+
 def _reads(factor: Factor) -> Collection[str]:
-    return Usage.of([factor.code]).values
+    return _names_in(factor.code)
+
+
+def _part(values: Array, part: slice) -> Array:
+    """One value stands for all rows."""
+    return values if values.shape[-1] == 1 else values[..., part]
+
+
+def _repeated(columns: Columns, n_rows: int) -> dict[str, pd.Series]:
+    first = np.zeros(n_rows, dtype=np.intp)
+    return {name: own.iloc[first].reset_index(drop=True) for name, own in columns.items()}
 
 
 def _numbers(column: pd.Series) -> Array:
@@ -88,7 +105,8 @@ def _moment(name: str, value: Any, observed: pd.Series) -> pd.Series:
 class Scenario:
     """`observed` has the variables as they were, `columns` as they are, and `values` each factor's encoding.
 
-    `base` is the scenario in which nothing is set, unless this is it.
+    `changed` names the factors that are not as in the rows of `data`. `base` is the scenario in which nothing
+    is set, unless this is it. It decides levels and steps, so that all pieces of the data are treated alike.
     """
 
     data: ModelData
@@ -97,68 +115,104 @@ class Scenario:
     columns: Columns
     values: Mapping[str, Array]
     base: "Scenario | None" = None
+    changed: frozenset[str] = frozenset()
 
     @classmethod
-    def of(cls, data: ModelData) -> "Scenario":
-        """The rows as they were. In a model built from arrays, each column is a variable."""
-        recipe, rows = data.recipe, data.rows
-        designs = {role: design for role, design in recipe.designs.items() if role != "re_formula"}
-        if recipe.formula is None:
-            designs = {role: _of_columns(design.names) for role, design in designs.items()}
-            columns = {
-                name: pd.Series(values)
-                for role, design in designs.items()
-                for name, values in zip(design.names, rows.matrices[role], strict=True)
-            }
-        else:
-            columns = dict(_formula_columns(data, designs))
-        for option in _OFFSETS:
-            if name := recipe.row_options.get(option):
-                designs[option] = _of_columns([name])
-                columns.setdefault(name, pd.Series(rows.per_row[option]))
-        scenario = cls(data, designs, columns, columns, {})
+    def of(cls, data: ModelData, columns: Columns | None = None) -> "Scenario":
+        """The rows as they were, with the `columns` from which they were built if those are at hand.
+
+        In a model built from arrays, each column of a design is a variable.
+        """
         try:
-            scenario = scenario.encoded(scenario._factors)
-            if scenario.is_as_fitted():
+            if (scenario := cls._read(data, columns)).is_as_fitted():
                 return scenario
         except DataError:
             pass
-        if recipe.formula is None:
+        if data.recipe.formula is None:
             raise DataError("Two of the designs have different columns of one name. Rename one of them.")
         raise DataError(
             "The design cannot be built again from the table, as the formula takes values from elsewhere. "
             "Make each variable a column of the table, or use get_margeff."
         )
 
+    @classmethod
+    def _read(cls, data: ModelData, columns: Columns | None) -> "Scenario":
+        recipe, rows = data.recipe, data.rows
+        designs = {role: design for role, design in recipe.designs.items() if role != "re_formula"}
+        if recipe.formula is None:
+            designs = {role: _of_columns(design.names) for role, design in designs.items()}
+            found = {
+                name: pd.Series(values)
+                for role, design in designs.items()
+                for name, values in zip(design.names, rows.matrices[role], strict=True)
+            }
+        else:
+            found = dict(
+                _formula_columns(data, designs) if columns is None else conformed(columns, recipe.types)
+            )
+        for option in OFFSETS:
+            if name := recipe.row_options.get(option):
+                designs[option] = _of_columns([name])
+                found.setdefault(name, pd.Series(rows.per_row[option]))
+        factors = {factor.code: factor for design in designs.values() for factor in design.factors}
+        values = {code: own.encode(found, recipe.namespace, rows.index) for code, own in factors.items()}
+        return cls(data, designs, found, found, values)
+
+    def on(self, data: ModelData, columns: Columns) -> "Scenario":
+        """That of another piece of the same data, with this as its base."""
+        return replace(self._read(data, columns), base=self)
+
     def is_as_fitted(self) -> bool:
-        pairs = ((self.rows.matrices[role], own) for role, own in self.data.rows.matrices.items())
+        rows, rebuilt = self.data.rows, self.with_values(self.values)
+        sizes = {role: np.maximum(own.max(axis=1), -own.min(axis=1)) for role, own in rows.matrices.items()}
         return all(
-            (np.abs(new - old).max(axis=1) <= 1e-9 * np.abs(old).max(axis=1)).all() for new, old in pairs
+            (np.abs(new - rows.matrices[role][:, part]).max(axis=1) <= 1e-9 * sizes[role]).all()
+            for part in portions(len(rows))
+            for role, new in rebuilt.rows_in(part).matrices.items()
         )
 
     @property
+    def _base(self) -> "Scenario":
+        return self.base or self
+
+    @cached_property
     def _factors(self) -> list[Factor]:
         return list({f.code: f for design in self.designs.values() for f in design.factors}.values())
 
     def _reading(self, *names: str) -> list[Factor]:
         return [factor for factor in self._factors if not set(names).isdisjoint(_reads(factor))]
 
-    def encoded(self, factors: Collection[Factor]) -> "Scenario":
-        namespace, index = self.data.recipe.namespace, self.data.rows.index
-        new = {factor.code: factor.encode(self.columns, namespace, index) for factor in factors}
-        return replace(self, values={**self.values, **new})
+    def with_values(self, values: Mapping[str, Array]) -> "Scenario":
+        return replace(self, values={**self.values, **values}, changed=self.changed.union(values))
 
     @cached_property
-    def rows(self) -> Rows:
-        """Without their groups, so that a prediction is for the population."""
-        rows = self.data.rows
-        built = {
-            role: design.combine([self.values[factor.code] for factor in design.factors], len(rows))
-            for role, design in self.designs.items()
-        }
-        offsets = {option: built.pop(option)[0] for option in _OFFSETS if option in built}
-        per_row = {name: values for name, values in rows.per_row.items() if name != "groups"}
-        return replace(rows, matrices={**rows.matrices, **built}, per_row=per_row | offsets)
+    def _stale(self) -> dict[str, tuple[Array, Design]]:
+        """For each design with a changed factor, the places and the design of the columns to rebuild."""
+        found = {}
+        for role, design in self.designs.items():
+            changed = {j for j, factor in enumerate(design.factors) if factor.code in self.changed}
+            is_stale = [not changed.isdisjoint(product.factors) for product in design.products]
+            places = np.flatnonzero(np.repeat(is_stale, [product.n_columns for product in design.products]))
+            if len(places):
+                names, products = (design.names[j] for j in places), compress(design.products, is_stale)
+                found[role] = places, Design(tuple(names), design.factors, tuple(products))
+        return found
+
+    def rows_in(self, part: slice) -> Rows:
+        """Some adjacent rows, without their groups, so that a prediction is for the population."""
+        rows = covariates_in(self.data.rows, part)
+        matrices, offsets = dict(rows.matrices), dict(rows.per_row)
+        for role, (places, design) in self._stale.items():
+            used = {j for product in design.products for j in product.factors}
+            values = [self.values[factor.code] for factor in design.factors]
+            values = [_part(own, part) if j in used else own for j, own in enumerate(values)]
+            built = design.combine(values, max(values[j].shape[-1] for j in used))
+            if role in OFFSETS:
+                offsets[role] = np.broadcast_to(built[0], len(rows))
+            else:
+                matrices[role] = matrices[role].copy()
+                matrices[role][places] = built
+        return replace(rows, matrices=matrices, per_row=offsets)
 
     def _factors_of(self, roles: Collection[str]) -> list[Factor]:
         return [factor for role, own in self.designs.items() if role in roles for factor in own.factors]
@@ -188,7 +242,7 @@ class Scenario:
             usage = Usage.of([factor.code])
             if factor.levels is not None and name in usage.whole_terms | usage.only_levels:
                 return tuple(map(plain_level, factor.levels))
-        column = self.observed[name]
+        column = self._base.observed[name]
         if column.dtype.kind in "mM":
             return tuple(column.dropna().drop_duplicates().sort_values())
         return None if column.dtype.kind in "fiu" else levels_of(column)
@@ -204,7 +258,8 @@ class Scenario:
             )
 
     def _constant(self, name: str, value: Any) -> pd.Series:
-        observed, levels = self.observed[name], self.levels(name)
+        """One row that holds the value, in the variable's own type."""
+        observed, levels = self._base.observed[name], self.levels(name)
         if np.ndim(value) or pd.isna(value):
             raise DataError(
                 f"at[{name!r}] must hold values such as {tables.shown(observed.iloc[0])}, not {value!r}."
@@ -214,35 +269,34 @@ class Scenario:
                 raise DataError(f"at[{name!r}] must hold finite numbers, not {value!r}.")
             if name == self.data.recipe.row_options.get("exposure") and value <= 0:
                 raise DataError(f"at[{name!r}] is the exposure, so it must be positive, not {value!r}.")
-            return pd.Series(np.full(len(observed), float(value)))
+            return pd.Series([float(value)])
         if observed.dtype.kind in "mM" and len(levels) > FEW_LEVELS:
-            return _moment(name, value, observed).repeat(len(observed)).reset_index(drop=True)
+            return _moment(name, value, observed)
         if value not in levels or not (matches := observed.isin([value]).to_numpy()).any():
             raise DataError(
                 f"{name!r} has no level {value!r} in the fit. Use one of {list_names(map(repr, levels))}."
             )
-        return observed.iloc[np.full(len(observed), matches.argmax())].reset_index(drop=True)
+        return observed.iloc[[matches.argmax()]]
 
     def at(self, values: Mapping[str, Any]) -> "Scenario":
         """With each of these variables at one value in every row."""
         for name in values:
             self._refuse_dependence(name)
-        new = conformed({name: self._constant(name, v) for name, v in values.items()}, self.data.recipe.types)
-        moved = replace(self, columns={**self.columns, **new}, base=self.base or self)
+        recipe, index = self.data.recipe, self.data.rows.index
+        new = conformed({name: self._constant(name, v) for name, v in values.items()}, recipe.types)
+        moved = replace(self, columns={**self.columns, **_repeated(new, len(index))}, base=self._base)
+        # Honest code may squeeze one row to a number.
+        pair, others = _repeated(new, 2), {*self.columns, *recipe.namespace} - set(values)
+
+        def encoded(factor: Factor) -> Array:
+            if others.isdisjoint(_reads(factor)):
+                return factor.encode(pair, recipe.namespace, index[[0, 0]])[..., :1]
+            return factor.encode(moved.columns, recipe.namespace, index)
+
         try:
-            return moved.encoded(self._reading(*values))
+            return moved.with_values({factor.code: encoded(factor) for factor in self._reading(*values)})
         except DataError as error:
             raise DataError(f"The formula fails at {values_text(values)}. {error}") from None
-
-    def slopes(self, factor: Factor, name: str) -> Array:
-        """Of a factor's columns in a numeric variable, with NaN in a row where there is none."""
-        if (factor.code, name) not in self._known_slopes:
-            self._known_slopes[factor.code, name] = self._slopes(factor, name)
-        return self._known_slopes[factor.code, name]
-
-    @cached_property
-    def _known_slopes(self) -> dict[tuple[str, str], Array]:
-        return {}
 
     def _expression(self, factor: Factor, name: str) -> Expression:
         """A factor as a function of one variable."""
@@ -257,26 +311,34 @@ class Scenario:
 
         return function
 
-    def _slopes(self, factor: Factor, name: str) -> Array:
+    def _slopes(self, factor: Factor, name: str, n_rows: int | None = None) -> Array:
+        """Of a factor's columns in a numeric variable, in the first `n_rows`. NaN where there is none."""
         if factor.levels is not None:
             return np.zeros((1, 1))
         if name in Usage.of([factor.code]).whole_terms:
             return np.ones((1, 1))
-        x, observed = _numbers(self.columns[name]), _numbers(self.observed[name])
-        spread = (self.base or self).values[factor.code].std(axis=1)
-        return slopes(self._expression(factor, name), x, observed, spread)
+        x, observed = _numbers(self.columns[name])[:n_rows], _numbers(self._base.observed[name])
+        return slopes(self._expression(factor, name), x, observed, self._base.values[factor.code].std(axis=1))
 
-    def _sloping(self, name: str) -> list[Factor]:
-        """The factors that have a slope in a numeric variable in some row of the fit."""
-        base = self.base or self
-        return [factor for factor in self._reading(name) if np.nan_to_num(base.slopes(factor, name)).any()]
+    def is_sloping(self, factor: Factor, name: str) -> bool:
+        """Whether a factor has a slope in a numeric variable in some row of the fit."""
+        if self.base is not None:
+            return self.base.is_sloping(factor, name)
+        if (factor.code, name) not in self._is_sloping:
+            tries = (self._slopes(factor, name, n_rows) for n_rows in (_FIRST_ROWS, None))
+            self._is_sloping[factor.code, name] = any(np.nan_to_num(own).any() for own in tries)
+        return self._is_sloping[factor.code, name]
+
+    @cached_property
+    def _is_sloping(self) -> dict[tuple[str, str], bool]:
+        return {}
 
     def has_slope(self, name: str) -> bool:
-        return bool(self._sloping(name))
+        return any(self.is_sloping(factor, name) for factor in self._reading(name))
 
     def _jumps(self, factor: Factor, name: str) -> bool:
         observed, values = _numbers(self.observed[name]), self.values[factor.code]
-        if not np.nan_to_num(self.slopes(factor, name)).any():
+        if not self.is_sloping(factor, name):
             # A flag for missing values is the same wherever there is a slope.
             return bool(np.ptp(values[..., ~np.isnan(observed)], axis=-1).any())
         is_whole = name in Usage.of([factor.code]).whole_terms
@@ -296,11 +358,11 @@ class Scenario:
         levels = self.levels(name)
         if levels is None and self.has_slope(name):
             return None
-        is_factor = levels is not None and self.observed[name].dtype.kind not in "mM"
-        levels = levels or levels_of(self.observed[name])
-        if len(levels) > (_MOST_LEVELS if is_factor else FEW_LEVELS):
+        observed = self._base.observed[name]
+        most = _MOST_LEVELS if levels is not None and observed.dtype.kind not in "mM" else FEW_LEVELS
+        if len(levels := levels or levels_of(observed)) > most:
             raise NoEffectError(
-                f"{name!r} has no slope in the formula, and its {len(levels):,} values are too many to be "
+                f"{name!r} has no slope in the formula, and its values, more than {most}, are too many to be "
                 "levels. Compute its bands, or a number from it, as a column first."
             )
         return levels
@@ -310,9 +372,9 @@ class Scenario:
         if (levels := self.compared_levels(name)) is None:
             yield self._step(name)
             return
-        first = self.at({name: levels[0]}).rows
+        first = self.at({name: levels[0]})
         for level in levels[1:]:
-            yield Change(f"{name}[T.{level}]", first, self.at({name: level}).rows, 1.0)
+            yield Change(f"{name}[T.{level}]", first, self.at({name: level}), 1.0)
 
     @cached_property
     def _mean_step(self) -> float:
@@ -320,28 +382,35 @@ class Scenario:
 
     def _step(self, name: str) -> Change:
         """Along each factor's tangent, so that no row crosses a jump or leaves a spline's range."""
-        rows, base = self.data.rows, self.base or self
-        tangents = {factor.code: self.slopes(factor, name) for factor in self._sloping(name)}
+        rows, base, tangents = self.data.rows, self._base, {}
         # How many of its widths the fastest column moves for one unit of the variable.
-        speed = np.zeros(len(rows))
+        speed = np.zeros(1)
         if name == self.data.recipe.row_options.get("exposure"):
-            speed = 1 / self.rows.per_row["exposure"]
-        for code, own in tangents.items():
-            if (lacking := np.isnan(own).any(axis=0) & (rows.weights > 0)).any():
+            speed = 1 / self.values[self.designs["exposure"].factors[0].code][0]
+        for factor in self._reading(name):
+            code, own = factor.code, self._slopes(factor, name)
+            lacking = np.isnan(own).any(axis=0)
+            if (
+                lacking.any()
+                and (lacking := lacking & (rows.weights > 0)).any()
+                and self.is_sloping(factor, name)
+            ):
                 raise NoEffectError(
                     f"{code!r} has no finite slope where {name!r} is "
                     f"{tables.shown(self.columns[name][lacking].iloc[0])}, so there is no average effect. "
                     "Choose other values with at=."
                 )
-            tangents[code] = np.nan_to_num(own)
-            for tangent, now, seen in zip(tangents[code], self.values[code], base.values[code], strict=True):
-                width = widths(now, seen)
+            if not (own := np.nan_to_num(own)).any():
+                continue
+            tangents[code] = own
+            for tangent, now, seen in zip(own, self.values[code], base.values[code], strict=True):
+                width = widths(now, *bulk(seen))
                 speed = np.maximum(speed, np.abs(tangent) / np.where(width > 0, width, np.inf))
         moves = speed > 1e-300
         step = moves * self._mean_step / np.where(moves, speed, 1.0)
         before, after = (
-            replace(self, values={**self.values, **{c: self.values[c] + h * t for c, t in tangents.items()}})
+            self.with_values({code: self.values[code] + h * own for code, own in tangents.items()})
             for h in (-step, step)
         )
         distance = np.where(self.columns[name].isna(), np.nan, np.where(moves, 2 * step, np.inf))
-        return Change(name, before.rows, after.rows, distance)
+        return Change(name, before, after, distance)

@@ -18,23 +18,22 @@ _SAMPLE = 1000
 _STRETCHES = 256
 
 
-def _bulk(values: Array) -> tuple[float, float]:
+def bulk(values: Array) -> tuple[float, float]:
     """The middle of finite values, and their width: a standard deviation that outliers hardly inflate."""
     low, middle, high = np.quantile(values[:: 1 + len(values) // _SAMPLE], [0.05, 0.5, 0.95])
     sd = values.std()
     return middle, np.clip(high - low, 1e-4 * sd, sd) if high > low else sd
 
 
-def widths(values: Numbers, observed: Array) -> Array:
-    """About each value, the distance over which a function of the `observed` ones may bend."""
-    middle, width = _bulk(observed)
+def widths(values: Numbers, middle: float, width: float) -> Array:
+    """About each value, the distance over which a function of values with this `bulk` may bend."""
     return np.maximum(width, np.abs(values - middle))
 
 
 def _relative_step(*columns: Array) -> float:
     """Values far from zero have lost digits, which a longer step makes up for."""
     finite = (own[np.isfinite(own)] for own in (c[:: 1 + len(c) // _SAMPLE] for c in columns))
-    bulks = [_bulk(own) for own in finite if len(own) and np.ptp(own)]
+    bulks = [bulk(own) for own in finite if len(own) and np.ptp(own)]
     origin = max((abs(middle) / width for middle, width in bulks), default=0.0)
     return max(_STEP, np.cbrt(np.finfo(float).eps * origin))
 
@@ -47,7 +46,7 @@ def mean_step(rows: Rows) -> float:
 
 def _steps(x: Array, observed: Array) -> Iterator[tuple[Array, Array]]:
     """Below and above each value, in the order in which to try them."""
-    step = _relative_step(observed) * widths(x, observed)
+    step = _relative_step(observed) * widths(x, *bulk(observed))
     yield step, step
     # A log bends ever faster towards zero.
     yield (np.minimum(step, _STEP * np.abs(x)),) * 2
@@ -65,7 +64,7 @@ def slopes(function: Expression, x: Array, observed: Array, spread: Array) -> Ar
     finite = observed[np.isfinite(observed)]
     lowest, highest = np.fmin(finite.min(), x), np.fmax(finite.max(), x)
     found, left = np.zeros((len(spread), len(x))), np.flatnonzero(np.isfinite(x))
-    usual = spread[:, None] / widths(x, finite)
+    usual = spread[:, None] / widths(x, *bulk(finite))
 
     def quotient(below: Array, above: Array) -> Array:
         low, high = np.maximum(x - below, lowest)[left], np.minimum(x + above, highest)[left]
@@ -73,7 +72,7 @@ def slopes(function: Expression, x: Array, observed: Array, spread: Array) -> Ar
         with np.errstate(invalid="ignore"):
             return rise / (high - low)
 
-    for below, above in _steps(x, finite):
+    for below, above in _steps(x, finite) if len(left) else ():
         try:
             coarse, fine = quotient(below, above), quotient(below / 8, above / 8)
         except DataError:

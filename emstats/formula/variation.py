@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from emstats._typing import Array, Numbers
+from emstats._typing import Array
 from emstats.errors import DataError, check_choice, list_names
 from emstats.formula import tables
 from emstats.formula.data import ModelData
@@ -26,72 +26,6 @@ def evenly(weights: Array, count: int) -> Array:
     """`count` positions at equal steps of cumulative weight."""
     cumulative = np.cumsum(weights)
     return np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1])
-
-
-def weighted_median(values: Array, weights: Array) -> float:
-    order = np.argsort(values)
-    cumulative = np.cumsum(weights[order])
-    half = cumulative[-1] / 2
-    return values[order[[(cumulative < half).sum(), (cumulative <= half).sum()]]].mean()
-
-
-def summary_row(rows: Rows, at: str) -> Rows:
-    """One row, of no group, with each column at its "mean", its "median" or, if it varies, at "zero"."""
-
-    def centre(values: Array) -> float:
-        return (
-            weighted_median(values, rows.weights)
-            if at == "median"
-            else np.average(values, weights=rows.weights)
-        )
-
-    def value(values: Array) -> float:
-        return values[0] * (np.ptp(values) == 0) if at == "zero" else centre(values)
-
-    matrices = {role: np.reshape(list(map(value, matrix)), (-1, 1)) for role, matrix in rows.matrices.items()}
-    per_row = {o: np.array([centre(v)]) for o, v in rows.per_row.items() if o in ("offset", "exposure")}
-    return Rows(matrices, per_row, pd.RangeIndex(1), np.ones(1, dtype=bool), False)
-
-
-@dataclass(frozen=True)
-class Column:
-    """A column of the `designs`, with its values in the fit's rows and in the `rows` to be changed."""
-
-    name: str
-    designs: Mapping[str, Design]
-    rows: Rows
-    observed: Array
-    values: Array
-
-    @classmethod
-    def varying(cls, data: ModelData, roles: Sequence[str], rows: Rows) -> list["Column"]:
-        """Those of the designs in `roles` that are not constant. Columns of one name are one."""
-        designs, own = data.recipe.designs, data.rows.matrices
-        columns = {
-            name: cls(name, designs, rows, observed, values)
-            for role in roles
-            for name, observed, values in zip(
-                designs[role].names, own[role], rows.matrices[role], strict=True
-            )
-            if np.ptp(observed) > 0
-        }
-        return list(columns.values())
-
-    @property
-    def is_indicator(self) -> bool:
-        return bool(np.isin(self.observed, (0, 1)).all())
-
-    def set_to(self, value: Numbers, clear_term: bool) -> Rows:
-        """The rows with the column at `value`, and perhaps the other levels of its factor at 0."""
-        matrices = dict(self.rows.matrices)
-        for role, design in self.designs.items():
-            if self.name in design.names:
-                j, terms = design.names.index(self.name), np.array(design.column_terms)
-                matrices[role] = matrices[role].copy()
-                if clear_term:
-                    matrices[role][terms == terms[j]] = 0
-                matrices[role][j] = value
-        return replace(self.rows, matrices=matrices)
 
 
 def typical(column: pd.Series, weights: Array) -> Any:
@@ -273,15 +207,6 @@ def _powers(x: pd.Series, grid: Sequence[Any], others: Mapping[str, pd.Series]) 
         if np.abs(curve(x.to_numpy()) - column).max() < 1e-6 * np.ptp(column.to_numpy()):
             found[name] = pd.Series(curve(np.asarray(grid)))
     return found
-
-
-def namesakes(rows: Rows, designs: Mapping[str, Design], roles: Sequence[str]) -> list[str]:
-    """The names that designs given as arrays have for columns with different values."""
-    first: dict[str, Array] = {}
-    pairs = (pair for role in roles for pair in zip(designs[role].names, rows.matrices[role], strict=True))
-    return [
-        name for name, own in pairs if first.setdefault(name, own) is not own and (first[name] != own).any()
-    ]
 
 
 def spread_variables(recipe: Recipe, roles: Sequence[str]) -> list[str]:

@@ -1,26 +1,29 @@
 """Marginal effects by column of the design, and what they share with those by variable."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy
 
 from emstats._typing import Array, Numbers
-from emstats.errors import check_level, list_names
+from emstats.errors import check_level, list_names, silenced, warn
+from emstats.formula.columns import Column
+from emstats.formula.portions import covariates_in, portions
 from emstats.formula.rows import Rows
 from emstats.formula.slopes import widths
-from emstats.formula.variation import Column
 from emstats.inference.covariance import delta_variance
 from emstats.results.formats import Summarised, Table, inference_header, number
 from emstats.results.hypotheses import normal_quantile
-from emstats.results.predictive import Predictive
+from emstats.results.predictive import Predictive, impossible_mean
 
 if TYPE_CHECKING:
     from emstats.results.report import Report
 
 Distribution = Callable[[Rows], Predictive]
+# What effects are on, by the suffix of their names.
+Targets = Mapping[str, Distribution]
 
 
 def no_covariates(which: str) -> str:
@@ -37,40 +40,82 @@ def rough_caution(terms: Sequence[str]) -> str | None:
     )
 
 
-def difference(
-    distribution: Distribution, before: Rows, after: Rows, weights: Array, in_logs: bool = False
-) -> tuple[float, Array]:
-    """The weighted sum of the changes in the rows' means, or in their logs, with its gradient."""
-    means, gradients = [], []
-    for rows in (before, after):
-        predictive = distribution(rows)
-        mean = predictive.mean()
-        means.append(np.log(np.abs(mean)) if in_logs else mean)
-        gradients.append(predictive.summed_gradient(weights / mean if in_logs else weights))
-    return float(weights @ (means[1] - means[0])), gradients[1] - gradients[0]
+class Sum(NamedTuple):
+    """A weighted sum of the rows' effects, its gradient, their weight, and any warnings. Pieces' sums add."""
+
+    value: float
+    gradient: Array
+    weight: float
+    cautions: list[str]
 
 
-def average_effect(
-    distribution: Distribution, column: Column, method: str, dummy: bool, relative_step: float
-) -> tuple[float, Array]:
-    """The effect of a design column on the mean, averaged over its rows, with the effect's gradient."""
-    is_switch = dummy and column.is_indicator
-    # A central difference of the analytic gradient is accurate to about 1e-9, for any family and link.
-    step, weights = relative_step * widths(column.values, column.observed), column.rows.weights
-    ends: tuple[Numbers, Numbers] = (0.0, 1.0) if is_switch else (column.values - step, column.values + step)
-    shares = weights / weights.sum() / (ends[1] - ends[0])
-    shares = shares * column.values if method.endswith("ex") and not is_switch else shares
-    before, after = (column.set_to(end, clear_term=is_switch) for end in ends)
-    return difference(distribution, before, after, shares, method.startswith("ey"))
+class Means(NamedTuple):
+    """For each target: the rows' means or their logs, and the gradient of the sum of those times `shares`."""
+
+    values: Array
+    gradients: Array
+    shares: Array
+    cautions: list[str]
+
+    @classmethod
+    def of(cls, targets: Targets, rows_in: Callable[[slice], Rows], shares: Array, in_logs: bool) -> "Means":
+        values = np.empty((len(targets), len(shares)))
+        gradients: list[Numbers] = [0.0] * len(targets)
+        cautions: dict[str, None] = {}
+        for part in portions(len(shares)):
+            rows = rows_in(part)
+            for j, target in enumerate(targets.values()):
+                with silenced():
+                    mean = (predictive := target(rows)).mean()
+                values[j, part] = np.log(np.abs(mean)) if in_logs else mean
+                gradients[j] += predictive.summed_gradient(shares[part] / mean if in_logs else shares[part])
+                if np.isnan(mean).any():
+                    cautions |= dict.fromkeys(_why_lacking(predictive))
+        return cls(values, np.array(gradients), shares, list(cautions))
+
+    def less(self, before: "Means", weight: float) -> list[Sum]:
+        """Row by row, since means far from zero would lose their difference in a sum."""
+        changes = zip(
+            (self.values - before.values) @ self.shares, self.gradients - before.gradients, strict=True
+        )
+        return [Sum(value, gradient, weight, before.cautions + self.cautions) for value, gradient in changes]
 
 
-def with_covariance(
-    effects: Iterable[tuple[float, Array]], targets: Mapping[str, Distribution], rows: Rows
-) -> tuple[Array, Array]:
-    """Effects and their covariance, from each with its gradient. All `targets` rest on the same estimates."""
-    estimates, gradients = map(np.array, zip(*effects, strict=True))
-    first = next(iter(targets.values()))(rows.take(np.arange(1)))
-    return estimates, delta_variance(gradients, first.covariance())
+def _why_lacking(predictive: Predictive) -> list[str]:
+    each = zip(predictive.components, predictive.component_means(), predictive.prior, strict=True)
+    return [
+        impossible_mean(own.family, "some", "the effects")
+        for own, means, share in each
+        if (np.isnan(means) & (share > 0)).any()
+    ]
+
+
+def column_sums(
+    rows: Rows, columns: Sequence[Column], targets: Targets, method: str, relative_step: float
+) -> dict[str, Sum]:
+    """Those of the effects of design columns on the means of the `targets`, by the effect's name."""
+    found, weights = {}, rows.weights
+    for column in columns:
+        values = column.values(rows)
+        # A central difference of the analytic gradient is accurate to about 1e-9, for any family and link.
+        step = relative_step * widths(values, column.middle, column.width)
+        ends: tuple[Numbers, Numbers] = (0.0, 1.0) if column.is_switch else (values - step, values + step)
+        shares = weights / (ends[1] - ends[0])
+        shares = shares * values if method.endswith("ex") and not column.is_switch else shares
+        before, after = (
+            Means.of(targets, column.set_to(rows, end), shares, method.startswith("ey")) for end in ends
+        )
+        found[column.name] = after.less(before, weights.sum())
+    return {name + suffix: found[name][j] for j, suffix in enumerate(targets) for name in found}
+
+
+def with_covariance(sums: Sequence[Sum], targets: Targets, rows: Rows) -> tuple[Array, Array]:
+    """The average effects and their covariance. All `targets` rest on the same estimates."""
+    for message in dict.fromkeys(message for own in sums for message in own.cautions):
+        warn("ValueWarning", message)
+    estimates, gradients, weights = (np.array([own[j] for own in sums]) for j in range(3))
+    first = next(iter(targets.values()))(covariates_in(rows, slice(0, 1)))
+    return estimates / weights, delta_variance(gradients / weights[:, None], first.covariance())
 
 
 class Effects(Summarised):

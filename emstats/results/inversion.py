@@ -12,11 +12,41 @@ Excess = Callable[[Array, Array], tuple[Array, Array]]
 
 # Rows that interpolation has not settled by then are bisected.
 _INTERPOLATIONS = 20
+_NEWTON_STEPS = 10
+# In widths. The error that a Newton step leaves is about its square.
+_LAST_STEP = 1e-6
 
 
-def _enclose(excess: Excess, rows: Array, ends: Array) -> tuple[Array, Array]:
+@np.errstate(all="ignore")
+def newton_roots(
+    function: Callable[[Array, Array], tuple[Array, Array]], start: Array, width: Array, longest: Array
+) -> Array:
+    """The zero in each row of a rising `function`, which gives its value and slope. NaN if not soon found.
+
+    It is nearly straight over a `width`, and no step is longer than the row's `longest`, which doubles.
+    """
+    found = np.full(len(start), np.nan)
+    left: Array = np.flatnonzero(np.isfinite(start))
+    at = start[left]
+    low, high = at - np.inf, at + np.inf
+    for count in range(_NEWTON_STEPS):
+        if not len(left):
+            break
+        gap, slope = function(at, left)
+        step = gap / slope
+        is_settled = (np.abs(step) <= _LAST_STEP * width[left]) & (np.abs(gap) < 1e-3) & (slope < np.inf)
+        if (is_over := is_settled | np.isnan(gap)).any():
+            found[left[is_settled]] = (at - step)[is_settled]
+            rest = np.flatnonzero(~is_over)
+            left, at, low, high, gap, step = (own[rest] for own in (left, at, low, high, gap, step))
+        low, high = np.where(gap < 0, at, low), np.where(gap > 0, at, high)
+        at = at - np.copysign(np.fmin(np.abs(step), longest[left] * 2**count), gap)
+        at = np.where((low <= at) & (at <= high), at, (low + high) / 2)
+    return found
+
+
+def _enclose(excess: Excess, rows: Array, ends: Array, width: Array) -> tuple[Array, Array]:
     """Move the `ends`, (2, rows), out until only the upper reaches. Gives whether each does, and how far."""
-    width = np.maximum(np.abs(ends).max(axis=0) / 16, 1e-30)
     reached, gaps = map(np.array, zip(*(excess(end, rows) for end in ends), strict=True))
     left = np.arange(len(rows))
     for _ in range(300):
@@ -53,12 +83,13 @@ def _interpolated(low: Array, high: Array, under: Array, over: Array, stays: Arr
 
 
 @np.errstate(all="ignore")
-def least_reaching(excess: Excess, rows: Array, ends: Array, is_whole: bool) -> Array:
+def least_reaching(excess: Excess, rows: Array, ends: Array, width: Array, is_whole: bool) -> Array:
     """In each of the `rows`, from `ends` (2, rows) that need not enclose it. It is inf if none reaches.
 
-    The method is regula falsi with the weights of Anderson and Björck (1973), BIT 13.
+    An end first moves out by `width`. The method is regula falsi with the weights of Anderson and Björck
+    (1973), BIT 13.
     """
-    reached, gaps = _enclose(excess, rows, ends)
+    reached, gaps = _enclose(excess, rows, ends, width)
     found, left = np.full(len(rows), np.inf), np.flatnonzero(reached[1])
     (low, high), (under, over) = ends[:, left], gaps[:, left]
     low, high = (np.floor(np.maximum(low, -1)), np.floor(high)) if is_whole else (low, high)

@@ -1,25 +1,32 @@
 """Average effects of the table's own variables."""
 
 import itertools
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from emstats._typing import Array, Figure, Panels
+from emstats.engine.blocks import total
 from emstats.errors import DataError, check_choice, list_names, warn
+from emstats.formula.centres import Gather, centres
 from emstats.formula.levels import plain_level
+from emstats.formula.rows import Rows
 from emstats.formula.scenario import NoEffectError, Scenario, values_text
-from emstats.formula.variation import weighted_median
 from emstats.results.effects import (
-    Distribution,
     Effects,
-    difference,
+    Means,
+    Sum,
+    Targets,
     no_covariates,
     rough_caution,
     with_covariance,
 )
+
+# What each of some rows counts in an average.
+Weigh = Callable[[Rows], Array]
 
 _MOST_SETTINGS = 2000
 
@@ -74,24 +81,27 @@ class Margins(Effects):
         return plot_margins(self, ax=ax, alpha=alpha)
 
 
-def _centres(scenario: Scenario, at: str, weights: Array) -> dict[str, float]:
+def _numbers(scenario: Scenario, names: Sequence[str], weigh: Weigh) -> tuple[dict[str, Array], Array]:
+    columns = {name: scenario.observed[name].to_numpy(float, na_value=np.nan) for name in names}
+    return columns, weigh(scenario.data.rows)
+
+
+def _centres(scenario: Scenario, at: str, gather: Gather, weigh: Weigh) -> dict[str, float]:
     """Of each variable that is a number, in the rows that have it."""
-    centres = {}
-    for name in scenario.variables():
-        if scenario.levels(name) is None and scenario.has_slope(name):
-            values = scenario.observed[name].to_numpy(float, na_value=np.nan)
-            values, own = values[~np.isnan(values)], weights[~np.isnan(values)]
-            centres[name] = (
-                weighted_median(values, own) if at == "median" else np.average(values, weights=own)
-            )
-    return centres
+    names = [
+        name for name in scenario.variables() if scenario.levels(name) is None and scenario.has_slope(name)
+    ]
+    examples = {name: scenario.observed[name].to_numpy(float, na_value=np.nan) for name in names}
+    return centres(at, gather, partial(_numbers, names=names, weigh=weigh), examples)
 
 
-def _settings(scenario: Scenario, at: Any, weights: Array) -> tuple[dict[str, Any], dict[str, list[Any]]]:
+def _settings(
+    scenario: Scenario, at: Any, gather: Gather, weigh: Weigh
+) -> tuple[dict[str, Any], dict[str, list[Any]]]:
     """The variables that `at` holds at one value, and those for which it lists values."""
     if at is None or isinstance(at, str):
         is_overall = check_choice("at", at or "overall", ["overall", "mean", "median"]) == "overall"
-        return {} if is_overall else _centres(scenario, str(at), weights), {}
+        return {} if is_overall else _centres(scenario, str(at), gather, weigh), {}
     if not isinstance(at, Mapping | pd.Series):
         raise DataError("at must be a dict by variable, such as {'age': [30, 50]}, or 'mean' or 'median'.")
     held, listed = {}, {}
@@ -139,40 +149,69 @@ def _names(scenario: Scenario, variables: Any, roles: Collection[str], which: st
     return list(dict.fromkeys(check_choice("variables", name, own) for name in names))
 
 
+def _variable_sums(
+    scenario: Scenario, name: str, targets: Targets, weights: Array
+) -> Iterator[tuple[str, Sum]]:
+    before = None
+    for change in scenario.changes(name):
+        if before is None:
+            # A row that lacks the variable has no slope in it. All levels are compared with the same first.
+            shares, weight = (
+                np.nan_to_num(weights / change.distance),
+                (weights * ~np.isnan(change.distance)).sum(),
+            )
+            before = Means.of(targets, change.before.rows_in, shares, False)
+        sums = Means.of(targets, change.after.rows_in, before.shares, False).less(before, weight)
+        yield from zip((change.name + suffix for suffix in targets), sums, strict=True)
+
+
+def _sums(
+    scenario: Scenario,
+    names: Sequence[str],
+    settings: Sequence[Mapping[str, Any]],
+    targets: Targets,
+    weigh: Weigh,
+) -> tuple[dict[str, dict[tuple[str, int], Sum]], dict[str, list[str]]]:
+    """In one piece of the rows, by variable: the sums by effect and number of setting, and any refusal."""
+    found: dict[str, dict[tuple[str, int], Sum]] = {name: {} for name in names}
+    refusals, weights = {}, weigh(scenario.data.rows)
+    for number, values in enumerate(settings):
+        current = scenario.at(values) if values else scenario
+        for name in names:
+            try:
+                sums = () if name in refusals else _variable_sums(current, name, targets, weights)
+                found[name] |= {(label, number): own for label, own in sums}
+            except NoEffectError as error:
+                refusals[name] = [str(error)]
+    return found, refusals
+
+
 def average_margins(
     scenario: Scenario,
+    gather: Gather,
     variables: Any,
     at: Any,
     which: str,
     roles: Collection[str],
-    targets: Mapping[str, Distribution],
-    weights: Array,
+    targets: Targets,
+    weigh: Weigh,
     facts: Mapping[str, str],
     notes: Sequence[str],
     rough_terms: Collection[str],
 ) -> Margins:
-    """The effects on the means of `targets`, of variables of the designs `roles`. See `margins`."""
-    names, (held, listed) = _names(scenario, variables, roles, which), _settings(scenario, at, weights)
+    """The effects on the means of `targets`, of variables of the designs `roles`. See `margins`.
+
+    `gather` applies a function to the scenario of each piece of the rows, of which `scenario` is the base.
+    """
+    names, (held, listed) = _names(scenario, variables, roles, which), _settings(scenario, at, gather, weigh)
     settings = list(itertools.product(*listed.values()))
-    found: dict[str, dict[tuple[Any, ...], tuple[float, Array]]] = {name: {} for name in names}
-    refusals: dict[str, NoEffectError] = {}
-    for setting in settings:
-        values = held | dict(zip(listed, setting, strict=True))
-        current = scenario.at(values) if values else scenario
-        for name in (name for name in names if name not in refusals):
-            try:
-                for label, before, after, distance in current.changes(name):
-                    # A row that lacks the variable has no slope in it.
-                    shares = np.nan_to_num(weights / distance) / (weights * ~np.isnan(distance)).sum()
-                    for suffix, target in targets.items():
-                        key = (label + suffix, *setting)
-                        found[name][key] = difference(target, before, after, shares)
-            except NoEffectError as error:
-                refusals[name] = error
-    if refusals and (variables is not None or len(refusals) == len(names)):
-        raise DataError(str(next(iter(refusals.values()))))
+    values = [held | dict(zip(listed, setting, strict=True)) for setting in settings]
+    found, refusals = total(gather(_sums, names, values, targets, weigh))
+    reasons = [refusals[name][0] for name in names if name in refusals]
+    if reasons and (variables is not None or len(reasons) == len(names)):
+        raise DataError(reasons[0])
     names = [name for name in names if name not in refusals]
-    cautions = [f"One variable is left out: {error}" for error in refusals.values()]
+    cautions = [f"One variable is left out: {reason}" for reason in reasons]
     rough = [term for term in rough_terms if any(term in scenario.terms(name) for name in names)]
     cautions += filter(None, [*map(scenario.caution, names), _outside(scenario, roles), rough_caution(rough)])
     for message in cautions:
@@ -182,7 +221,8 @@ def average_margins(
     labels = dict.fromkeys(key[0] for key in effects)
     keys = [(label, *setting) for label in labels for setting in settings]
     index = pd.MultiIndex.from_tuples(keys, names=[None, *listed]) if listed else pd.Index(list(labels))
-    estimates, covariance = with_covariance((effects[key] for key in keys), targets, scenario.rows)
+    sums = [effects[label, number] for label in labels for number in range(len(settings))]
+    estimates, covariance = with_covariance(sums, targets, scenario.data.rows)
     firsts = {name: levels[0] for name in names if (levels := scenario.compared_levels(name))}
     notes = [*cautions, *notes]
     notes += [f"Differences are from the first level: {values_text(firsts)}."] * bool(firsts)

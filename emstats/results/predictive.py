@@ -17,7 +17,7 @@ from emstats.families.outcome import Extras, at_rows
 from emstats.formula.response import Response
 from emstats.formula.rows import Rows
 from emstats.inference.covariance import delta_errors
-from emstats.results.inversion import least_reaching
+from emstats.results.quantiles import quantiles
 from emstats.results.recording import record_like
 
 
@@ -34,6 +34,13 @@ class Component(NamedTuple):
         m, slope, _ = self.family.predictor(self.eta)
         mean, (first, *others) = self.family.mean(m, self.extras)
         return mean, [first * slope, *others]
+
+
+def impossible_mean(family: Family, rows: str, what: str) -> str:
+    return (
+        f"In {rows} rows the {family.link.name} link gives a mean that the {family.name} family cannot have, "
+        f"so {what} are NaN. They lie beyond the data: link={family.links[0]!r} has a mean for any row."
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +61,8 @@ class Predictive(ABC):
     column: int = 0
     window: Array | None = None
     residual_name = "Quantile residual"
+    # Whether the components are cut to the window, so that their densities are not their families'.
+    is_cut = False
     # Whether `gradient` follows every argument of the families, and not just those that move the mean.
     follows_all_arguments: bool = False
 
@@ -108,17 +117,18 @@ class Predictive(ABC):
         return replace(self, prior=np.eye(len(self.components))[component, :, None])
 
     @cached_property
+    def _evaluated(self) -> list[tuple[Array, list[Numbers]]]:
+        """Each component's mean, with its derivatives."""
+        return [component.mean() for component in self.components]
+
+    @cached_property
     def _means(self) -> Array:
         """NaN where a link gives an impossible mean, of which the caller is warned once."""
-        means = np.array([component.mean()[0] for component in self.components])
+        means = np.array([mean for mean, _ in self._evaluated])
         for (family, eta, _), own, share in zip(self.components, means, self.prior, strict=True):
             if (impossible := np.isnan(own) & np.isfinite(eta) & (share > 0)).any():
-                warn(
-                    "ValueWarning",
-                    f"In {impossible.sum()} of {len(own)} rows the {family.link.name} link gives a mean that "
-                    f"the {family.name} family cannot have, so their predictions are NaN. They lie beyond "
-                    f"the data: link={family.links[0]!r} has a mean for any row.",
-                )
+                where = f"{impossible.sum()} of {len(own)}"
+                warn("ValueWarning", impossible_mean(family, where, "their predictions"))
                 break
         return means
 
@@ -207,15 +217,15 @@ class Predictive(ABC):
         return np.asarray(sum(self.joint_tails(y)))
 
     @property
-    def _is_cured(self) -> Array:
+    def is_cured(self) -> Array:
         return np.array([family.atom == np.inf for family, _, _ in self.components])
 
     @property
     def cured_share(self) -> Array:
         """The probability of a response beyond every number, at which a survival curve levels off."""
-        return self.prior[self._is_cured].sum(axis=0)
+        return self.prior[self.is_cured].sum(axis=0)
 
-    def _at_rows(self, rows: Array) -> Self:
+    def at_rows(self, rows: Array) -> Self:
         """Enough of the distribution in some rows for its `tails`."""
 
         def part(values: Any) -> Any:
@@ -227,25 +237,8 @@ class Predictive(ABC):
 
     def quantile(self, q: Numbers) -> Array:
         """The smallest y with P(Y <= y) >= q. There may be one q for each row."""
-        means = np.clip(np.where(self.prior == 0, 0.0, self._means) * self.known_trials, -1e100, 1e100)
-        # The cured lie beyond every number, so the search starts among the others.
-        means = np.where(self._is_cured[:, None], 0.0, means)
-        low, high, levels = np.broadcast_arrays(means.min(axis=0), means.max(axis=0), q)
-        # The smaller tail keeps its digits, and on the normal scale it is nearly straight.
-        is_lower = levels <= 0.5
-        wanted = np.where(is_lower, levels * (1 - 1e-14), (1 - levels) * (1 + 1e-14))
-        scores = scipy.special.ndtri(wanted)
-
-        def excess(y: Array, rows: Array) -> tuple[Array, Array]:
-            own = self if len(rows) == len(levels) else self._at_rows(rows)
-            sign, tail = np.where(is_lower[rows], 1, -1), np.where(is_lower[rows], *own.tails(y))
-            return sign * (tail - wanted[rows]) >= 0, sign * (scipy.special.ndtri(tail) - scores[rows])
-
-        found, rows = np.where(np.isnan(high), np.nan, np.inf), np.flatnonzero(~np.isnan(high))
-        if self._is_cured.any():
-            rows = rows[excess(np.full(len(rows), 1e100), rows)[0]]
-        found[rows] = least_reaching(excess, rows, np.array([low[rows], high[rows]]), self.is_discrete)
-        return found
+        lacking, levels = np.broadcast_arrays(self.is_impossible | np.isnan(self.known_trials), q)
+        return quantiles(self, levels, np.flatnonzero(~(lacking | np.isnan(self.prior).any(axis=0))))
 
     @property
     def has_prediction_limits(self) -> bool:
@@ -260,10 +253,14 @@ class Predictive(ABC):
         """The normal quantile of each response, placed at random within its range of probability."""
         lower, upper = self.observed()
         closed = (lower == upper) | self.is_discrete
-        start, end = self.tails(np.where(closed, np.nextafter(lower, -np.inf), lower)), self.tails(upper)
+        start = end = self.tails(upper)
+        # The range of an exact value has no length, unless that is a count or a point mass.
+        atoms = [family.atom for family, _, _ in self.components if family.atom is not None]
+        if self.is_discrete or (lower < upper).any() or np.isin(upper, atoms).any():
+            start = self.tails(np.where(closed, np.nextafter(lower, -np.inf), lower))
         # A stream of its own, lest it repeat the one with which data were simulated from the same seed.
         below, above = start + np.random.default_rng(rng.integers(2**63)).random(len(lower)) * (end - start)
-        return np.where(below < above, scipy.special.ndtri(below), -scipy.special.ndtri(above))
+        return np.where(below < above, 1, -1) * scipy.special.ndtri(np.minimum(below, above))
 
     def draw_labels(self, rng: np.random.Generator, keep_known: bool = False) -> Array:
         """A component for each row, the same within a group."""

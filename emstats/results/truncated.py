@@ -21,6 +21,7 @@ class Seen(Predictive):
     """
 
     window: Array
+    is_cut = True
 
     def gradient(self) -> NoReturn:
         raise NotImplementedError
@@ -52,8 +53,12 @@ class Seen(Predictive):
             yield share * np.where(share == 0, 0.0, own)
 
     def draw(self, labels: Array, rng: np.random.Generator) -> Array:
-        chosen = 1.0 * (labels == np.arange(len(self.components))[:, None])
-        values = replace(self, prior=chosen).quantile(1 - rng.random(len(labels)))
+        levels, values = 1 - rng.random(len(labels)), np.empty(len(labels))
+        for k, component in enumerate(self.components):
+            own = np.flatnonzero(labels == k)
+            alone = replace(self, components=[component], prior=np.ones((1, 1))).at_rows(own)
+            atom = component.family.atom
+            values[own] = alone.quantile(levels[own]) if atom is None else atom
         is_closed = self.is_discrete | (self.window[1] == np.inf)
         return np.minimum(values, np.where(is_closed, self.window[1], np.nextafter(self.window[1], -np.inf)))
 

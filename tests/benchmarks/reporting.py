@@ -1,6 +1,4 @@
-"""Coverage of the intervals for effects, survival curves and quantiles, and what they cost beside a fit."""
-
-import time
+"""Coverage of the intervals for effects, survival curves and quantiles."""
 
 import numpy as np
 import pandas as pd
@@ -101,33 +99,5 @@ def two_lifetimes():
     bands("Two Weibulls", 500, [0.4, 0.6], [0.0, 2.0], [0.5, 0.3])
 
 
-def processor_time(function, *args):
-    started = time.process_time()
-    value = function(*args)
-    return time.process_time() - started, value
-
-
-def cost(n=200_000):
-    rng, rows = np.random.default_rng(0), []
-    frame, k = pd.DataFrame(rng.normal(size=(n, 10))).add_prefix("x"), rng.integers(3, size=n)
-    formula, line = "y ~ " + " + ".join(frame), (frame.to_numpy() * rng.normal(size=(3, 10))[k]).sum(axis=1)
-    responses = {"gaussian": rng.normal(line + 2 * k), "poisson": rng.poisson(np.exp(line / 5 + k))}
-    tasks = {
-        "margins": lambda res: res.margins(),
-        "get_margeff": lambda res: res.get_margeff(),
-        "summary_frame": lambda res: res.get_prediction().summary_frame(),
-    }
-
-    def fit(family):
-        data = frame.assign(y=responses[family])
-        return em.MixtureRegression.from_formula(formula, data, family=family, n_components=3).fit(n_jobs=1)
-
-    for family in responses:
-        seconds, res = min((processor_time(fit, family) for _ in range(2)), key=lambda pair: pair[0])
-        ratios = {name: round(processor_time(task, res)[0] / seconds, 1) for name, task in tasks.items()}
-        rows.append({"family": family, "fit (s)": round(seconds, 2), **ratios})
-    show(f"Processor time in fits: {n:,} rows, 10 covariates, 3 components (target: 4 or less)", rows)
-
-
 if __name__ == "__main__":
-    run_studies(__doc__, effects, one_lifetime, two_lifetimes, cost)
+    run_studies(__doc__, effects, one_lifetime, two_lifetimes)

@@ -128,7 +128,6 @@ def test_gaussian_mixture_with_missing_entries(local_scheduler):
     [
         (lambda res, data: res.model.fit(cov_type="cluster", cov_kwds={"groups": "g"}), "groups.*Dask"),
         (lambda res, data: res.model.fit_regularized(), "fit_regularized.*Dask"),
-        (lambda res, data: res.get_margeff(), "get_margeff.*Dask"),
         (lambda res, data: res.simulate(), "Dask"),
         (lambda res, data: em.RandomEffects.from_formula("y ~ x", data, groups="g"), "Dask"),
         (

@@ -13,6 +13,7 @@ from scipy import special
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import emstats as em
+from emstats.formula.portions import portions
 from tests.numerics import jacobian
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -72,6 +73,29 @@ def test_effects_and_their_errors_are_those_of_a_naive_mixture():
     gradient = jacobian(effects, res.params, 1e-3)
     assert_allclose(found["dy/dx"], effects(res.params), rtol=1e-6)
     assert_allclose(found["std err"] ** 2, np.diag(gradient @ res.cov_params().values @ gradient.T), 1e-5)
+
+
+def test_rows_in_several_portions_give_the_same(monkeypatch):
+    res = mixture()
+
+    def found():
+        with warnings.catch_warnings(action="ignore"):
+            effects = res.margins(), res.margins(at={"g": "b", "x": 1}), res.get_margeff("overall", "eyex")
+        return [own.summary_frame() for own in (*effects, res.get_prediction())]
+
+    expected = found()
+    for module in ("results.effects", "formula.scenario", "models.mixture.predictive"):
+        monkeypatch.setattr(f"emstats.{module}.portions", lambda n_rows, *size: portions(n_rows, 70))
+    for one, other in zip(found(), expected, strict=True):
+        assert_allclose(one, other, rtol=1e-6, atol=1e-12)
+
+
+def test_a_mean_that_the_family_cannot_have_is_warned_of_once():
+    with warnings.catch_warnings(action="ignore"):
+        res = fit("I(count + 3) ~ x + z", family="poisson", link="identity")
+    with pytest.warns(ValueWarning, match="cannot have, so the effects are NaN") as caught:
+        assert res.margins(at={"x": -100}).effects.isna().all()
+    assert len(caught) == 1
 
 
 def test_at_sets_every_row_to_each_combination():

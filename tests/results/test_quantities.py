@@ -11,8 +11,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import emstats as em
+from emstats.families.gamma import Gamma
 from emstats.families.registry import FAMILIES
-from emstats.results.predictive import Predictive
+from emstats.results.predictive import Component, Predictive
 from tests.numerics import jacobian
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -120,12 +121,32 @@ def test_a_quantile_leaves_a_step_where_the_band_of_the_cdf_does(name, point):
 def test_quantiles_are_exact_at_any_scale_and_in_few_steps(monkeypatch):
     levels, rows = [1e-12, 0.025, 0.5, 1 - 1e-9], pd.DataFrame({"x": [-300, -1, np.nan, 0.5, 300]})
     res = em.CensoredRegression.from_formula("t ~ x", FRAME, family="gamma").fit()
-    shape, calls, tails = res.params["shape"], [], Predictive.tails
+    shape, calls, tails = res.params["shape"], [], Gamma.log_tails
     expected = stats.gamma.ppf(levels, shape, scale=res.predict(rows).to_numpy()[:, None] / shape)
     assert_allclose(res.predict(rows, which="quantile", at=levels), expected, rtol=1e-8)
-    monkeypatch.setattr(Predictive, "tails", lambda self, y: calls.append(len(y)) or tails(self, y))
+    monkeypatch.setattr(Gamma, "log_tails", lambda f, y, *rest: calls.append(len(y)) or tails(f, y, *rest))
     res.predict(which="quantile", at=0.975)
-    assert sum(calls) < 25 * len(FRAME)
+    assert 0 < sum(calls) <= 4 * len(FRAME)
+
+
+@pytest.mark.parametrize("name", [n for n, f in FAMILIES.items() if f.has_predictor and not f.is_categorical])
+def test_a_quantile_is_the_least_value_that_reaches_its_level(name, monkeypatch):
+    """Of narrow and wide components, some far apart, beside a point mass, and in several portions."""
+    monkeypatch.setattr("emstats.results.quantiles.PORTION", 20)
+    family, rng = FAMILIES[name](), np.random.default_rng(0)
+    parts = [
+        Component(family, rng.normal(size=120), [np.array([log])] * len(family.extras)) for log in (-1.0, 3.0)
+    ]
+    prior = np.where(np.arange(120) < 20, [[0.5], [0.5], [0.0]], rng.dirichlet([1, 1, 0.3], 120).T)
+    levels = np.append(np.full(10, 0.5), special.expit(6 * rng.normal(size=110)).clip(1e-9, 1 - 1e-9))
+    parts.append(Component(FAMILIES["zero"](), np.zeros(120), []))
+    monkeypatch.setattr(Predictive, "__abstractmethods__", frozenset())
+    mixed = Predictive(rows=None, components=parts, prior=prior, trials=20.0 if family.has_trials else 1.0)
+    found = mixed.quantile(levels)
+    step = 0.5 if family.is_discrete else 1e-9 * np.abs(found) + 1e-300
+    (below, above), (reached, left) = mixed.tails(found - step), mixed.tails(found + step)
+    assert np.where(levels <= 0.5, below <= levels, above >= 1 - levels).all()
+    assert np.where(levels <= 0.5, reached >= levels * (1 - 1e-13), left <= (1 - levels) * (1 + 1e-13)).all()
 
 
 def test_the_frame_has_a_line_for_each_row_and_point():

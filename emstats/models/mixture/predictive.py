@@ -7,9 +7,13 @@ from typing import Self
 
 import numpy as np
 
-from emstats._typing import Array
+from emstats._typing import Array, Numbers
 from emstats.families.location_scale import Gaussian
+from emstats.formula.portions import portions
+from emstats.inference.covariance import delta_errors
 from emstats.results.predictive import Component, Predictive
+
+_GRADIENT_CELLS = 2**16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,47 +45,56 @@ class MixturePredictive(Predictive):
     def covariance(self) -> Array:
         return self.covariance_of(self._positions)
 
-    def slopes(self, component: Component, arguments: Sequence[int]) -> Iterator[Array]:
-        """The derivatives of a component's mean in the parameters behind each of these arguments."""
-        family, derivatives = component.family, component.mean()[1]
+    def slopes(self, component: Component, arguments: Sequence[int]) -> Iterator[Numbers]:
+        """The derivatives of a component's mean in each of these arguments: a predictor, or an extra."""
+        pairs = zip(self.components, self._evaluated, strict=True)
+        family, derivatives = component.family, next(found for own, found in pairs if own is component)[1]
         for j in arguments:
-            if not 0 < j <= len(family.extras):
-                yield derivatives[j] * self.design
-            else:
-                # A positive extra is passed as its log.
-                is_logged = family.extras[j - 1] not in family.real_extras
-                yield derivatives[j] * np.exp(-component.extras[j - 1] * is_logged)
+            # A positive extra is passed as its log.
+            is_logged = 0 < j <= len(family.extras) and family.extras[j - 1] not in family.real_extras
+            yield derivatives[j] * np.exp(-component.extras[j - 1]) if is_logged else derivatives[j]
 
-    def _parts(self) -> Iterator[tuple[Array, Array, Array]]:
-        """Some places among the estimates, and two factors of the derivatives there, (places, rows)."""
+    def _parts(self) -> Iterator[tuple[Array, Array, Array | None]]:
+        """Some places among the estimates, and the derivatives there: a factor (rows,), times any design."""
+        shape = (1, len(self.rows))
         for component, share, places in zip(self.components, self.prior, self.places, strict=True):
-            slopes = self.slopes(component, list(places)) if share.any() else ()
-            for at, slope in zip(places.values(), slopes, strict=False):
-                yield np.searchsorted(self._positions, at), share, slope
+            slopes = self.slopes(component, list(places)) if places and share.any() else ()
+            for (j, at), slope in zip(places.items(), slopes, strict=False):
+                design = None if 0 < j <= len(component.family.extras) else self.design
+                yield np.searchsorted(self._positions, at), np.broadcast_to(share * slope, shape)[0], design
         if self.mixing.size:
             # The derivative in a proportion is the excess of its component's mean, and in a log-odds
             # that times the proportion.
-            excess = np.where(self.prior > 0, self.component_means() - self.mean(), 0.0)
+            excess = np.where(self.prior > 0, self._means - self._mean, 0.0)
+            excess = excess if self.membership is None else (self.prior * excess)[1:]
             at = np.arange(len(self._positions))[-self.mixing.size :]
-            if self.membership is None:
-                yield at, np.ones(len(self.rows)), excess
-            else:
-                for own, share in zip(
-                    at.reshape(len(excess) - 1, -1), (self.prior * excess)[1:], strict=True
-                ):
-                    yield own, share, self.membership
+            for own, factor in zip(at.reshape(len(excess), -1), excess, strict=True):
+                yield own, factor, self.membership
+
+    def _gradients(self, parts: Sequence[slice]) -> Iterator[Array]:
+        factors = list(self._parts())
+        for part in parts:
+            gradient = np.zeros((len(self._positions), part.stop - part.start))
+            for at, factor, design in factors:
+                gradient[at] += factor[part] if design is None else factor[part] * design[:, part]
+            yield gradient.T
 
     def gradient(self) -> Array:
-        gradient = np.zeros((len(self._positions), len(self.rows)))
-        for at, share, slope in self._parts():
-            for j, own in zip(at, np.broadcast_to(slope, (len(at), len(self.rows))), strict=True):
-                gradient[j] += share * own
-        return gradient.T
+        return next(self._gradients([slice(0, len(self.rows))]))
+
+    @np.errstate(all="ignore")
+    def errors(self) -> Array:
+        """The gradient is formed for few rows at a time, unless a subclass has one of its own."""
+        if type(self).gradient is not MixturePredictive.gradient or not len(self.rows):
+            return super().errors()
+        covariance = self.covariance()
+        parts = portions(len(self.rows), max(_GRADIENT_CELLS // max(len(covariance), 1), 1024))
+        return np.concatenate([delta_errors(own, covariance) for own in self._gradients(parts)])
 
     def summed_gradient(self, weights: Array) -> Array:
         total = np.zeros(len(self._positions))
-        for at, share, slope in self._parts():
-            total[at] += np.broadcast_to(slope, (len(at), len(self.rows))) @ (share * weights)
+        for at, factor, design in self._parts():
+            total[at] += factor @ weights if design is None else design @ (factor * weights)
         return total
 
     def indicator(self, component: int) -> Self:

@@ -1,39 +1,56 @@
 """The marginal effects that the results of every model of a table have."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from emstats._typing import Array
+from emstats.engine.blocks import total
 from emstats.errors import DataError, check_choice, checked_options, list_names, warn
+from emstats.formula.centres import Gather
+from emstats.formula.columns import Column, namesakes, observed_columns, summary_row
+from emstats.formula.data import ModelData
 from emstats.formula.design import Design
+from emstats.formula.portions import covariates_in
 from emstats.formula.rows import Rows
 from emstats.formula.scenario import Scenario
 from emstats.formula.slopes import mean_step
-from emstats.formula.variation import Column, namesakes, spread_variables, summary_row
+from emstats.formula.variation import spread_variables
 from emstats.models.tabular.model import FormulaModel
 from emstats.results.base import Results
 from emstats.results.effects import (
     Distribution,
     MarginalEffects,
-    average_effect,
+    column_sums,
     no_covariates,
     rough_caution,
     with_covariance,
 )
-from emstats.results.margins import Margins, average_margins
+from emstats.results.margins import Margins, Weigh, average_margins
 from emstats.results.predictive import Predictive
+
+
+def _scenarios(data: ModelData, whole_groups: bool) -> tuple[Scenario, Gather]:
+    """The scenario that decides levels and steps, and what applies a function to that of each piece."""
+    if hasattr(data, "map_rows"):
+        from emstats.partitioned.scenarios import scenarios
+
+        return scenarios(cast(Any, data), whole_groups)
+    scenario = Scenario.of(data)
+    return scenario, lambda function, *args: [function(scenario, *args)]
 
 
 class EffectsResults(Results, ABC):
     """A fit that has a predictive distribution, and so effects on its mean."""
 
     model: FormulaModel
+    per_row_attributes: ClassVar[tuple[str, ...]]
     _effect_kinds: ClassVar[tuple[str, ...]] = ("mean",)
     _effects_note = (
         "Each column moves alone, even where several, such as x and x squared, come from one variable."
@@ -71,14 +88,31 @@ class EffectsResults(Results, ABC):
         """What each row counts in an average."""
         return self.model.data.rows.weights
 
+    def with_data(self, data: ModelData) -> Self:
+        """This fit, holding other data of the same form."""
+        results = copy.copy(self)
+        for name in self.per_row_attributes:
+            vars(results).pop(name, None)
+        results.model = self.model.with_data(data)
+        return results
+
+    def _weigh(self, which: str, rows: Rows) -> Array:
+        return self.with_data(ModelData(self.model.data.recipe, rows))._effect_weights(which)  # noqa: SLF001
+
     def _effect_setting(
         self, method: str, which: str, response: str | None
-    ) -> tuple[list[str], dict[str, Distribution], dict[str, str]]:
-        """The checked `_effect_targets`, and the first fact of their summary."""
-        data, position = self.model.data, 0 if which == "membership" else self._column(response)
+    ) -> tuple[list[str], dict[str, Distribution], Weigh, dict[str, str]]:
+        """The checked `_effect_targets`, the rows' weights, and the first fact of the summary."""
+        data = self.model.data
+        if hasattr(data, "map_rows"):
+            # These travel to the rows of a Dask frame, and must not take it along.
+            light = self.with_data(ModelData(data.recipe, data.example.take(np.arange(1))))
+            return light._effect_setting(method, which, response)  # noqa: SLF001
+        check_choice("which", which, self._effect_kinds)
+        position = 0 if which == "membership" else self._column(response)
         data.require_rows(method)
         roles, targets = self._effect_targets(which, position)
-        first_row = data.rows.take(np.arange(1)).without("groups")
+        first_row = covariates_in(data.rows, slice(0, 1))
         for reason in filter(None, (target(first_row).why_infinite for target in targets.values())):
             raise DataError(
                 f"The mean is infinite, as {reason}, so there are no effects on it. Use which='membership' "
@@ -88,6 +122,7 @@ class EffectsResults(Results, ABC):
         return (
             roles,
             targets,
+            partial(self._weigh, which),
             {"Dep. Variable": self.model.endog_names if is_whole else self.response_names[position]},
         )
 
@@ -140,18 +175,16 @@ class EffectsResults(Results, ABC):
         >>> model.fit().margins().effects.round(2).to_dict()
         {'fem[T.Women]': -0.33, 'ment': 0.07}
         """
-        roles, targets, facts = self._effect_setting(
-            "margins", check_choice("which", which, self._effect_kinds), response
-        )
+        roles, targets, weigh, facts = self._effect_setting("margins", which, response)
         facts["Effect on"] = {"mean": "the mean", "components": "each component's mean"}.get(
             which, "each share"
         )
         notes = ["Each column of the design is taken for a variable, and moves alone."] * (
             self.model.formula is None
         )
-        scenario, weights = Scenario.of(self.model.data), self._effect_weights(which)
+        scenario, gather = _scenarios(self.model.data, whole_groups=which == "membership")
         return average_margins(
-            scenario, variables, at, which, roles, targets, weights, facts, notes, self._rough_terms
+            scenario, gather, variables, at, which, roles, targets, weigh, facts, notes, self._rough_terms
         )
 
     @checked_options
@@ -193,19 +226,16 @@ class EffectsResults(Results, ABC):
         """
         check_choice("at", at, ["overall", "mean", "median", "zero"])
         check_choice("method", method, ["dydx", "eyex", "dyex", "eydx"])
-        roles, targets, facts = self._effect_setting(
-            "get_margeff", check_choice("which", which, self._effect_kinds), response
-        )
+        roles, targets, _, facts = self._effect_setting("get_margeff", which, response)
         data = self.model.data
-        rows = data.rows.without("groups") if at == "overall" else summary_row(data.rows, at)
-        step = mean_step(data.rows)
-        effects = {
-            column.name + suffix: average_effect(target, column, method, dummy, step)
-            for suffix, target in targets.items()
-            for column in Column.varying(data, roles, rows)
-        }
-        if not effects:
+        observed = observed_columns(data, dummy)
+        if not (columns := Column.varying(self._designs, observed, roles, dummy)) or not targets:
             raise DataError(no_covariates(which))
+        task = columns, targets, method, mean_step(data.example)
+        if at == "overall":
+            effects = total(data.gather(column_sums, *task))
+        else:
+            effects = column_sums(summary_row(data, observed, at), *task)
         cautions = list(filter(None, [rough_caution(self._rough_terms)]))
         if spread := spread_variables(data.recipe, roles):
             cautions.append(
@@ -213,14 +243,14 @@ class EffectsResults(Results, ABC):
                 f"{list_names(map(repr, spread))}. No row here is the effect of such a variable. "
                 "Use margins()."
             )
-        if twins := namesakes(data.rows, self._designs, roles):
+        if twins := namesakes(observed, self._designs, roles):
             cautions.append(
                 f"Two designs have different columns named {twins[0]!r}. They are taken for one, so the "
                 "effects are wrong. Rename one of them."
             )
         for message in cautions:
             warn("ValueWarning", message)
-        values, covariance = with_covariance(effects.values(), targets, rows)
+        values, covariance = with_covariance(list(effects.values()), targets, data.example)
         facts |= {"Effect on": which, "Method": method, "At": at}
         return MarginalEffects(
             pd.Series(values, list(effects)), covariance, facts, [self._effects_note, *cautions]

@@ -1,10 +1,9 @@
 """How a fit reads rows, its own or new ones, and the log-likelihood of their units."""
 
-import copy
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -21,7 +20,6 @@ from emstats.errors import (
     warn,
 )
 from emstats.formula.arrays import read_new, with_known_response
-from emstats.formula.data import ModelData
 from emstats.formula.grouping import Grouping
 from emstats.formula.rows import LIMITS, Rows
 from emstats.inference.estimators import CovarianceRequest
@@ -41,14 +39,6 @@ class UnitResults(EffectsResults):
         "resid",
         "resid_pearson",
     )
-
-    def with_data(self, data: ModelData) -> Self:
-        """This fit, holding other data of the same form."""
-        results = copy.copy(self)
-        for name in self.per_row_attributes:
-            vars(results).pop(name, None)
-        results.model = self.model.with_data(data)
-        return results
 
     def _rows(
         self,
