@@ -12,10 +12,10 @@ from emstats.formula.design import Columns
 from emstats.formula.levels import FEW_LEVELS
 from emstats.formula.recipe import Recipe
 from emstats.formula.scenario import Scenario
-from emstats.partitioned.blocks import compute_each
 from emstats.partitioned.categories import with_categories
 from emstats.partitioned.data import PartitionedData
 from emstats.partitioned.examples import joined
+from emstats.partitioned.passes import compute_each
 from emstats.partitioned.reader import Reader
 
 
