@@ -3,16 +3,19 @@
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+import scipy
 
 from emstats._typing import Array
 from emstats.errors import DataError
 from emstats.smoothers.basis import Basis, distinct_values
 
 _CHUNK = 32_768
+# A matrix product for one cell has the overhead of this many products of sparse entries.
+_CELL_COST = 4000
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,13 @@ class Covariate:
     counts: Array
     basis: Any
     design: Any
+    _cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    def cached(self, key: Any, compute: Callable[[], Any]) -> Any:
+        """Something that does not depend on the weights, computed once."""
+        if key not in self._cache:
+            self._cache[key] = compute()
+        return self._cache[key]
 
 
 class Smoother(ABC):
@@ -135,14 +145,17 @@ class Operator(ABC):
 def cross_product(left: Any, weights: Array, right: Any) -> Array:
     """left' diag(weights) right, for the designs of two covariates.
 
-    Each row of a curve's design holds the same number of adjacent entries, so the products are tallied by
-    their first columns. That is several times faster than the general product, which a surface needs.
+    Each row of a design has the same number of entries, and the first one's column tells those of the rest.
+    The rows that agree in both first columns are a cell. A curve has few entries, whose products are tallied
+    by cell. A surface has many, and takes one matrix product for each cell if there are rows enough.
     """
     count, width = len(weights), right.shape[1]
-    if max(left.nnz, right.nnz) > 4 * count:
-        return np.asarray((left.T @ right.multiply(weights[:, None]).tocsr()).toarray())
     ours, theirs = left.data.reshape(count, -1), right.data.reshape(count, -1)
     cells = left.indices[:: ours.shape[1]].astype(np.intp) * width + right.indices[:: theirs.shape[1]]
+    if max(ours.shape[1], theirs.shape[1]) > 4:
+        if len(np.unique(cells)) * _CELL_COST < left.nnz * theirs.shape[1]:
+            return _product_by_cell(left, weights, right, cells)
+        return np.asarray((left.T @ right.multiply(weights[:, None]).tocsr()).toarray())
     product = np.zeros(left.shape[1] * width)
     for start in range(0, count, _CHUNK):
         rows = slice(start, start + _CHUNK)
@@ -154,12 +167,25 @@ def cross_product(left: Any, weights: Array, right: Any) -> Array:
     return product.reshape(-1, width)
 
 
+def _product_by_cell(left: Any, weights: Array, right: Any, cells: Array) -> Array:
+    ours, our_columns, theirs, their_columns = (
+        part.reshape(len(weights), -1) for part in (left.data, left.indices, right.data, right.indices)
+    )
+    order, product = np.argsort(cells, kind="stable"), np.zeros((left.shape[1], right.shape[1]))
+    for rows in np.split(order, np.flatnonzero(np.diff(cells[order])) + 1):
+        place = our_columns[rows[0], :, None], their_columns[rows[0]]
+        product[place] += (ours[rows].T * weights[rows]) @ theirs[rows]
+    return product
+
+
 def square_root(gram: Array) -> Array:
     """R with R'R = gram, which is singular where there are more B-splines than values."""
     scale = np.sqrt(np.diag(gram))
     divisor = np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(gram / np.outer(divisor, divisor))
-    return np.sqrt(np.where(values > 1e-13, values, 0.0))[:, None] * vectors.T * scale
+    # Cholesky's factor with pivoting, which stops where only rounding is left.
+    upper, pivots, rank, _ = scipy.linalg.lapack.dpstrf(gram / np.outer(divisor, divisor), tol=1e-13)
+    upper[rank:] = 0
+    return np.triu(upper)[:, np.argsort(pivots)] * scale
 
 
 def check_between(option: str, value: Any, least: float, most: float) -> None:

@@ -53,9 +53,13 @@ class Local(CurveSmoother):
     def _kernel(self, nodes: Array, counts: Array) -> Array:
         """The weight that the fit at each node (rows) gives to each node (columns)."""
 
+    def _kernel_of(self, covariate: Covariate) -> Array:
+        return covariate.cached(
+            self, lambda: self._kernel(covariate.basis.line, covariate.counts @ covariate.design)
+        )
+
     def _fit_locally(self, covariate: Covariate, weights: Array, degree: int) -> "LocalFit":
-        kernel = self._kernel(covariate.basis.line, covariate.counts @ covariate.design)
-        return LocalFit(covariate, weights, kernel, degree)
+        return LocalFit(covariate, weights, self._kernel_of(covariate), degree)
 
 
 @saved("loess", "span degree")

@@ -25,8 +25,7 @@ class RunningMedian(Local):
         return rank_windows(counts, self.span)
 
     def weighted(self, covariate: Covariate, weights: Array) -> "Medians":
-        nodes = covariate.basis.line
-        return Medians(covariate, weights, self._kernel(nodes, covariate.counts @ covariate.design))
+        return Medians(covariate, weights, self._kernel_of(covariate))
 
 
 class Medians(LocalFit):

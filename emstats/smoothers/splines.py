@@ -59,7 +59,8 @@ class Spline(CurveSmoother):
         return Basis.cubic(origin, width, self._knots(standard))
 
     def weighted(self, covariate: Covariate, weights: Array) -> "Shrinkage":
-        return Shrinkage(covariate, weights, self._bends(covariate.basis), self.df)
+        bends = covariate.cached(self, lambda: self._bends(covariate.basis))
+        return Shrinkage(covariate, weights, bends, self.df)
 
     @abstractmethod
     def _knots(self, values: Array) -> Array: ...
@@ -127,6 +128,41 @@ def _sum_outwards(steps: Array) -> Array:
     return np.vstack([before, np.zeros(steps.shape[1]), np.cumsum(steps[middle:], axis=0)])
 
 
+def best_factors(signal: Array, unexplained: float, log_roughness: Array, room: float) -> tuple[Array, float]:
+    """The shrinkage that cross-validation chooses, and the value by which it competes with others."""
+
+    def shrinkage(log_penalty: Array | float) -> Array:
+        return scipy.special.expit(-np.add.outer(log_penalty, log_roughness))
+
+    def criterion(factors: Array) -> tuple[Array, Array]:
+        """Its value, and a positive multiple of its slope."""
+        lost, left = (signal * (1 - factors)) ** 2, room - factors.sum(axis=-1)
+        total = unexplained + lost.sum(axis=-1)
+        slope = (lost * factors).sum(axis=-1) * left - total * (factors * (1 - factors)).sum(axis=-1)
+        return total / left**2, slope
+
+    grid = -np.arange(log_roughness[0] - 12, log_roughness[-1] + 12, 0.25)[::-1]
+    table = shrinkage(grid)
+    # Near interpolation the criterion is 0 / 0, and often has a false minimum.
+    is_allowed = table.sum(axis=1) <= room / 2
+    grid, table = grid[is_allowed], table[is_allowed]
+    if len(grid) < 2:
+        return np.zeros(len(signal)), np.inf
+    values, slopes = criterion(table)
+    rising = np.concatenate([[False], slopes >= 0, [True]])
+    # Each minimum lies between the grid points at - 1 and at, or at an end.
+    minima = np.flatnonzero(rising[1:] & ~rising[:-1])
+    near = np.minimum(minima, len(grid) - 1)
+    used = table[near].sum(axis=1)
+    at = minima[np.argmin(values[near] * ((room - used) / (room - _DF_COST * used)) ** 2)]
+    chosen = np.inf if at == len(grid) else grid[0]
+    if 0 < at < len(grid):
+        chosen = scipy.optimize.brentq(lambda at: criterion(shrinkage(at))[1], *grid[at - 1 : at + 1])
+    factors = shrinkage(chosen)
+    spent = float(factors.sum())
+    return factors, float(criterion(factors)[0] * ((room - spent) / (room - _DF_COST * spent)) ** 2)
+
+
 class Shrinkage(Operator):
     """A spline smoother in orthonormal directions, each shrunk by 1 / (1 + penalty * its roughness)."""
 
@@ -160,9 +196,6 @@ class Shrinkage(Operator):
         reached = float(self.factors.sum() + self.lines)
         self.df = float(df) if abs(reached - df) < 1e-8 else reached
 
-    def _factors(self, log_penalty: Array | float) -> Array:
-        return scipy.special.expit(-np.add.outer(log_penalty, self.log_roughness))
-
     def _factors_for(self, df: float, log_roughness: Array) -> Array:
         count, wanted, expit = len(log_roughness), df - self.lines, scipy.special.expit
         if not 1e-9 < wanted < count - 1e-9:
@@ -176,39 +209,14 @@ class Shrinkage(Operator):
         if len(self.factors):
             self._minimize(self._sums(residual, current), current, squares, df_resid + self.df - self.lines)
 
-    def _minimize(self, sums: Array, current: Array, squares: float, room: float) -> float:
-        """Returns the value by which the chosen minimum competes with others."""
+    def _split(self, sums: Array, current: Array, squares: float) -> tuple[Array, float]:
+        """The partial residual along the directions, and the sum of squares of the rest of it."""
         signal = sums @ self.directions
-        unexplained = max(squares - ((signal - current @ self.gram @ self.directions) ** 2).sum(), 0.0)
+        return signal, max(squares - ((signal - current @ self.gram @ self.directions) ** 2).sum(), 0.0)
 
-        def criterion(log_penalty: Array | float) -> tuple[Array, Array]:
-            """Its value, and a positive multiple of its slope."""
-            factors = self._factors(log_penalty)
-            lost, left = (signal * (1 - factors)) ** 2, room - factors.sum(axis=-1)
-            total = unexplained + lost.sum(axis=-1)
-            slope = (lost * factors).sum(axis=-1) * left - total * (factors * (1 - factors)).sum(axis=-1)
-            return total / left**2, slope
-
-        grid = -np.arange(self.log_roughness[0] - 12, self.log_roughness[-1] + 12, 0.25)[::-1]
-        # Near interpolation the criterion is 0 / 0, and often has a false minimum.
-        grid = grid[self._factors(grid).sum(axis=1) <= room / 2]
-        if len(grid) < 2:
-            self.set_df(self.lines)
-            return np.inf
-        values, slopes = criterion(grid)
-        rising = np.concatenate([[False], slopes >= 0, [True]])
-        # Each minimum lies between the grid points at - 1 and at, or at an end.
-        minima = np.flatnonzero(rising[1:] & ~rising[:-1])
-        near = np.minimum(minima, len(grid) - 1)
-        used = self._factors(grid[near]).sum(axis=1)
-        at = minima[np.argmin(values[near] * ((room - used) / (room - _DF_COST * used)) ** 2)]
-        chosen = np.inf if at == len(grid) else grid[0]
-        if 0 < at < len(grid):
-            chosen = scipy.optimize.brentq(lambda at: criterion(at)[1], *grid[at - 1 : at + 1])
-        self.factors = self._factors(chosen)
-        spent = float(self.factors.sum())
-        self.df = spent + self.lines
-        return float(criterion(chosen)[0] * ((room - spent) / (room - _DF_COST * spent)) ** 2)
+    def _minimize(self, sums: Array, current: Array, squares: float, room: float) -> None:
+        self.factors = best_factors(*self._split(sums, current, squares), self.log_roughness, room)[0]
+        self.df = float(self.factors.sum()) + self.lines
 
     def _smooth(self, sums: Array) -> Array:
         return self.directions @ (self.factors * (sums @ self.directions))

@@ -21,7 +21,7 @@ from emstats.records import saved
 from emstats.smoothers.base import Covariate, Setting, Smoother, check_between
 from emstats.smoothers.basis import Basis, TensorBasis, distinct_values, standardize
 from emstats.smoothers.bias import posterior_square
-from emstats.smoothers.splines import MAX_DF, Shrinkage, natural_bends
+from emstats.smoothers.splines import MAX_DF, Shrinkage, best_factors, natural_bends
 
 # The knots along each covariate, by the number of covariates.
 _KNOTS = {2: 10, 3: 5, 4: 4}
@@ -145,8 +145,8 @@ class TiltedShrinkage(Shrinkage):
 
     def __init__(self, covariate: Lattice, weights: Array, df: float | None) -> None:
         self.tilt = (0,) * (len(covariate.roughness) - 1)
-        super().__init__(covariate, weights, _bends(covariate, self.tilt), df)
-        self._level = self.directions, self.log_roughness
+        super().__init__(covariate, weights, covariate.shapes * _ease(covariate, self.tilt), df)
+        self._rotations: dict[tuple[int, ...], tuple[Array, Array]] = {}
 
     @property
     def setting(self) -> Setting:
@@ -163,31 +163,50 @@ class TiltedShrinkage(Shrinkage):
 
     def _turn(self, tilt: tuple[int, ...]) -> None:
         if tilt != self.tilt:
-            self.tilt = tilt
-            self.directions, self.log_roughness = self._diagonalized(_bends(self.covariate, tilt))
+            self.tilt, self._rotations = tilt, {}
+            self.directions, self.log_roughness = self._diagonalized(
+                self.covariate.shapes * _ease(self.covariate, tilt)
+            )
+            vars(self).pop("_loadings", None)
 
-    def _minimize(self, sums: Array, current: Array, squares: float, room: float) -> float:
+    @functools.cached_property
+    def _loadings(self) -> Array:
+        """The shapes along the present directions."""
+        return (self._root @ self.directions).T @ (self._root @ self._without_trend(self.covariate.shapes))
+
+    def _rotated(self, tilt: tuple[int, ...]) -> tuple[Array, Array]:
+        """The directions of another tilt as combinations of the present ones, and their log roughness.
+
+        That holds at the rows, which is all that judging a tilt needs, and costs far less than turning to it.
+        """
+        if tilt not in self._rotations:
+            rotation, lengths, _ = np.linalg.svd(
+                self._loadings * _ease(self.covariate, tilt), full_matrices=False
+            )
+            self._rotations[tilt] = rotation, -2 * np.log(np.maximum(lengths, 1e-13 * lengths[:1]))
+        return self._rotations[tilt]
+
+    def _minimize(self, sums: Array, current: Array, squares: float, room: float) -> None:
         """Change one penalty at a time, in long steps and then short ones, while the criterion falls."""
-        minimize = functools.partial(super()._minimize, sums, current, squares, room)
+        signal, unexplained = self._split(sums, current, squares)
 
         @functools.cache
         def value(tilt: tuple[int, ...]) -> float:
-            self._turn(tilt)
-            return minimize()
+            rotation, log_roughness = self._rotated(tilt)
+            return best_factors(signal @ rotation, unexplained, log_roughness, room)[1]
 
         best = self.tilt
         for length in (3, 1):
             while value(rival := min(_near(best, length), key=value)) < value(best) * (1 - 1e-7):
                 best = rival
         self._turn(best)
-        return minimize()
+        super()._minimize(sums, current, squares, room)
 
     def _expected_square(self, signal: Array) -> Array:
         """The tilt is uncertain too, so some around the chosen one each count by their evidence."""
         squares, evidence = [], []
         for tilt in sorted({(0,) * len(self.tilt), *_near(self.tilt, 2), *_near(self.tilt, 4)}):
-            directions, log_roughness = self._diagonalized(_bends(self.covariate, tilt))
-            rotation = self.directions.T @ self.gram @ directions
+            rotation, log_roughness = self._rotated(tilt)
             square, support = posterior_square(signal @ rotation, log_roughness)
             squares.append(rotation @ square @ rotation.T)
             evidence.append(support)
@@ -195,9 +214,8 @@ class TiltedShrinkage(Shrinkage):
 
     def _probe(self, df: float, count: int) -> Array:
         # The tilt too was chosen from the response, so a probe has none.
-        directions, log_roughness = self._level
-        rotation = self.directions[:, :count].T @ self.gram @ directions
-        return rotation * self._factors_for(df, log_roughness) @ rotation.T
+        rotation, log_roughness = self._rotated((0,) * len(self.tilt))
+        return rotation[:count] * self._factors_for(df, log_roughness) @ rotation[:count].T
 
     @property
     def _least_directions(self) -> int:
@@ -212,7 +230,7 @@ def _near(tilt: tuple[int, ...], length: int) -> list[tuple[int, ...]]:
     return [tuple((row[1:] - row[0]).tolist()) for row in logs if np.ptp(row) <= _MOST_STEPS]
 
 
-def _bends(lattice: Lattice, tilt: tuple[int, ...]) -> Array:
-    """Surfaces, one per column, whose combination by u has the penalty u'u."""
+def _ease(lattice: Lattice, tilt: tuple[int, ...]) -> Array:
+    """A factor for each shape, such that their combination by u then has the penalty u'u."""
     penalties = np.exp(_TILT_STEP * np.array([0, *tilt]))
-    return lattice.shapes / np.sqrt(np.maximum(penalties @ lattice.roughness, _TWIST * penalties.min()))
+    return 1 / np.sqrt(np.maximum(penalties @ lattice.roughness, _TWIST * penalties.min()))

@@ -102,7 +102,8 @@ class Backfitting:
     """The additive fit under one set of weights. `settings` are the choices so far, by number of curve."""
 
     def __init__(self, design: AdditiveDesign, weights: Array, settings: Mapping[int, Setting]) -> None:
-        self.design, self.weights = design, weights
+        # `scale` times `weights` are the weights in force.
+        self.design, self.weights, self.scale = design, weights, 1.0
         self.gram = (design.columns * weights) @ design.columns.T
         self.whitening = whitening(self.gram)
         self.operators: list[Any] = [
@@ -111,6 +112,13 @@ class Backfitting:
         ]
         for number, setting in settings.items():
             self.operators[number].restore(setting)
+
+    def rescale(self, weights: Array) -> bool:
+        """Take on `weights` if they are a multiple of its own, under which every smoother is the same."""
+        scale = float(weights.sum() / self.weights.sum())
+        if is_multiple := bool((np.abs(weights - scale * self.weights) <= 1e-13 * weights).all()):
+            self.scale = scale
+        return is_multiple
 
     @property
     def df(self) -> float:
@@ -132,7 +140,7 @@ class Backfitting:
         change = operator.update(residual, theta[at]) - theta[at]
         theta[at] += share * change
         residual -= operator.covariate.design @ (share * change)
-        return float(change @ operator.gram @ change)
+        return self.scale * float(change @ operator.gram @ change)
 
     def cross_validate(
         self, theta: Array, residual: Array, nobs: float, scale_is_one: bool, design_effect: float
@@ -148,7 +156,7 @@ class Backfitting:
             if smoother.chooses_df and isinstance(operator, Shrinkage):
                 squares, df_resid = float(self.weights @ residual**2), nobs / design_effect - self.df
                 # Counts that seem less variable than they must be are overfitted, and would be more so.
-                squares = max(squares, df_resid * design_effect) if scale_is_one else squares
+                squares = max(squares, df_resid * design_effect / self.scale) if scale_is_one else squares
                 operator.cross_validate(residual, theta[self.design.positions[number + 1]], squares, df_resid)
             self._fit_curve(number, theta, residual)
 

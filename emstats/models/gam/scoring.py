@@ -94,14 +94,13 @@ def local_scoring(
     is_linear = all(smoother.is_linear for smoother in design.smoothers)
     first_extras, nobs = likelihood.start()[1], float(likelihood.counts.sum())
     shortest, waited, failures, unbarred = np.inf, 0, 0, replace(likelihood, barrier=0.0)
+    backfitting: Backfitting | None = None
     with Progress(options.progress, "Local scoring") as progress:
         for iteration in range(options.maxiter):
             weights, residual = likelihood.working(state.eta, state.extras)
-            backfitting, theta, left = (
-                Backfitting(design, weights, state.settings),
-                state.theta.copy(),
-                residual.copy(),
-            )
+            if backfitting is None or not backfitting.rescale(weights):
+                backfitting = Backfitting(design, weights, state.settings)
+            theta, left = state.theta.copy(), residual.copy()
             # The first round gives every term a share, lest the first to choose take the others' signal.
             if choosing and 0 < iteration <= _CHOOSING_ITERATIONS:
                 backfitting.cross_validate(theta, left, nobs, not len(state.extras), likelihood.design_effect)
