@@ -385,7 +385,7 @@ TABLE = {
         ("growth-wild-subject", "squares.sum(axis=0) + 1e-300", "np.ones(len(starts))", SUBJECTS),
     ],
     "stepwise/influence.py": [
-        ("steps-first-estimates", " + slopes @ problem.unit_scores(theta)[0]", "", BOTH_STEPS),
+        ("steps-first-estimates", "slopes = slopes @ root @ root.T", "slopes = 0 * slopes", BOTH_STEPS),
     ],
     "stepwise/likelihood.py": [
         ("steps-bch-weights", "inv(self.errors)[block.labels].T", "inv(self.errors)[:, block.labels]", STEPS),

@@ -7,6 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from emstats._typing import Array, TableLike
+from emstats.engine.progress import Progress
 from emstats.engine.record import FitOptions, FitRecord
 from emstats.engine.threads import single_threaded_blas
 from emstats.errors import DataError, FitError, check_choice, checked_options, list_names, silenced
@@ -31,7 +32,6 @@ from emstats.stepwise.matching import columns_in_use, units_of_rows
 from emstats.stepwise.model import METHODS, MembershipStep, OutcomeStep, ThirdStep
 from emstats.stepwise.results import ThreeStepResults
 
-_OPTIONS = FitOptions(maxiter=500, progress=False)
 # The response of a step that has only covariates.
 _ASSIGNED = "_assigned_class"
 
@@ -53,6 +53,7 @@ def three_step(
     family: Any = _GAUSSIAN,
     method: str | None = None,
     eval_env: Any = 0,
+    progress: bool | None = None,
 ) -> ThreeStepResults:
     """Relate the classes of a fit to an outcome or to covariates, without changing the classes.
 
@@ -79,6 +80,8 @@ def three_step(
         of the true one, with those errors. "naive" makes no correction, and is for comparison.
     eval_env : int, patsy.EvalEnvironment or mapping
         As for `from_formula`.
+    progress : bool, optional
+        As for `fit`.
 
     Returns
     -------
@@ -118,20 +121,21 @@ def three_step(
         formulas = Formulas.parse(f"{_ASSIGNED} ~ 1", {"membership": membership}, ResponseForm())
     else:
         formulas = Formulas.parse(outcome, {}, ResponseForm())
-    with single_threaded_blas():
+    options = FitOptions(maxiter=500, progress=progress)
+    with single_threaded_blas(), Progress(options.progress, "Third step"):
         first = FirstStep(res)
         read, units = _read(formulas, data, visible, first)
         _check_classes(first, units, method)
         model = _model(read, first, units, method, None if outcome is None else family)
         cautions = _cautions(res, read)
         with np.errstate(all="ignore"):
-            setup, record, notes = _maximize(model, cautions)
+            setup, record, notes = _maximize(model, options, cautions)
             covariance = _covariance(model, setup, record, first, units)
         own = res.estimate.request
         request = CovarianceRequest(
             _cov_type(res), design=own.design, design_df=own.design_df, cluster_df=own.cluster_df
         )
-        estimate = model.estimate_from(setup, record, _OPTIONS, request)
+        estimate = model.estimate_from(setup, record, options, request)
     llf = estimate.llf if method == "ml" else np.nan
     estimate = replace(estimate, llf=llf, notes=(*_notes(res, model), *notes, *estimate.notes))
     results = ThreeStepResults(model, estimate.warning_of(*cautions), covariance)
@@ -231,12 +235,14 @@ def _model(read: ModelData, first: FirstStep, units: Array, method: str, family:
     return model
 
 
-def _maximize(model: ThirdStep, cautions: list[tuple[str, str]]) -> tuple[Setup, FitRecord, list[str]]:
+def _maximize(
+    model: ThirdStep, options: FitOptions, cautions: list[tuple[str, str]]
+) -> tuple[Setup, FitRecord, list[str]]:
     """Negative weights can leave a class a negative variance, and then the classes share one."""
     notes: list[str] = []
     while True:
         try:
-            setup, record = model.search_maximum(_OPTIONS)
+            setup, record = model.search_maximum(options)
             if record.converged or model.method == "ml":
                 return setup, record, notes
         except FitError:

@@ -16,11 +16,14 @@ from typing import cast
 import numpy as np
 
 from emstats._typing import Array
+from emstats.engine.blocks import Blocks
 from emstats.engine.problem import Curvature
+from emstats.engine.progress import counted
 from emstats.errors import DataError
 from emstats.inference.covariance import Information, information_at
 from emstats.limits import MAX_PARAMETERS
 from emstats.models.mixture.block import Block
+from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.problem import MixtureProblem
 from emstats.models.mixture.results import MixtureResults
 from emstats.models.regression.penalized.likelihood import scale
@@ -82,23 +85,40 @@ class FirstStep:
         problem, theta, root = (
             _penalized(results) if isinstance(results, PenalizedResults) else _plain(results)
         )
-        mixture, count = problem.mixture, len(self.errors)
         # What a unit adds for certain membership of each class, by assignment. One with none adds nothing.
         effects = (sensitivity - (sensitivity * self.errors).sum(axis=2, keepdims=True)) / self.sizes[:, None]
         effects = np.pad(effects, [(0, 0), (0, 0), (0, 1)])
-        direct, slopes = [], np.zeros((len(effects), len(theta)))
-        for block, assigned in self._by_block(problem):
-            expectation = mixture.expect(block, theta[None], "score")
-            posterior, own = expectation.posterior[0], effects[:, :, assigned]
-            direct.append((own * posterior).sum(axis=1))
-            # The derivative of a posterior mean is its covariance with the complete-data score.
-            for k, only in enumerate(np.eye(count)):
-                scores = mixture.complete_scores(block, expectation, only[:, None] * posterior[k])
-                slopes += block.weighted(own[:, k] - direct[-1]) @ scores.T
+        influence, slopes = np.empty((len(effects), len(self.assigned))), np.zeros((len(effects), len(theta)))
+        for block, units in _with_units(problem):
+            influence[:, units], own = _direct(block, problem.mixture, theta, self.assigned[units], effects)
+            slopes += own
         slopes = slopes @ root @ root.T
-        # The problem's scores, unlike the mixture's, keep to any constraints.
-        return np.concatenate(direct, axis=1) + slopes @ problem.unit_scores(theta)[0]
+        for block, units in _with_units(problem):
+            # The problem's scores, unlike the mixture's, keep to any constraints.
+            influence[:, units] += slopes @ problem.on_blocks(Blocks([block])).unit_scores(theta)[0]
+        return influence
 
-    def _by_block(self, problem: MixtureProblem) -> Iterator[tuple[Block, Array]]:
-        ends = np.cumsum([block.n_units for block in problem.blocks.blocks])
-        return zip(problem.blocks.blocks, np.split(self.assigned, ends[:-1]), strict=True)
+
+def _with_units(problem: MixtureProblem) -> Iterator[tuple[Block, slice]]:
+    end = 0
+    for block in counted(problem.blocks.blocks):
+        yield block, slice(end, end := end + block.n_units)
+
+
+def _direct(
+    block: Block, mixture: Mixture, theta: Array, assigned: Array, effects: Array
+) -> tuple[Array, Array]:
+    """The posterior mean of each unit's `effects`, and the derivative of their sum in theta.
+
+    The derivative of a posterior mean is its covariance with the complete-data score.
+    """
+    expectation = mixture.expect(block, theta[None], "score")
+    posterior, count = expectation.posterior[0], effects.shape[1]
+    direct, is_assigned = np.zeros((len(effects), block.n_units)), assigned == np.arange(count)[:, None]
+    for assignment, units in enumerate(is_assigned):
+        direct[:, units] = effects[:, :, assignment] @ posterior[:, units]
+    slopes = -block.weighted(direct) @ mixture.complete_scores(block, expectation, posterior).T
+    for k, only in enumerate(np.eye(count)):
+        scores = mixture.complete_scores(block, expectation, only[:, None] * posterior[k])
+        slopes += effects[:, k, :count] @ (block.weighted(is_assigned) @ scores.T)
+    return direct, slopes

@@ -8,11 +8,13 @@ Vermunt (2010), Latent class modeling with covariates: two improved three-step a
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from emstats._typing import Array
+from emstats.engine.progress import counted
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.components import Components, Evaluation
 from emstats.models.mixture.labels import indicators
@@ -25,9 +27,9 @@ class Corrected(Mixture, ABC):
 
     errors: Array
 
-    def _scores_by_class(self, block: Block, expectation: Expectation) -> list[Array]:
-        count = len(self.errors)
-        return [self.complete_scores(block, expectation, only[:, None]) for only in np.eye(count)]
+    def _scores_by_class(self, block: Block, expectation: Expectation) -> Iterator[Array]:
+        for only in counted(np.eye(len(self.errors))):
+            yield self.complete_scores(block, expectation, only[:, None])
 
     @abstractmethod
     def sensitivity(self, block: Block, theta: Array) -> Array:

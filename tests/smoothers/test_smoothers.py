@@ -1,5 +1,7 @@
 """Each smoother on its own, against a peer or its definition."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy.interpolate import BSpline, make_smoothing_spline
@@ -7,8 +9,12 @@ from scipy.optimize import brentq, minimize_scalar
 from statsmodels.nonparametric.smoothers_lowess import lowess
 
 import emstats as em
+from emstats.smoothers.base import Setting, cross_product
+from emstats.smoothers.local import Loess
 from emstats.smoothers.median import range_medians
 from emstats.smoothers.registry import SMOOTHERS, make_smoother
+from emstats.smoothers.splines import PenalizedSpline
+from emstats.smoothers.tensor import Surface
 
 
 def sample(n=60, decimals=8, seed=0):
@@ -151,3 +157,35 @@ def test_df_is_the_trace_less_one(name):
     fits = [smooth(name, x, unit, weights) for unit in np.eye(len(x))]
     beyond_line = sum(curve([at])[0] for (_, curve), at in zip(fits, x, strict=True))
     assert fits[0][0].df == pytest.approx(beyond_line + 1)
+
+
+@pytest.mark.parametrize("rows", [30, 3000])
+def test_cross_products_of_curves_and_surfaces_equal_the_dense_ones(rows):
+    rng = np.random.default_rng(0)
+    x, weights = rng.exponential(size=(4, rows)), rng.random(rows)
+    designs = [
+        smoother.place(values, np.ones(rows)).design
+        for smoother, values in [
+            (Surface(3, k=3), x[:3]),
+            (Surface(2, k=(2, 4)), x[2:].round()),
+            (PenalizedSpline(segments=3), x[3]),
+            (Loess(), x[0]),
+        ]
+    ]
+    for left, right in itertools.product(designs, repeat=2):
+        dense = left.toarray().T * weights @ right.toarray()
+        np.testing.assert_allclose(cross_product(left, weights, right), dense, atol=1e-10)
+
+
+def test_a_tilt_judged_without_turning_to_it_is_the_same_smoother_at_the_rows():
+    rng = np.random.default_rng(0)
+    x, weights = rng.normal(size=(2, 150)) + rng.normal(size=150), rng.random(150)
+    surface = Surface(2, k=6)
+    operator = surface.weighted(covariate := surface.place(x, np.ones(150)), weights)
+    for tilt in [(4,), (-9,)]:
+        rotation, log_roughness = operator._rotated(tilt)
+        curves = covariate.design @ operator.directions @ rotation
+        judged = curves * operator._factors_for(9, log_roughness) @ curves.T
+        operator.restore(Setting(9, tilt))
+        curves = covariate.design @ operator.directions
+        np.testing.assert_allclose(judged, curves * operator.factors @ curves.T, atol=1e-8)

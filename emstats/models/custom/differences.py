@@ -1,6 +1,7 @@
 """Numerical derivatives of a log-likelihood, with steps that follow its curvature and so have no units."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -42,13 +43,15 @@ def slopes(function: Callable[[Array], Any], point: Array, steps: Array) -> Arra
     return np.array([(8 * difference(s) - difference(2 * s)) / (12 * s.sum()) for s in np.diag(steps)])
 
 
+def bend(function: Callable[[Array], float], point: Array, value: float, shift: Array) -> float:
+    """The fourth-order second difference along `shift`."""
+    near, far = (function(point + s) + function(point - s) - 2 * value for s in (shift, 2 * shift))
+    return (16 * near - far) / 12
+
+
 def hessian(function: Callable[[Array], float], point: Array, value: float, steps: Array) -> Array:
-    """Fourth-order second differences, along each axis and each diagonal between two."""
-
-    def curvature(shift: Array) -> float:
-        near, far = (function(point + s) + function(point - s) - 2 * value for s in (shift, 2 * shift))
-        return (16 * near - far) / 12
-
+    """From the second differences along each axis and each diagonal between two."""
+    curvature = partial(bend, function, point, value)
     shifts = np.diag(steps)
     matrix = np.diag([curvature(shift) for shift in shifts])
     for i, j in zip(*np.triu_indices(len(point), 1), strict=True):

@@ -4,13 +4,14 @@ import functools
 import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from emstats._typing import Array, Params
+from emstats.engine.progress import Progress
 from emstats.engine.record import FitOptions
 from emstats.engine.threads import single_threaded_blas
 from emstats.errors import DataError
@@ -388,7 +389,7 @@ class EMModel(Model[EMResults]):
     def _fit(
         self, options: FitOptions, request: CovarianceRequest, start_params: Params | None = None
     ) -> EMResults:
-        with single_threaded_blas(), np.errstate(all="ignore"):
+        with single_threaded_blas(), np.errstate(all="ignore"), Progress(options.progress, "Fitting"):
             problem = self._problem(start_params).calibrated()
             record = climb(problem, options)
             if start_params is None and options.n_starts != 1:
@@ -413,7 +414,7 @@ class EMModel(Model[EMResults]):
             return covariance
         # The map from theta flattens the likelihood in a parameter that runs into its bound.
         space, theta = self._space, estimate.record.theta
-        flat = np.diag(setup.problem.curvature(theta).observed) < 1e-4
+        flat = cast(CustomProblem, setup.problem).own_information(theta) < 1e-4
         at_bound = dict(zip(space.names, space.bounded & flat & (np.abs(theta) > 5), strict=True))
         lost = {name: "boundary" if at_bound[name] else "singular" for name in covariance.lost}
         others = [note for note in covariance.notes if note not in explain_lost(covariance.lost)]

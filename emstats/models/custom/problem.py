@@ -9,6 +9,7 @@ import numpy as np
 from emstats._typing import Array
 from emstats.engine.newton import Metric
 from emstats.engine.problem import Curvature, Pool, Problem, Starts
+from emstats.engine.progress import tick
 from emstats.engine.record import rounding
 from emstats.errors import DataError, FitError, list_names
 from emstats.models.custom import differences
@@ -56,6 +57,7 @@ class CustomProblem(Problem):
 
     def _at(self, theta: Array, function: Callable[[Array], Any], shape: tuple[int, ...] = ()) -> Any:
         """A function of the user's parameters, or NaN where extrapolation has left its domain."""
+        tick()
         params = self.space.to_params(theta)
         try:
             with np.errstate(all="ignore"):
@@ -195,6 +197,14 @@ class CustomProblem(Problem):
             if self.model.defines_method("complete_score")
             else self._numerical(theta, value)
         )
+
+    def own_information(self, theta: Array) -> Array:
+        """The diagonal of the observed information, without the many evaluations that the rest takes."""
+        if self.model.defines_method("complete_score"):
+            return np.diag(self.curvature(theta).observed)
+        value = self._value(theta)
+        steps = self._steps(self._value, theta, value)
+        return -np.array([differences.bend(self._value, theta, value, s) for s in np.diag(steps)]) / steps**2
 
     def _numerical(self, theta: Array, value: float) -> Curvature:
         steps = self._steps(self._value, theta, value)

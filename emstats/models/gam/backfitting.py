@@ -13,6 +13,7 @@ import scipy
 
 from emstats._typing import Array
 from emstats.engine.blocks import Blocks
+from emstats.engine.progress import counted, tick
 from emstats.errors import DataError
 from emstats.formula.design import Design
 from emstats.inference.basis import invert_triangular, refuse_collinear, triangular_factor
@@ -106,12 +107,11 @@ class Backfitting:
         self.design, self.weights, self.scale = design, weights, 1.0
         self.gram = (design.columns * weights) @ design.columns.T
         self.whitening = whitening(self.gram)
-        self.operators: list[Any] = [
-            smoother.weighted(covariate, weights)
-            for smoother, covariate in zip(design.smoothers, design.covariates, strict=True)
-        ]
-        for number, setting in settings.items():
-            self.operators[number].restore(setting)
+        self.operators: list[Any] = []
+        for number, smoother in enumerate(counted(design.smoothers)):
+            self.operators.append(smoother.weighted(design.covariates[number], weights))
+            if number in settings:
+                self.operators[number].restore(settings[number])
 
     def rescale(self, weights: Array) -> bool:
         """Take on `weights` if they are a multiple of its own, under which every smoother is the same."""
@@ -133,6 +133,7 @@ class Backfitting:
         change = self.whitening @ (self.design.columns @ (self.weights * residual) @ self.whitening)
         theta[self.design.positions[0]] += change
         residual -= change @ self.design.columns
+        tick()
 
     def _fit_curve(self, number: int, theta: Array, residual: Array, share: float = 1.0) -> float:
         """Move a curve `share` of the way to its smooth, and return the squared length of the whole way."""

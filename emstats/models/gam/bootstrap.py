@@ -35,7 +35,7 @@ def bootstrap(
     request: CovarianceRequest,
     options: FitOptions,
 ) -> Replicates:
-    quiet, linear = replace(options, progress=False), design.positions[0]
+    linear = design.positions[0]
     counts = likelihood.counts / likelihood.sampling
 
     def replicate(seed: int) -> tuple[Array, Array] | None:
@@ -43,7 +43,7 @@ def bootstrap(
         start = State(state.theta, state.eta, state.extras, state.settings)
         with np.errstate(all="ignore"):
             resample = replace(likelihood, counts=drawn * likelihood.sampling)
-            end = settle(design, resample, start, quiet, choose=False)
+            end = settle(design, resample, start, options, choose=False)
         # The columns are orthonormal over all rows, so a direction that no drawn row bears on has 0 here.
         values, vectors = np.linalg.eigh((design.columns * (drawn > 0)) @ design.columns.T / len(drawn))
         idle, point = vectors[:, values < 1e-13], np.append(end.theta, end.extras)

@@ -9,6 +9,7 @@ import numpy as np
 import scipy
 
 from emstats._typing import Array
+from emstats.engine.progress import counted
 from emstats.inference.estimators import CovarianceRequest, small_sample_factor
 from emstats.models.gam.backfitting import AdditiveDesign, Backfitting, whitening
 from emstats.models.gam.likelihood import FLAT, ResponseLikelihood
@@ -58,7 +59,7 @@ class LinearizedFit:
         self.inflation = 1.0
         if likelihood.family.has_dispersion:
             self.inflation = float(self.weights @ self.residual**2) / self.df_resid
-        self.parts = [operator.linearization() for operator in self.backfitting.operators]
+        self.parts = [operator.linearization() for operator in counted(self.backfitting.operators)]
         self.directions = [self.backfitting.whitening, *(part.directions for part in self.parts)]
         ends = np.cumsum([0, *(matrix.shape[1] for matrix in self.directions), len(state.extras)])
         *self.blocks, self.extras = (slice(*pair) for pair in pairwise(ends))
@@ -99,7 +100,7 @@ class LinearizedFit:
         upper, matrices = np.zeros((self.size, self.size)), self.design.matrices
         end, directions = self.extras.start, self.directions
         upper[self.blocks[0], :end] = self._sums(matrices[0] @ directions[0] * weights[:, None]).T
-        for j, k in combinations_with_replacement(range(1, len(matrices)), 2):
+        for j, k in counted(combinations_with_replacement(range(1, len(matrices)), 2)):
             product = cross_product(matrices[j], weights, matrices[k])
             upper[self.blocks[j], self.blocks[k]] = directions[j].T @ product @ directions[k]
         for j, values in enumerate(mixed, end):
@@ -145,7 +146,7 @@ class LinearizedFit:
         """The expected square of the smoothing bias."""
         noise = self.inflation * self.likelihood.design_effect
         square, deviation = np.zeros((self.size, self.size)), np.sqrt(noise)
-        for block, part, sums in zip(self.blocks[1:], self.parts, self._partial_sums, strict=True):
+        for block, part, sums in counted(zip(self.blocks[1:], self.parts, self._partial_sums, strict=True)):
             signal = np.nan_to_num(sums / deviation, posinf=0.0, neginf=0.0)
             square += noise * self.spread[:, block] @ part.bias(signal) @ self.spread[:, block].T
         return square
@@ -161,7 +162,7 @@ class LinearizedFit:
         """For each curve, the test that the term is zero and the test that it is a straight line."""
         structure, results = self.design.structure, []
         noise = self.inflation * self.likelihood.design_effect
-        for number, curve in enumerate(structure.curves.values()):
+        for number, curve in enumerate(counted(structure.curves.values())):
             if not curve.smoother.is_linear or self.state.is_exact:
                 results.append((Test(), Test()))
                 continue

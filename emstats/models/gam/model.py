@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from emstats._typing import Array, Params, TableLike
 from emstats.engine.blocks import Blocks
+from emstats.engine.progress import Progress
 from emstats.engine.record import FitOptions
 from emstats.engine.threads import single_threaded_blas
 from emstats.errors import DataError, FitError, checked_options
@@ -190,7 +191,7 @@ class GAM(FormulaModel[GAMResults]):
         given = [(getattr(s, "df", None) or s.width) - s.width for s in self._smoothers.values()]
         medians = sum(not smoother.is_linear for smoother in self._smoothers.values())
         self._check_size(len(linear_columns(len(self.exog_names), self._smoothers)) + medians + sum(given))
-        with single_threaded_blas(), np.errstate(all="ignore"):
+        with single_threaded_blas(), np.errstate(all="ignore"), Progress(options.progress, "Fitting"):
             found = None if self._smoothers else self._regress(options, request, start_params)
             estimate, covariance, additive = found or self._backfit(options, request, start_params)
         additive = replace(additive, structure=additive.structure.with_terms(self.data))

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from emstats._typing import Array
-from emstats.engine.progress import Progress
 from emstats.engine.record import FitOptions, rounding
 from emstats.errors import FitError
 from emstats.models.gam.backfitting import AdditiveDesign, Backfitting, whitening
@@ -95,46 +94,42 @@ def local_scoring(
     first_extras, nobs = likelihood.start()[1], float(likelihood.counts.sum())
     shortest, waited, failures, unbarred = np.inf, 0, 0, replace(likelihood, barrier=0.0)
     backfitting: Backfitting | None = None
-    with Progress(options.progress, "Local scoring") as progress:
-        for iteration in range(options.maxiter):
-            weights, residual = likelihood.working(state.eta, state.extras)
-            if backfitting is None or not backfitting.rescale(weights):
-                backfitting = Backfitting(design, weights, state.settings)
-            theta, left = state.theta.copy(), residual.copy()
-            # The first round gives every term a share, lest the first to choose take the others' signal.
-            if choosing and 0 < iteration <= _CHOOSING_ITERATIONS:
-                backfitting.cross_validate(theta, left, nobs, not len(state.extras), likelihood.design_effect)
-                state.settings = {number: backfitting.operators[number].setting for number in choosing}
-            noise = float(weights @ (16 * np.finfo(float).eps * state.eta) ** 2)
-            settled, sweeps = backfitting.solve(theta, left, options.tol / 1000 + noise / 10)
-            state.is_exact = weights @ left**2 < 100 * noise
-            state.step, state.sweeps = theta - state.theta, state.sweeps + sweeps
-            change = design.predictor(state.step)
-            length = float(weights @ change**2)
-            # With medians the weights never change, so later rounds only repeat their wandering.
-            slack = 0.0 if is_linear else 1.0 if iteration > 2 else 1e-4
-            finished = length <= options.tol + noise + slack
-            share = (
-                1.0 if finished else _share(likelihood, state, change, weights @ (residual * change), length)
-            )
-            # Steps that keep their length are overshooting, as weights and smoothers chase each other.
-            share *= 0.5 if waited > 4 else 1.0
-            eta = state.eta + share * change
-            if np.isfinite(likelihood.value(eta, state.extras)):
-                state.theta, state.eta = state.theta + share * state.step, eta
-            extras, state.extras = state.extras, likelihood.best_extras(state.eta, state.extras, first_extras)
-            state.history.append(unbarred.value(state.eta, state.extras))
-            progress.advance()
-            rescaled = state.history[-1] - unbarred.value(state.eta, extras) > 1e-3
-            if finished and settled and not rescaled and (iteration or not choosing):
-                state.status = "converged"
-                break
-            fresh = length < shortest or rescaled or (choosing and iteration <= _CHOOSING_ITERATIONS)
-            shortest, waited = (length, waited * (waited > 4)) if fresh else (shortest, waited + 1)
-            failures = 0 if settled else failures + 1
-            if not share or failures > 2 or waited > _PATIENCE:
-                state.status = "stalled"
-                break
+    for iteration in range(options.maxiter):
+        weights, residual = likelihood.working(state.eta, state.extras)
+        if backfitting is None or not backfitting.rescale(weights):
+            backfitting = Backfitting(design, weights, state.settings)
+        theta, left = state.theta.copy(), residual.copy()
+        # The first round gives every term a share, lest the first to choose take the others' signal.
+        if choosing and 0 < iteration <= _CHOOSING_ITERATIONS:
+            backfitting.cross_validate(theta, left, nobs, not len(state.extras), likelihood.design_effect)
+            state.settings = {number: backfitting.operators[number].setting for number in choosing}
+        noise = float(weights @ (16 * np.finfo(float).eps * state.eta) ** 2)
+        settled, sweeps = backfitting.solve(theta, left, options.tol / 1000 + noise / 10)
+        state.is_exact = weights @ left**2 < 100 * noise
+        state.step, state.sweeps = theta - state.theta, state.sweeps + sweeps
+        change = design.predictor(state.step)
+        length = float(weights @ change**2)
+        # With medians the weights never change, so later rounds only repeat their wandering.
+        slack = 0.0 if is_linear else 1.0 if iteration > 2 else 1e-4
+        finished = length <= options.tol + noise + slack
+        share = 1.0 if finished else _share(likelihood, state, change, weights @ (residual * change), length)
+        # Steps that keep their length are overshooting, as weights and smoothers chase each other.
+        share *= 0.5 if waited > 4 else 1.0
+        eta = state.eta + share * change
+        if np.isfinite(likelihood.value(eta, state.extras)):
+            state.theta, state.eta = state.theta + share * state.step, eta
+        extras, state.extras = state.extras, likelihood.best_extras(state.eta, state.extras, first_extras)
+        state.history.append(unbarred.value(state.eta, state.extras))
+        rescaled = state.history[-1] - unbarred.value(state.eta, extras) > 1e-3
+        if finished and settled and not rescaled and (iteration or not choosing):
+            state.status = "converged"
+            break
+        fresh = length < shortest or rescaled or (choosing and iteration <= _CHOOSING_ITERATIONS)
+        shortest, waited = (length, waited * (waited > 4)) if fresh else (shortest, waited + 1)
+        failures = 0 if settled else failures + 1
+        if not share or failures > 2 or waited > _PATIENCE:
+            state.status = "stalled"
+            break
     return state
 
 

@@ -10,6 +10,7 @@ from typing import Any, Self, cast
 import numpy as np
 
 from emstats._typing import Array, Params
+from emstats.engine.progress import Progress
 from emstats.engine.record import FitOptions, FitRecord
 from emstats.errors import DataError, check_choice
 from emstats.formula.data import as_count
@@ -181,7 +182,8 @@ class GrowthModel(MixtureModel[Fit]):
                 options.prior
             )
 
-        return setup, NestedSearch(problem_of, options).best(self.structure, options.neighbours)
+        with Progress(options.progress, "Fitting"):
+            return setup, NestedSearch(problem_of, options).best(self.structure, options.neighbours)
 
     def _on_boundary(self, setup: Setup, record: FitRecord) -> FitRecord:
         """The record with exact zeros for the variances that are zero within the tolerance."""

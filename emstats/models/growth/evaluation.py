@@ -19,13 +19,13 @@ from emstats.models.mixture.components import Evaluation
 
 
 def subject_block(statistics: GroupStatistics) -> Block:
-    """A block with a row for each subject. "between" is Q'[Z X y], (columns, q, subjects)."""
+    """A row for each subject. "between" is Q'[Z X y], (columns, q, subjects), and "within" is packed."""
     rest, grams = statistics.within_grams()
     between = np.concatenate([statistics.design, statistics.between], axis=1).swapaxes(0, 1)
     count = len(statistics.sizes)
     columns = {
         "between": between,
-        "within": grams.reshape(len(rest) ** 2, count),
+        "within": grams,
         "visits": statistics.sizes * 1.0,
     }
     return Block(columns, count, common=rest)
@@ -53,7 +53,7 @@ class Sums(NamedTuple):
 
 def _along_basis(packed: Array) -> Array:
     """A symmetric gradient, packed on the last axis, as that in the upper triangle."""
-    return packed * matrices.symmetric_basis(int(np.sqrt(2 * packed.shape[-1]))).sum(axis=(1, 2))
+    return packed * matrices.multiplicities(int(np.sqrt(2 * packed.shape[-1])))
 
 
 def _dot(left: Array, right: Array, out: Array | None = None) -> Array:
@@ -106,7 +106,7 @@ class GrowthEvaluation(Evaluation):
         self.rest_residuals = own = combination @ self.rest.T
         self.squares = _dot(self.residuals, self.residuals)
         self.squares += self._combined(
-            (own[..., None] * own[..., None, :]).reshape(*own.shape[:2], -1), self.within
+            _along_basis(matrices.pack(own[..., None] * own[..., None, :])), self.within
         )
         self.log_kernel = self.squares + terms
         self.log_kernel *= -0.5
@@ -166,9 +166,9 @@ class GrowthEvaluation(Evaluation):
         return _dot(self._designs[0], self.residuals[:, :, None])
 
     def statistics(self, weights: Array) -> Sums:
-        (starts, count, _), rank = weights.shape, len(self.rest)
+        starts, count, _ = weights.shape
         x, rest_x = self._designs[1], self.rest[:, :-1]
-        within = rest_x.T @ (weights @ self.within.T).reshape(starts, count, rank, rank)
+        within = rest_x.T @ matrices.unpack(self._combined(weights, self.within.T))
         weighted = (self.residuals * weights[:, :, None]).reshape(starts, count, -1, 1)
         score = x.reshape(*x.shape[:3], -1) @ weighted + within @ self.rest_residuals[..., None]
         gram, visits = _gram(x, weights) + within @ rest_x, weights @ self.visits
@@ -199,8 +199,8 @@ class GrowthEvaluation(Evaluation):
 
     def coefficient_scores(self, k: int) -> Array:
         """X'V^-1 r / sigma^2 of each subject."""
-        rank = len(self.rest)
-        within = self._combined(self.rest_residuals[0, k], self.within.reshape(rank, rank, len(self.visits)))
+        own = self.rest_residuals[0, k]
+        within = np.array([own @ self.within[row] for row in matrices.places(len(own))])
         between = _dot(self._of_class(self._designs[1], k), self.residuals[0, k])
         return (between + self.rest[:, :-1].T @ within) / self.sigmas[0, k]
 

@@ -26,7 +26,15 @@ def symmetric_basis(size: int) -> Array:
 @cache
 def places(size: int) -> Array:
     """Where each entry of a symmetric matrix lies in its upper triangle."""
-    return symmetric_basis(size).argmax(axis=0)
+    (rows, columns), table = upper(size), np.empty((size, size), dtype=np.intp)
+    table[rows, columns] = table[columns, rows] = np.arange(len(rows))
+    return table
+
+
+@cache
+def multiplicities(size: int) -> Array:
+    """How often each entry of the upper triangle is in the matrix."""
+    return np.where(np.equal(*upper(size)), 1.0, 2.0)
 
 
 def pack(matrix: Array) -> Array:

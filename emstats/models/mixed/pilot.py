@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from emstats._typing import Array
+from emstats.engine.progress import counted
 from emstats.errors import DataError, list_names
 from emstats.formula.data import ModelData
 from emstats.inference.basis import invert_triangular, refuse_collinear
@@ -89,7 +90,7 @@ def standardize(data: ModelData, reml: bool) -> tuple[GroupStatistics, Pilot]:
 def _pilot(statistics: GroupStatistics, root: Array, reml: bool) -> Point:
     """EM from a Gamma that is too large, until each of its directions has about the right size."""
     point = Marginal(statistics, root, reml).profiled()
-    for _ in range(_PILOT_STEPS):
+    for _ in counted(range(_PILOT_STEPS)):
         following = Marginal(statistics, point.expanded_root(), reml).profiled()
         if not following.value - point.value > 2e-3 * len(statistics.sizes):
             break

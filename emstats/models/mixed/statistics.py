@@ -6,6 +6,7 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.engine.blocks import Blocks
+from emstats.engine.progress import counted
 from emstats.formula.grouping import Grouping
 from emstats.inference.basis import triangular_factor
 
@@ -44,7 +45,7 @@ class GroupStatistics:
         columns = np.vstack([random, fixed, y]).take(grouping.order, axis=1)
         least = _NEGLIGIBLE * np.sqrt(np.add.reduceat((columns[:q] ** 2).sum(axis=0), starts))
         parts = np.zeros((q, len(columns), len(starts)))
-        for j in range(q):
+        for j in counted(range(q)):
             length = np.sqrt(np.add.reduceat(columns[j] ** 2, starts))
             unit = columns[j] / np.repeat(np.where(length > least, length, np.inf), sizes)
             for k in range(j, len(columns)):
@@ -86,7 +87,7 @@ class GroupStatistics:
         return GroupStatistics(design, between, triangle(rest) @ self.basis, sizes, rest, self.basis)
 
     def within_grams(self) -> tuple[Array, Array]:
-        """A, (rank, columns), and each group's G such that the rest has the cross-products A'G A there.
+        """A, (rank, columns), and each group's packed G: the rest has the cross-products A'G A there.
 
         The rank is low, since nothing is left of a column that Z spans in each group. A wild group must
         not cost the others their digits, so y is mixed with no other column, and groups count alike in A.
@@ -101,7 +102,11 @@ class GroupStatistics:
         axes = axes[values > _ROUNDING]
         reduced, factor = np.vstack([(axes / lengths) @ rest[:-1], rest[-1]]), np.pad(axes * lengths, (0, 1))
         factor[-1, -1] = 1
-        return factor, np.array([np.add.reduceat(row * reduced, starts, axis=1) for row in reduced])
+        grams, end = np.empty((len(reduced) * (len(reduced) + 1) // 2, len(starts))), 0
+        for j, row in enumerate(counted(reduced)):
+            own = slice(end, end := end + len(reduced) - j)
+            np.add.reduceat(row * reduced[j:], starts, axis=1, out=grams[own])
+        return factor, grams
 
     def within_products(self, left: Array, right: Array) -> Array:
         """Each group's sums of products of the rest's combinations `left` and `right`, column by column."""

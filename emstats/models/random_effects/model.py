@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from emstats._typing import Array, Params, Seed, TableLike
+from emstats.engine.progress import Progress
 from emstats.engine.record import MAXITER, TOL, FitOptions, FitRecord
 from emstats.engine.threads import single_threaded_blas
 from emstats.errors import DataError, UnavailableError, checked_options
@@ -172,8 +173,8 @@ class RandomEffects(FormulaModel[RandomEffectsResults]):
     ) -> RandomEffectsResults:
         assert self.data.grouping is not None
         working: Self = copy.copy(self)
-        working._prepared = prepared = self._prepare()
-        with single_threaded_blas():
+        with single_threaded_blas(), Progress(options.progress, "Fitting"):
+            working._prepared = prepared = self._prepare()
             setup, record = working.search_maximum(options, start_params)
             estimate = working.estimate_from(setup, record, options, request)
             effects = GroupEffects.at(*prepared, estimate.record.theta, self.data.grouping.labels)

@@ -14,6 +14,7 @@ from statsmodels.iolib.summary2 import summary_col
 from statsmodels.tools import sm_exceptions
 
 import emstats as em
+from emstats.models.gam.backfitting import Backfitting
 from emstats.smoothers import local
 from tests.smoothers.test_smoothers import spline_matrix, without_line
 
@@ -351,3 +352,18 @@ def test_patsys_transforms_pickle(term):
     res = pickle.loads(pickle.dumps(fit(f"y ~ 0 + {term}")))
     expected = np.asarray(patsy.dmatrix(f"0 + {term}", DATA))[:5] @ res.params.iloc[:-1]
     np.testing.assert_allclose(res.predict(DATA[:5]), expected)
+
+
+@pytest.mark.parametrize("formula", ["y ~ ps(x) + te(z, w, k=4)", "y ~ rmed(x) + ps(z, df=3)"])
+def test_smoothers_are_kept_while_the_weights_change_only_in_scale(formula, monkeypatch):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(80, 3)), columns=["x", "z", "w"])
+    frame["y"] = 1e3 * rng.normal(np.sin(2 * frame.x) + frame.z * frame.w, 0.3)
+    model, rescale, kept = em.GAM.from_formula(formula, frame), Backfitting.rescale, []
+    monkeypatch.setattr(Backfitting, "rescale", lambda *given: kept.append(rescale(*given)) or kept[-1])
+    res = model.fit()
+    assert kept and all(kept)
+    monkeypatch.setattr(Backfitting, "rescale", lambda *given: False)
+    rebuilt = model.fit()
+    assert res.estimate.record.details["sweeps"] == rebuilt.estimate.record.details["sweeps"]
+    np.testing.assert_allclose(res.fittedvalues, rebuilt.fittedvalues, atol=1e-4)
