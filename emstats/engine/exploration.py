@@ -1,12 +1,14 @@
 """The rounds of a search: which starts are run, on which rows, and when they stop."""
 
+from typing import cast
+
 import numpy as np
 
 from emstats._typing import Array
 from emstats.engine.policy import SAME
 from emstats.engine.problem import Pool, Problem, Starts
 from emstats.engine.progress import Progress
-from emstats.engine.race import distinct, race, ranked
+from emstats.engine.race import distinct, heats, race, ranked
 from emstats.engine.record import MAXITER, FitOptions, Run
 
 
@@ -62,9 +64,35 @@ class Exploration:
         borrowed = [self.stage.borrowed(fit, self.rng) for fit in self.options.neighbours]
         count = min(max(2 * self._agreeing_starts // 3, 1), self.policy.largest_round)
         self._run_round(*borrowed, self.stage.starts(count, self.rng))
-        if self.on_sample and self.pool:
+        if self._is_lost and self.stage.levelled() is not None:
+            self._level()
+        elif self.on_sample and self.pool:
             # A sample rich in the rows that the best fits badly shows where a rare component may be.
             self._carry_pool(self.problem.sample(self.rows, self.rng, self.pool[0].theta))
+
+    @property
+    def _is_lost(self) -> bool:
+        """Whether the rows are many, and no two starts agree on a sound best."""
+        leaders, policy = ranked(self.field)[:2], self.policy
+        if len(leaders) < 2 or self._starts_left <= 0 or self.problem.n_rows < policy.fewest_rows_to_level:
+            return False
+        return bool(leaders[0].thin) or leaders[0].value - leaders[1].value > policy.close
+
+    def _level(self) -> None:
+        """Start from a fit of the levelled problem. Many components need more rows to be told apart."""
+        policy, carried = self.policy, []
+        if self.on_sample:
+            self.rows *= policy.growth_to_level
+            self.move_to(self.problem.sample(self.rows, self.rng), policy.finalists)
+            carried, self.field = self.field, []
+        levelled = cast(Problem, self.stage.levelled())
+        runs = [Run(theta, -np.inf) for theta in levelled.starts(policy.heats[0][0], self.rng).thetas]
+        for run in heats(levelled, runs, policy, self.progress):
+            thetas = self.stage.borrowed(levelled.as_neighbour(run.theta), self.rng).thetas
+            self._run_round(Starts(thetas, ["levelled"] * len(thetas)))
+        if carried:
+            race(self.stage, carried, self.pool, policy, self.maxiter, self.progress)
+            self.field += carried
 
     def go_on(self) -> None:
         """Rounds of restarts, until the evidence or the budget says to stop."""
@@ -137,6 +165,8 @@ class Exploration:
             if policy.gain_on_sample < abs(best.value - run.value) < policy.window + margin
             and (best.thin or not run.thin)
         ]
+        # What is thin on a sample need not be so on more rows.
+        others[:0] = [r for r in distinct(self.field) if r.thin and r.merit[1] > best.value + policy.window]
         entries = [(run, run.theta) for run in [best, *others][: policy.judged]]
         return entries + [(run, theta) for run, theta in self._arrival if others or run is not best]
 

@@ -98,8 +98,9 @@ def quasi_newton(problem: Problem, run: Run, metric: Metric, score: Array, tol: 
             return
         change = score - new_score
         if (product := step @ change) > 0:
-            projector = np.eye(len(step)) - np.outer(step, change) / product
-            inverse = projector @ inverse @ projector.T + np.outer(step, step) / product
+            moved = inverse @ change
+            half = np.outer(step / product, (1 + change @ moved / product) / 2 * step - moved)
+            inverse = inverse + half + half.T
         score, previous = new_score, decrement
 
 

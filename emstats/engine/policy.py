@@ -54,6 +54,12 @@ class Policy:
     close: float = 8.0  # a lead below this is no verdict, so the next sample is searched too, if affordable
     worth_searching: int = 40  # a caller's further starts go there if `work` pays for this many
 
+    # Many components. If the first round finds no clear best, the levelled problem has heats of so many
+    # starts and cycles, on a sample so many times as large.
+    heats: tuple[tuple[int, int], ...] = ((6, 3), (3, 7), (2, 14))
+    growth_to_level: int = 3
+    fewest_rows_to_level: float = 2_400
+
     # The finish.
     finalists: int = 4
     polishes: bool = True  # whether a step is taken past the tolerance
@@ -77,6 +83,7 @@ QUICK = Policy(
     follows_gains=False,
     fewest_starts=3,
     most_starts=100,
+    fewest_rows_to_level=float("inf"),
     finalists=1,
     polishes=False,
     climbing_work=3e8,

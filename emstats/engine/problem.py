@@ -116,6 +116,14 @@ class Problem(Ascent):
         """Starting points from the fit of a like model to the same rows."""
         return Starts(np.empty((0, self.n_params)), [])
 
+    def levelled(self) -> "Problem | None":
+        """A stricter problem on the same rows with fewer poor maxima, if there is one."""
+        return None
+
+    def as_neighbour(self, theta: Array) -> Any:
+        """A fit of this problem, as the `borrowed` of a like one takes it."""
+        return theta
+
     def sample(self, rows: int, rng: np.random.Generator, guide: Array | None = None) -> "Problem":
         """The problem on about `rows` rows, or itself. It favours rows that `guide` fits badly."""
         return self

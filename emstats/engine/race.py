@@ -8,7 +8,7 @@ from emstats.engine.em import EMBatch
 from emstats.engine.policy import SAME, Policy
 from emstats.engine.problem import Problem
 from emstats.engine.progress import Progress
-from emstats.engine.record import Run
+from emstats.engine.record import MAXITER, Run
 
 
 def ranked(runs: Sequence[Run]) -> list[Run]:
@@ -78,6 +78,17 @@ def race(
         waiting, size = waiting[size:], 4 * size
     for run in waiting:
         run.status = "screened out" if run.status == "running" else run.status
+
+
+def heats(problem: Problem, runs: list[Run], policy: Policy, progress: Progress) -> list[Run]:
+    """The best of `runs` after heats of ever fewer. Unlike `race`, this is for starts that rise late."""
+    for places, cycles in policy.heats:
+        if runs := distinct(runs, policy.close)[:places] if runs[0].history else runs:
+            batch = EMBatch(problem, runs, MAXITER, progress)
+            for _ in range(cycles):
+                for run, gain in zip(runs, batch.cycle(), strict=True):
+                    run.status = "settled" if run.status == "running" and gain < policy.gain else run.status
+    return ranked(runs)[:1]
 
 
 def _bar(rivals: Sequence[Run], policy: Policy) -> float:

@@ -46,7 +46,8 @@ class Poisson(_Count):
         value = outcome.y * m
         value -= mean
         value -= outcome.log_factorial
-        return Terms(value, [outcome.y - mean] if order else [], {(0, 0): -mean} if order > 1 else {})
+        first, second = [outcome.y - mean] if order else [], {(0, 0): -mean} if order > 1 else {}
+        return Terms(value, first, second, mean)
 
     def split_terms(self, outcome: Outcome, m: Array, extras: Extras, order: int) -> tuple[Terms, Terms]:
         """Those of log P(0), which bring the information, and those of log[P(y) / P(0)]."""

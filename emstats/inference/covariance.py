@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy
 
 from emstats._typing import Array
 from emstats.engine.problem import Curvature, Problem
@@ -18,6 +19,8 @@ _FLAT = 1e-6
 _LEANS = 1e-4
 # The steps, in standard errors, at which the objective is tried on either side of an estimate in doubt.
 _PROBES = (1e-1, 1e-2, 1e-3, 1e-4)
+# From this many parameters, eigenvectors cost more than loading SciPy's LAPACK.
+_LARGE = 500
 
 
 @saved(
@@ -83,7 +86,10 @@ class Information:
 
     def invert(self, information: Array) -> tuple[Array, Array]:
         """A factor F with F F' the inverse where it exists, and which parameters lean on the rest."""
-        values, vectors = np.linalg.eigh(self.whitening.T @ information @ self.whitening)
+        whitened = self.whitening.T @ information @ self.whitening
+        if (root := _inverse_root(whitened, _FLAT)) is not None:
+            return self.whitening @ root, np.zeros(len(self.jacobian), dtype=bool)
+        values, vectors = np.linalg.eigh(whitened)
         flat = values < _FLAT
         along = (self.gradients @ vectors) ** 2
         variances = along / np.maximum(np.abs(values), 1e-12)
@@ -150,10 +156,24 @@ def information_at(
     return Information(curvature or problem.curvature(theta), problem.free_jacobian(theta, jacobian), nearby)
 
 
+def _inverse_root(matrix: Array, least: float) -> Array | None:
+    """F with F F' the inverse of a large matrix, if no eigenvalue is below `least`, without finding any."""
+    if len(matrix) < _LARGE:
+        return None
+    try:
+        np.linalg.cholesky(matrix - least * np.eye(len(matrix)))
+        return np.asarray(scipy.linalg.lapack.dtrtri(np.linalg.cholesky(matrix).T)[0])
+    except np.linalg.LinAlgError:
+        return None
+
+
 def _whitening(matrix: Array) -> Array:
     """W with W' matrix W = I, where the matrix may be badly scaled or, off a maximum, indefinite."""
     scale = 1 / np.sqrt(np.maximum(np.abs(np.diag(matrix)), 1.0))
-    values, vectors = np.linalg.eigh(matrix * np.outer(scale, scale))
+    matrix = matrix * np.outer(scale, scale)
+    if (root := _inverse_root(matrix, 1e-10)) is not None:
+        return scale[:, None] * root
+    values, vectors = np.linalg.eigh(matrix)
     return scale[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-15))
 
 

@@ -66,6 +66,13 @@ class RegressionComponents(Components):
         self.has_own_spread = self.has_scale & (not layout.equal_scale)
         self.pooled_free_rows = layout.n_coefficients * bool(layout.equal_scale and self.has_scale.any())
 
+    def levelled(self) -> "RegressionComponents | None":
+        layout = self.layout
+        if len(set(layout.families)) > 1 or len(layout.own) < 2:
+            return None
+        tied = Layout(layout.families, layout.own, layout.shared, bool(self.has_scale.all()))
+        return RegressionComponents(tied, self.response_unit, self.constant, self.typical)
+
     def evaluate(self, block: Block, thetas: Array, purpose: str) -> RegressionEvaluation:
         return RegressionEvaluation(self.layout, block, thetas, purpose)
 

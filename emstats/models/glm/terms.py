@@ -1,5 +1,6 @@
 """The regression components of one family on one block: log-densities, and sums of their derivatives."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -7,23 +8,50 @@ import numpy as np
 from emstats._typing import Array, Numbers
 from emstats.families import Family, Outcome
 from emstats.models.glm.layout import FamilyGroup, Layout
-from emstats.models.mixture.block import Block
+from emstats.models.mixture.block import WIDE, Block, weighted_gram
 
 _MOST_PRODUCTS = 2_000_000
 _MANY_ROWS = 2_000
+# In typical sizes of an entry of the design.
+_FAR = 30
 
 
 def weighted_grams(block: Block, weights: Array) -> Array:
-    """X' diag(w) X for each w along the last axis of `weights`, in one matrix product."""
+    """X' diag(w) X for each w along the last axis of `weights`."""
     design = block.columns["design"]
     width, flat = len(design), weights.reshape(-1, block.n_rows)
-    if weights.ndim == 3 and len(weights) > 1 and width**2 * block.n_rows <= 2 * _MOST_PRODUCTS:
-        # Many starts share the products of pairs of columns.
-        products, position = block.cached("products", lambda: _column_products(design))
+    is_batch = weights.ndim == 3 and len(weights) > 1
+    if (is_batch or len(flat) > width / 2) and width**2 * block.n_rows <= 2 * _MOST_PRODUCTS:
+        # Many weights share the products of pairs of columns. Those of a sample are worth keeping.
+        keeps = is_batch or block.is_sample
+        products, position = block.cached("products", partial(_column_products, design), keeps)
         grams = (flat @ products.T)[:, position]
+    elif width >= WIDE:
+        rows = block.cached("single", partial(_in_single_precision, design)) if block.is_sample else None
+        if rows is not None and 0 <= flat.min() <= flat.max() < np.inf:
+            grams = np.array([_rough_gram(rows, own) for own in flat])
+        else:
+            grams = np.array([weighted_gram(design, own) for own in flat])
     else:
         grams = (flat[:, None] * design).reshape(-1, block.n_rows) @ design.T
     return grams.reshape(*weights.shape[:-1], width, width)
+
+
+def _in_single_precision(design: Array) -> Array | None:
+    """The design laid out (rows, columns), unless beside a far row the others would lose their digits."""
+    size = np.sqrt(np.square(design).mean())
+    is_safe = 1e-10 < size < 1e10 and np.abs(design).max() < _FAR * size
+    return np.ascontiguousarray(design.T, dtype=np.float32) if is_safe else None
+
+
+def _rough_gram(rows: Array, weights: Array) -> Array:
+    """To six digits, and never too small. It sets the length of a step, but not where the steps end."""
+    scale = max(weights.max(), 1e-300)
+    used = np.flatnonzero(weights > 1e-9 * scale)
+    rooted = rows[used]
+    rooted *= np.sqrt(weights[used] / scale).astype(np.float32)[:, None]
+    gram = (rooted.T @ rooted).astype(float) * scale
+    return gram + 2e-6 * np.diag(gram).mean() * np.eye(len(gram))
 
 
 def _grams_of_shares(block: Block, shares: Array, mass: Array) -> Array:
@@ -40,7 +68,10 @@ def _column_products(design: Array) -> tuple[Array, Array]:
     first, second = np.triu_indices(len(design))
     position = np.empty((len(design), len(design)), dtype=np.intp)
     position[first, second] = position[second, first] = np.arange(len(first))
-    return design[first] * design[second], position
+    products = np.empty((len(first), design.shape[1]))
+    for j, column in enumerate(design):
+        np.multiply(column, design[j:], out=products[position[j, j] : position[j, -1] + 1])
+    return products, position
 
 
 def project(block: Block, values: Array) -> Array:

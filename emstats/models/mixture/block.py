@@ -13,6 +13,8 @@ from emstats.formula.rows import INCLUSION, Rows
 # Enough rows to hide Python's overhead, and few enough entries for working arrays to stay in cache.
 BLOCK_ROWS = 16_384
 _BLOCK_ENTRIES = 2**18
+# From this many columns, it pays to use a Gram matrix's symmetry.
+WIDE = 24
 _PER_UNIT = ("membership", "weights", "labels", "counts")
 
 
@@ -25,7 +27,8 @@ class Block:
     `key` tells the block from the others, and seeds its random numbers. `labels` number the component
     that each unit is known or said to be in, with -1 for none. `common` is anything else that it takes to
     read the columns, and is the same for all units. With sampling weights, `counts` say how many
-    observations each unit is, which `weights` otherwise do.
+    observations each unit is, which `weights` otherwise do. `is_sample` says that the block only serves a
+    search, being small and often read.
     """
 
     columns: Mapping[str, Array]
@@ -37,13 +40,14 @@ class Block:
     labels: Array | None = None
     common: Any = None
     counts: Array | None = None
+    is_sample: bool = False
     cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
-    def cached(self, key: Any, compute: Callable[[], Any]) -> Any:
-        """A function of the rows alone, computed once."""
-        if key not in self.cache:
-            self.cache[key] = compute()
-        return self.cache[key]
+    def cached(self, key: Any, compute: Callable[[], Any], keeps: bool = True) -> Any:
+        """A function of the rows alone, computed once if it is kept."""
+        if key in self.cache:
+            return self.cache[key]
+        return self.cache.setdefault(key, compute()) if keeps else compute()
 
     @property
     def n_units(self) -> int:
@@ -164,6 +168,16 @@ def join(blocks: Sequence[Block]) -> Block:
         common=first.common,
         **{name: joined([getattr(block, name) for block in blocks]) for name in _PER_UNIT},
     )
+
+
+def weighted_gram(columns: Array, weights: Array) -> Array:
+    """X' diag(w) X, for X laid out (columns, rows)."""
+    sign = 1 if weights.min(initial=0.0) >= 0 else -1 if weights.max() <= 0 else 0
+    if len(columns) < WIDE or not sign:
+        return (columns * weights) @ columns.T
+    # NumPy sees that the factors are one array, and computes half of the product.
+    rooted = columns * np.sqrt(sign * weights)
+    return sign * (rooted @ rooted.T)
 
 
 def weighing(repeats: Array | None, sampling: Array | None) -> dict[str, Any]:

@@ -86,6 +86,10 @@ class Components(ABC):
         users = np.bincount(np.concatenate(self.indices))
         return max(int((users[positions] == 1).sum()) for positions in self.indices)
 
+    def levelled(self) -> "Components | None":
+        """The same components with one spread for all, if their starts tend to lose some to the others."""
+        return None
+
     @abstractmethod
     def evaluate(self, block: Block, thetas: Array, purpose: str) -> Evaluation:
         """Log-densities, for the `purpose` "value", "step", "score" or "information"."""

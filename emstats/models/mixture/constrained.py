@@ -175,6 +175,9 @@ class ConstrainedProblem(MixtureProblem):
     def restarts(self, pool: Pool, count: int, rng: np.random.Generator) -> Starts:
         return self._placed(self.free.restarts(pool, count, rng), rng)
 
+    def levelled(self) -> None:
+        return None
+
     def borrowed(self, neighbour: tuple[Mixture, Array], rng: np.random.Generator) -> Starts:
         """From the fit of the same model without constraints."""
         thetas = self._numberings(neighbour[1], _MANY_ORDERS, rng)[:_MOST_BORROWED]

@@ -16,7 +16,7 @@ import scipy
 from emstats._typing import Array
 from emstats.engine.blocks import Blocks
 from emstats.engine.problem import Curvature
-from emstats.models.mixture.block import Block
+from emstats.models.mixture.block import Block, weighted_gram
 from emstats.models.mixture.components import Components, Evaluation
 from emstats.models.mixture.labels import agreeing_with_labels
 from emstats.models.mixture.membership import Membership
@@ -241,7 +241,7 @@ class Mixture(Generic[C]):
                 slice(part.start),
             )
             odds_against = np.maximum(1 - tau, 0) / np.maximum(tau, 1e-150)
-            stacked[part, part] = (own * odds_against) @ own.T
+            stacked[part, part] = weighted_gram(own, odds_against)
             stacked[part, earlier] = -(own @ means[earlier].T)
             stacked[earlier, part] = stacked[part, earlier].T
         places = np.concatenate(positions)

@@ -152,6 +152,16 @@ class Membership:
         return invert_triangular(factor) * np.sqrt(size)
 
 
+class EqualShares(Membership):
+    """Constant proportions that EM leaves equal."""
+
+    def maximize(self, thetas: Array, statistics: Any) -> Array:
+        return thetas
+
+    def initialize(self, block: Block, weighted: Array) -> Array:
+        return np.zeros((len(weighted), self.n_params))
+
+
 def in_basis(block: Block, basis: Array | None) -> Block:
     """The block with its membership covariates as `Membership.basis` rotates them."""
     return replace(block, membership=None if basis is None else basis.T @ block.membership)

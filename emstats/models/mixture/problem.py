@@ -17,6 +17,7 @@ from emstats.models.mixture.block import BLOCK_ROWS, Block, join
 from emstats.models.mixture.components import Components
 from emstats.models.mixture.labels import best_order, indicators
 from emstats.models.mixture.likelihood import Mixture
+from emstats.models.mixture.membership import EqualShares
 from emstats.models.mixture.moves import Parent, adaptations, rearrangements
 from emstats.models.mixture.prior import Prior
 from emstats.models.mixture.sampling import as_sample, bootstrap_sample, idle_directions, screening_sample
@@ -25,6 +26,7 @@ from emstats.models.mixture.thinness import thinness
 # Starts are evaluated together for as long as their arrays stay near this many entries.
 _BATCH_ENTRIES = 40_000
 _START_ROWS = 5_000
+_MANY_COMPONENTS = 5
 # A component with less than this chance to be in the data is on its way out of the truncation limits.
 # One alone has no share to keep in step, so it moves faster, and can be followed further.
 _GONE, _GONE_ALONE = 1e-9, 1e-100
@@ -229,6 +231,17 @@ class MixtureProblem(Problem):
         if not starts:
             return super().borrowed(neighbour, rng)
         return self._initialize(block, np.array(starts), [kind] * len(starts))
+
+    def levelled(self) -> "MixtureProblem | None":
+        """With equal shares and spreads, a component that loses its units at first lives to find others."""
+        components = self.mixture.components.levelled()
+        if components is None or self.n_components < _MANY_COMPONENTS or self.mixture.membership.n_labelled:
+            return None
+        mixture = replace(self.mixture, components=components, membership=EqualShares(self.n_components))
+        return MixtureProblem(mixture, self.blocks)
+
+    def as_neighbour(self, theta: Array) -> tuple[Mixture, Array]:
+        return self.mixture, theta
 
     def sample(self, rows: int, rng: np.random.Generator, guide: Array | None = None) -> "MixtureProblem":
         units = max(rows * self.n_units / self.n_rows, 50 * self.n_components)

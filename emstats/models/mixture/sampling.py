@@ -64,7 +64,7 @@ def screening_sample(
 def as_sample(blocks: Sequence[Block]) -> Block:
     """One block whose weights average 1, so that its likelihood is of the size of its evidence."""
     sample = join(blocks)
-    return replace(sample, weights=sample.unit_weights / sample.unit_weights.mean())
+    return replace(sample, weights=sample.unit_weights / sample.unit_weights.mean(), is_sample=True)
 
 
 def _weight(block: Block) -> tuple[int, float]:
