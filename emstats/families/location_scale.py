@@ -250,6 +250,10 @@ class StudentT(LocationScale):
         near = np.log1p(-np.exp(far))
         return np.where(z < 0, far, near), np.where(z < 0, near, far)
 
+    def tail(self, y: Array, m: Array, extras: Extras, is_lower: bool) -> Array:
+        z = self._standardized(y, m, extras)
+        return scipy.special.stdtr(np.exp(extras[1]), z if is_lower else -z)
+
     def variance(self, m: Array, extras: Extras, trials: Numbers) -> Numbers:
         return np.exp(2 * extras[0]) / np.maximum(1 - 2 * np.exp(-extras[1]), 0.0)
 

@@ -175,9 +175,12 @@ def _from_smaller_tail(
 
 
 def _beta_lower(a: Array, b: Array, x: Array, complement: Array) -> Array:
-    value = scipy.special.betainc(a, b, x)
     # Near 1, x has lost the digits that matter, and the slower function of its complement has them.
     rounded = complement < 1e-3
+    if not rounded.any():
+        return scipy.special.betainc(a, b, x)
+    value, plain = np.empty(x.shape), ~rounded
+    value[plain] = scipy.special.betainc(a[plain], b[plain], x[plain])
     value[rounded] = scipy.special.betaincc(b[rounded], a[rounded], complement[rounded])
     return value
 

@@ -8,7 +8,7 @@ import numpy as np
 from emstats._typing import Array
 from emstats.engine.blocks import total
 
-# Gives ``function(piece, *args)`` for each piece.
+# Gives ``function(piece, *args)`` for each piece, or the sums of some of those.
 Gather = Callable[..., list[Any]]
 # Of a piece: its columns by name, and the weights of its rows.
 Read = Callable[[Any], tuple[Mapping[Any, Array], Array]]

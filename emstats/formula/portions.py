@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from emstats.engine.memory import keep_freed_memory
 from emstats.formula.rows import Rows
 
 PORTION = 8192
@@ -10,6 +11,7 @@ OFFSETS = ("offset", "exposure")
 
 
 def portions(n_rows: int, size: int = PORTION) -> list[slice]:
+    keep_freed_memory()
     return [slice(first, min(first + size, n_rows)) for first in range(0, n_rows, size)]
 
 

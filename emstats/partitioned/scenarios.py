@@ -6,6 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from emstats.engine.blocks import total
+from emstats.engine.threads import single_threaded_blas
 from emstats.formula import reading
 from emstats.formula.data import ModelData
 from emstats.formula.design import Columns
@@ -15,7 +17,7 @@ from emstats.formula.scenario import Scenario
 from emstats.partitioned.categories import with_categories
 from emstats.partitioned.data import PartitionedData
 from emstats.partitioned.examples import joined
-from emstats.partitioned.passes import compute_each
+from emstats.partitioned.passes import compute, compute_each, delay_each, merged
 from emstats.partitioned.reader import Reader
 
 
@@ -34,13 +36,15 @@ def _first_dates(frame: pd.DataFrame, reader: Reader, names: Sequence[str]) -> p
     return frame[(is_new & (is_new.cumsum() <= FEW_LEVELS + 2)).any(axis=1).to_numpy()]
 
 
-def _on_partition(frame: pd.DataFrame, reader: Reader, base: Scenario, call: tuple[Any, ...]) -> list[Any]:
+def _on_partition(frame: pd.DataFrame, reader: Reader, base: Scenario, call: tuple[Any, ...]) -> Any:
     found, (function, *args) = _read(frame, reader, base.data.recipe), call
-    return [] if found is None else [function(base.on(*found), *args)]
+    with single_threaded_blas():
+        return None if found is None else function(base.on(*found), *args)
 
 
 def _gather(partitions: Any, reader: Reader, base: Scenario, *call: Any) -> list[Any]:
-    return [value for part in compute_each(partitions, _on_partition, reader, base, call) for value in part]
+    """The workers add up the partitions' values, so there is only one."""
+    return compute([merged(delay_each(partitions, _on_partition, reader, base, call), total)])
 
 
 def scenarios(data: PartitionedData, whole_groups: bool) -> tuple[Scenario, Callable[..., list[Any]]]:

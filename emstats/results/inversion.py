@@ -45,7 +45,7 @@ def newton_roots(
     return found
 
 
-def _enclose(excess: Excess, rows: Array, ends: Array, width: Array) -> tuple[Array, Array]:
+def _enclose(excess: Excess, rows: Array, ends: Array, width: Array, is_whole: bool) -> tuple[Array, Array]:
     """Move the `ends`, (2, rows), out until only the upper reaches. Gives whether each does, and how far."""
     reached, gaps = map(np.array, zip(*(excess(end, rows) for end in ends), strict=True))
     left = np.arange(len(rows))
@@ -53,9 +53,16 @@ def _enclose(excess: Excess, rows: Array, ends: Array, width: Array) -> tuple[Ar
         if not len(left := left[reached[0, left] | ~reached[1, left]]):
             break
         side = 1 - reached[0, left]
+        step = width[left]
+        if is_whole:
+            # To where the chord crosses, unless a flat stretch sends it far off.
+            chord = np.abs(
+                gaps[side, left] * np.diff(ends[:, left], axis=0) / np.diff(gaps[:, left], axis=0)
+            )[0]
+            step = np.fmax(step, np.ceil(np.where(chord < 1 + np.abs(ends[side, left]), chord, 0.0)))
         for own in (ends, reached, gaps):
             own[1 - side, left] = own[side, left]
-        ends[side, left] += (2 * side - 1) * width[left]
+        ends[side, left] += (2 * side - 1) * step
         reached[side, left], gaps[side, left] = excess(ends[side, left], rows[left])
         width[left] *= 4
     return reached, gaps
@@ -89,7 +96,7 @@ def least_reaching(excess: Excess, rows: Array, ends: Array, width: Array, is_wh
     An end first moves out by `width`. The method is regula falsi with the weights of Anderson and Björck
     (1973), BIT 13.
     """
-    reached, gaps = _enclose(excess, rows, ends, width)
+    reached, gaps = _enclose(excess, rows, ends, width, is_whole)
     found, left = np.full(len(rows), np.inf), np.flatnonzero(reached[1])
     (low, high), (under, over) = ends[:, left], gaps[:, left]
     low, high = (np.floor(np.maximum(low, -1)), np.floor(high)) if is_whole else (low, high)

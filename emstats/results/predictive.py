@@ -125,6 +125,8 @@ class Predictive(ABC):
     def _means(self) -> Array:
         """NaN where a link gives an impossible mean, of which the caller is warned once."""
         means = np.array([mean for mean, _ in self._evaluated])
+        if not np.isnan(means).any():
+            return means
         for (family, eta, _), own, share in zip(self.components, means, self.prior, strict=True):
             if (impossible := np.isnan(own) & np.isfinite(eta) & (share > 0)).any():
                 where = f"{impossible.sum()} of {len(own)}"
@@ -147,6 +149,8 @@ class Predictive(ABC):
                 f"The mean is infinite, as {reason}. Predict which='survival' or 'quantile', or the mean of "
                 "another component.",
             )
+        if np.isfinite(self._means).all():
+            return np.einsum("kn,kn->n", *np.broadcast_arrays(self.prior, self._means))
         return (self.prior * np.where(self.prior == 0, 0.0, self._means)).sum(axis=0)
 
     @np.errstate(all="ignore")
@@ -165,10 +169,14 @@ class Predictive(ABC):
     def why_infinite(self) -> str:
         """Why the mean is, if a family says so."""
         each = zip(self.components, self._means, self.prior, strict=True)
-        reasons = (
-            own.family.why_infinite for own, means, share in each if np.isinf(means).all() and share.any()
+        return next(
+            (
+                own.family.why_infinite
+                for own, means, share in each
+                if own.family.why_infinite and np.isinf(means).all() and share.any()
+            ),
+            "",
         )
-        return next(filter(None, reasons), "")
 
     @np.errstate(all="ignore")
     def errors(self) -> Array:
@@ -233,7 +241,10 @@ class Predictive(ABC):
 
         components = [Component(f, part(eta), list(map(part, extras))) for f, eta, extras in self.components]
         trials, window = part(self.trials), part(self.window)
-        return replace(self, components=components, prior=part(self.prior), trials=trials, window=window)
+        found = replace(self, components=components, prior=part(self.prior), trials=trials, window=window)
+        if "_means" in vars(self):
+            vars(found)["_means"] = part(self._means)
+        return found
 
     def quantile(self, q: Numbers) -> Array:
         """The smallest y with P(Y <= y) >= q. There may be one q for each row."""

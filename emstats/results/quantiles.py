@@ -156,7 +156,7 @@ def _by_enclosing(predictive: Mixed, wanted: Array, is_lower: bool) -> Array:
     if predictive.is_discrete:
         near = _near_count(predictive, wanted, sign)
         ends = np.where(np.isnan(near), ends, near)
-        width = np.where(np.isnan(near[1]), width, np.ceil(np.sqrt(near[1] + 1) / 8))
+        width = np.where(np.isnan(near[1]), np.ceil(width), 1.0)
     found, rows = np.full(len(wanted), np.inf), np.arange(len(wanted))
     if is_cured.any():
         rows = rows[excess(np.full(len(rows), 1e100), rows)[0]]

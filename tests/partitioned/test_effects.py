@@ -109,7 +109,7 @@ def test_the_passes_are_few_and_only_sums_come_back(monkeypatch):
         return lambda *args: sizes.append(len(pickle.dumps(found := compute(*args)))) or found
 
     monkeypatch.setattr(data.PartitionedData, "gather", counted(data.PartitionedData.gather))
-    monkeypatch.setattr(scenarios, "compute_each", counted(scenarios.compute_each))
+    monkeypatch.setattr(scenarios, "compute", counted(scenarios.compute))
     for method in (res.margins, res.get_margeff):
         for at, passes in (("overall", 1), ("mean", 2 if method == res.margins else 1)):
             sizes.clear()

@@ -62,7 +62,8 @@ class MixturePredictive(Predictive):
             for (j, at), slope in zip(places.items(), slopes, strict=False):
                 design = None if 0 < j <= len(component.family.extras) else self.design
                 yield np.searchsorted(self._positions, at), np.broadcast_to(share * slope, shape)[0], design
-        if self.mixing.size:
+        # Within one component, the shares have no bearing.
+        if self.mixing.size and self.prior.any(axis=1).sum() > 1:
             # The derivative in a proportion is the excess of its component's mean, and in a log-odds
             # that times the proportion.
             excess = np.where(self.prior > 0, self._means - self._mean, 0.0)
