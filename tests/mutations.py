@@ -488,10 +488,15 @@ TABLE = {
         ("margins-jump", "return not is_whole and has_jump(", "return False and has_jump(", MARGINS),
     ],
     "results/margins.py": [
-        ("margins-missing", "(weights * ~np.isnan(change.distance)).sum()", "weights.sum()", MARGINS),
+        ("margins-missing", "(weights * ~np.isnan(distance)).sum()", "weights.sum()", MARGINS),
     ],
     "results/inversion.py": [
         ("quantile-last-step", "_LAST_STEP = 1e-6", "_LAST_STEP = 1e-2", BANDS),
+    ],
+    "results/changes.py": [
+        ("effects-new-shares", 'self.odds is not None and "membership" in edit', "False", MARGINS),
+        ("effects-new-columns", "for places, new in self._columns(edit):", "for places, new in ():", MARGINS),
+        ("effects-offset", "if edit.keys() & set(OFFSETS):", "if False:", MARGINS),
     ],
     "formula/centres.py": [
         ("median-tie", "(lead <= slack).sum()", "(lead < -slack).sum()", "tests/formula/test_centres.py"),

@@ -1,17 +1,15 @@
 """The columns of a fit's designs, each of which `get_margeff` moves alone."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from emstats._typing import Array, Numbers
 from emstats.formula.centres import centres
 from emstats.formula.data import DetachedData, ModelData
 from emstats.formula.design import Design
-from emstats.formula.portions import OFFSETS, covariates_in
+from emstats.formula.portions import OFFSETS, Edit, bare_rows
 from emstats.formula.rows import Rows
 from emstats.formula.slopes import bulk
 
@@ -67,7 +65,7 @@ def summary_row(data: ModelData, observed: Observed, at: str) -> Rows:
         for role, matrix in data.example.matrices.items()
     }
     offsets = {option: np.array([values[option, 0]]) for option in OFFSETS if (option, 0) in values}
-    return Rows(matrices, offsets, pd.RangeIndex(1), np.ones(1, dtype=bool), False)
+    return bare_rows(matrices, offsets, 1)
 
 
 @dataclass(frozen=True)
@@ -106,19 +104,11 @@ class Column:
     def values(self, rows: Rows) -> Array:
         return np.asarray(rows.matrices[self.place[0]][self.place[1]])
 
-    def set_to(self, rows: Rows, values: Numbers) -> Callable[[slice], Rows]:
-        """What gives any adjacent rows, with the column at these values."""
-        return partial(self._set_in, rows, np.broadcast_to(values, len(rows)))
-
-    def _set_in(self, rows: Rows, values: Array, part: slice) -> Rows:
-        rows = covariates_in(rows, part)
-        matrices = dict(rows.matrices)
-        for role, (j, term) in self.terms.items():
-            matrices[role] = matrices[role].copy()
-            if self.is_switch:
-                matrices[role][term] = 0
-            matrices[role][j] = values[part]
-        return replace(rows, matrices=matrices)
+    def edit(self, values: Numbers, part: slice) -> Edit:
+        """What sets the column to these values, or a switch to 0 or 1, in some adjacent rows."""
+        if self.is_switch:
+            return {role: (term, (term == j)[:, None] * values) for role, (j, term) in self.terms.items()}
+        return {role: (np.array([j]), np.asarray(values)[None, part]) for role, (j, _) in self.terms.items()}
 
 
 def namesakes(observed: Observed, designs: Mapping[str, Design], roles: Sequence[str]) -> list[str]:

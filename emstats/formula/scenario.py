@@ -1,6 +1,6 @@
 """The rows of a fit with some of the table's variables set or moved, through every term that reads them."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -16,7 +16,7 @@ from emstats.formula import tables
 from emstats.formula.data import ModelData
 from emstats.formula.design import Columns, Design, Factor, Product
 from emstats.formula.levels import FEW_LEVELS, levels_of, plain_level
-from emstats.formula.portions import OFFSETS, covariates_in, portions
+from emstats.formula.portions import OFFSETS, Edit, covariates_in, edited, portions
 from emstats.formula.reading import clean_columns, mark_as_learnt
 from emstats.formula.rows import Rows
 from emstats.formula.rowwise import dependent_terms
@@ -30,14 +30,14 @@ _FIRST_ROWS = 1000
 
 
 class Change(NamedTuple):
-    """The rows before and after, and how far the variable has moved in each.
+    """The edits of a scenario's rows before and after, and how far the variable has moved in each.
 
     A level has moved by 1, and a missing value by NaN.
     """
 
     name: str
-    before: "Scenario"
-    after: "Scenario"
+    before: Callable[[slice], Edit]
+    after: Callable[[slice], Edit]
     distance: Array | float
 
 
@@ -198,21 +198,18 @@ class Scenario:
                 found[role] = places, Design(tuple(names), design.factors, tuple(products))
         return found
 
-    def rows_in(self, part: slice) -> Rows:
-        """Some adjacent rows, without their groups, so that a prediction is for the population."""
-        rows = covariates_in(self.data.rows, part)
-        matrices, offsets = dict(rows.matrices), dict(rows.per_row)
+    def edit(self, part: slice) -> Edit:
+        """What the changed factors do to some adjacent rows."""
+        found = {}
         for role, (places, design) in self._stale.items():
             used = {j for product in design.products for j in product.factors}
-            values = [self.values[factor.code] for factor in design.factors]
-            values = [_part(own, part) if j in used else own for j, own in enumerate(values)]
-            built = design.combine(values, max(values[j].shape[-1] for j in used))
-            if role in OFFSETS:
-                offsets[role] = np.broadcast_to(built[0], len(rows))
-            else:
-                matrices[role] = matrices[role].copy()
-                matrices[role][places] = built
-        return replace(rows, matrices=matrices, per_row=offsets)
+            values: Any = {j: _part(self.values[design.factors[j].code], part) for j in used}
+            found[role] = places, design.combine(values, max(own.shape[-1] for own in values.values()))
+        return found
+
+    def rows_in(self, part: slice) -> Rows:
+        """Some adjacent rows, without their groups, so that a prediction is for the population."""
+        return edited(covariates_in(self.data.rows, part), self.edit(part))
 
     def _factors_of(self, roles: Collection[str]) -> list[Factor]:
         return [factor for role, own in self.designs.items() if role in roles for factor in own.factors]
@@ -367,14 +364,19 @@ class Scenario:
             )
         return levels
 
+    @property
+    def _afresh(self) -> "Scenario":
+        """The same, from which further changes are counted."""
+        return replace(self, changed=frozenset(), base=self._base)
+
     def changes(self, name: str) -> Iterator[Change]:
         """From the first level to each other one, or else one small step."""
         if (levels := self.compared_levels(name)) is None:
             yield self._step(name)
             return
-        first = self.at({name: levels[0]})
+        first = self._afresh.at({name: levels[0]}).edit
         for level in levels[1:]:
-            yield Change(f"{name}[T.{level}]", first, self.at({name: level}), 1.0)
+            yield Change(f"{name}[T.{level}]", first, self._afresh.at({name: level}).edit, 1.0)
 
     @cached_property
     def _mean_step(self) -> float:
@@ -409,8 +411,8 @@ class Scenario:
         moves = speed > 1e-300
         step = moves * self._mean_step / np.where(moves, speed, 1.0)
         before, after = (
-            self.with_values({code: self.values[code] + h * own for code, own in tangents.items()})
+            self._afresh.with_values({code: self.values[code] + h * own for code, own in tangents.items()})
             for h in (-step, step)
         )
         distance = np.where(self.columns[name].isna(), np.nan, np.where(moves, 2 * step, np.inf))
-        return Change(name, before, after, distance)
+        return Change(name, before.edit, after.edit, distance)

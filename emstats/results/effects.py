@@ -1,29 +1,30 @@
 """Marginal effects by column of the design, and what they share with those by variable."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import scipy
 
 from emstats._typing import Array, Numbers
-from emstats.errors import check_level, list_names, silenced, warn
+from emstats.errors import check_level, list_names, warn
 from emstats.formula.columns import Column
-from emstats.formula.portions import covariates_in, portions
+from emstats.formula.portions import covariates_in
 from emstats.formula.rows import Rows
 from emstats.formula.slopes import widths
 from emstats.inference.covariance import delta_variance
+from emstats.results.changes import Distribution as Distribution
+from emstats.results.changes import Pair, Sum, Target, summed_changes
 from emstats.results.formats import Summarised, Table, inference_header, number
 from emstats.results.hypotheses import normal_quantile
-from emstats.results.predictive import Predictive, impossible_mean
 
 if TYPE_CHECKING:
     from emstats.results.report import Report
 
-Distribution = Callable[[Rows], Predictive]
 # What effects are on, by the suffix of their names.
-Targets = Mapping[str, Distribution]
+Targets = Mapping[str, Target]
 
 
 def no_covariates(which: str) -> str:
@@ -40,72 +41,25 @@ def rough_caution(terms: Sequence[str]) -> str | None:
     )
 
 
-class Sum(NamedTuple):
-    """A weighted sum of the rows' effects, its gradient, their weight, and any warnings. Pieces' sums add."""
-
-    value: float
-    gradient: Array
-    weight: float
-    cautions: list[str]
-
-
-class Means(NamedTuple):
-    """For each target: the rows' means or their logs, and the gradient of the sum of those times `shares`."""
-
-    values: Array
-    gradients: Array
-    shares: Array
-    cautions: list[str]
-
-    @classmethod
-    def of(cls, targets: Targets, rows_in: Callable[[slice], Rows], shares: Array, in_logs: bool) -> "Means":
-        values = np.empty((len(targets), len(shares)))
-        gradients: list[Numbers] = [0.0] * len(targets)
-        cautions: dict[str, None] = {}
-        for part in portions(len(shares)):
-            rows = rows_in(part)
-            for j, target in enumerate(targets.values()):
-                with silenced():
-                    mean = (predictive := target(rows)).mean()
-                values[j, part] = np.log(np.abs(mean)) if in_logs else mean
-                gradients[j] += predictive.summed_gradient(shares[part] / mean if in_logs else shares[part])
-                if np.isnan(mean).any():
-                    cautions |= dict.fromkeys(_why_lacking(predictive))
-        return cls(values, np.array(gradients), shares, list(cautions))
-
-    def less(self, before: "Means", weight: float) -> list[Sum]:
-        """Row by row, since means far from zero would lose their difference in a sum."""
-        changes = zip(
-            (self.values - before.values) @ self.shares, self.gradients - before.gradients, strict=True
-        )
-        return [Sum(value, gradient, weight, before.cautions + self.cautions) for value, gradient in changes]
-
-
-def _why_lacking(predictive: Predictive) -> list[str]:
-    each = zip(predictive.components, predictive.component_means(), predictive.prior, strict=True)
-    return [
-        impossible_mean(own.family, "some", "the effects")
-        for own, means, share in each
-        if (np.isnan(means) & (share > 0)).any()
-    ]
+def _pair(column: Column, rows: Rows, weights: Array, is_relative: bool, relative_step: float) -> Pair:
+    values = column.values(rows)
+    # A central difference of the analytic gradient is accurate to about 1e-9, for any family and link.
+    step = relative_step * widths(values, column.middle, column.width)
+    ends: tuple[Numbers, Numbers] = (0.0, 1.0) if column.is_switch else (values - step, values + step)
+    shares = weights / (ends[1] - ends[0])
+    shares = shares * values if is_relative and not column.is_switch else shares
+    return Pair(
+        column.name, partial(column.edit, ends[0]), partial(column.edit, ends[1]), shares, weights.sum()
+    )
 
 
 def column_sums(
     rows: Rows, columns: Sequence[Column], targets: Targets, method: str, relative_step: float
 ) -> dict[str, Sum]:
     """Those of the effects of design columns on the means of the `targets`, by the effect's name."""
-    found, weights = {}, rows.weights
-    for column in columns:
-        values = column.values(rows)
-        # A central difference of the analytic gradient is accurate to about 1e-9, for any family and link.
-        step = relative_step * widths(values, column.middle, column.width)
-        ends: tuple[Numbers, Numbers] = (0.0, 1.0) if column.is_switch else (values - step, values + step)
-        shares = weights / (ends[1] - ends[0])
-        shares = shares * values if method.endswith("ex") and not column.is_switch else shares
-        before, after = (
-            Means.of(targets, column.set_to(rows, end), shares, method.startswith("ey")) for end in ends
-        )
-        found[column.name] = after.less(before, weights.sum())
+    weights, rows_in = rows.weights, partial(covariates_in, rows)
+    pairs = (_pair(column, rows, weights, method.endswith("ex"), relative_step) for column in columns)
+    found = dict(summed_changes(list(targets.values()), rows_in, pairs, method.startswith("ey")))
     return {name + suffix: found[name][j] for j, suffix in enumerate(targets) for name in found}
 
 
@@ -114,7 +68,7 @@ def with_covariance(sums: Sequence[Sum], targets: Targets, rows: Rows) -> tuple[
     for message in dict.fromkeys(message for own in sums for message in own.cautions):
         warn("ValueWarning", message)
     estimates, gradients, weights = (np.array([own[j] for own in sums]) for j in range(3))
-    first = next(iter(targets.values()))(covariates_in(rows, slice(0, 1)))
+    first = next(iter(targets.values())).distribution(covariates_in(rows, slice(0, 1)))
     return estimates / weights, delta_variance(gradients / weights[:, None], first.covariance())
 
 

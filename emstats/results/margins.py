@@ -15,10 +15,9 @@ from emstats.formula.centres import Gather, centres
 from emstats.formula.levels import plain_level
 from emstats.formula.rows import Rows
 from emstats.formula.scenario import NoEffectError, Scenario, values_text
+from emstats.results.changes import Pair, Sum, summed_changes
 from emstats.results.effects import (
     Effects,
-    Means,
-    Sum,
     Targets,
     no_covariates,
     rough_caution,
@@ -149,20 +148,18 @@ def _names(scenario: Scenario, variables: Any, roles: Collection[str], which: st
     return list(dict.fromkeys(check_choice("variables", name, own) for name in names))
 
 
-def _variable_sums(
-    scenario: Scenario, name: str, targets: Targets, weights: Array
-) -> Iterator[tuple[str, Sum]]:
-    before = None
-    for change in scenario.changes(name):
-        if before is None:
-            # A row that lacks the variable has no slope in it. All levels are compared with the same first.
-            shares, weight = (
-                np.nan_to_num(weights / change.distance),
-                (weights * ~np.isnan(change.distance)).sum(),
-            )
-            before = Means.of(targets, change.before.rows_in, shares, False)
-        sums = Means.of(targets, change.after.rows_in, before.shares, False).less(before, weight)
-        yield from zip((change.name + suffix for suffix in targets), sums, strict=True)
+def _pairs(
+    scenario: Scenario, names: Sequence[str], weights: Array, refusals: dict[str, list[str]]
+) -> Iterator[Pair]:
+    """Those of each variable. One that has no effect is entered in the `refusals`."""
+    for name in (name for name in names if name not in refusals):
+        try:
+            for label, before, after, distance in scenario.changes(name):
+                # A row that lacks the variable has no slope in it.
+                weight = (weights * ~np.isnan(distance)).sum()
+                yield Pair((name, label), before, after, np.nan_to_num(weights / distance), weight)
+        except NoEffectError as error:
+            refusals[name] = [str(error)]
 
 
 def _sums(
@@ -174,15 +171,13 @@ def _sums(
 ) -> tuple[dict[str, dict[tuple[str, int], Sum]], dict[str, list[str]]]:
     """In one piece of the rows, by variable: the sums by effect and number of setting, and any refusal."""
     found: dict[str, dict[tuple[str, int], Sum]] = {name: {} for name in names}
-    refusals, weights = {}, weigh(scenario.data.rows)
+    refusals: dict[str, list[str]] = {}
+    weights = weigh(scenario.data.rows)
     for number, values in enumerate(settings):
         current = scenario.at(values) if values else scenario
-        for name in names:
-            try:
-                sums = () if name in refusals else _variable_sums(current, name, targets, weights)
-                found[name] |= {(label, number): own for label, own in sums}
-            except NoEffectError as error:
-                refusals[name] = [str(error)]
+        pairs = _pairs(current, names, weights, refusals)
+        for (name, label), sums in summed_changes(list(targets.values()), current.rows_in, pairs):
+            found[name] |= {(label + suffix, number): own for suffix, own in zip(targets, sums, strict=True)}
     return found, refusals
 
 

@@ -65,6 +65,8 @@ class Predictive(ABC):
     is_cut = False
     # Whether `gradient` follows every argument of the families, and not just those that move the mean.
     follows_all_arguments: bool = False
+    # Whether the component is given, so that `prior` no longer depends on the covariates.
+    is_within: bool = False
 
     @abstractmethod
     def gradient(self) -> Array:
@@ -114,7 +116,7 @@ class Predictive(ABC):
 
     def within(self, component: int) -> Self:
         """The distribution given that the rows belong to one component."""
-        return replace(self, prior=np.eye(len(self.components))[component, :, None])
+        return replace(self, prior=np.eye(len(self.components))[component, :, None], is_within=True)
 
     @cached_property
     def _evaluated(self) -> list[tuple[Array, list[Numbers]]]:

@@ -84,10 +84,20 @@ def test_rows_in_several_portions_give_the_same(monkeypatch):
         return [own.summary_frame() for own in (*effects, res.get_prediction())]
 
     expected = found()
-    for module in ("results.effects", "formula.scenario", "models.mixture.predictive"):
+    for module in ("results.changes", "formula.scenario", "models.mixture.predictive"):
         monkeypatch.setattr(f"emstats.{module}.portions", lambda n_rows, *size: portions(n_rows, 70))
     for one, other in zip(found(), expected, strict=True):
         assert_allclose(one, other, rtol=1e-6, atol=1e-12)
+
+
+def test_the_levels_of_a_factor_share_the_readings_of_a_wide_design(monkeypatch):
+    res, calls = fit("I(count + 1) ~ C(group) + x", family="poisson"), []
+    distribution = type(res).distribution
+    monkeypatch.setattr(type(res), "distribution", lambda *a, **k: calls.append(1) or distribution(*a, **k))
+    found = res.margins().effects
+    assert len(found) == 50 and len(calls) < 12
+    means = [res.predict(FRAME.assign(group=level)).mean() for level in (0, 13, 49)]
+    assert_allclose(found[["group[T.13]", "group[T.49]"]], np.subtract(means[1:], means[0]))
 
 
 def test_a_mean_that_the_family_cannot_have_is_warned_of_once():

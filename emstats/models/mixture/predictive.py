@@ -42,6 +42,10 @@ class MixturePredictive(Predictive):
     def _positions(self) -> Array:
         return np.unique(np.concatenate([*(at for own in self.places for at in own.values()), self.mixing]))
 
+    @property
+    def n_estimates(self) -> int:
+        return len(self._positions)
+
     def covariance(self) -> Array:
         return self.covariance_of(self._positions)
 
@@ -54,14 +58,17 @@ class MixturePredictive(Predictive):
             is_logged = 0 < j <= len(family.extras) and family.extras[j - 1] not in family.real_extras
             yield derivatives[j] * np.exp(-component.extras[j - 1]) if is_logged else derivatives[j]
 
-    def _parts(self) -> Iterator[tuple[Array, Array, Array | None]]:
-        """Some places among the estimates, and the derivatives there: a factor (rows,), times any design."""
+    def parts(self) -> Iterator[tuple[Array, Array, str | None]]:
+        """Some places among the estimates, and the derivatives there.
+
+        Those are a factor, (rows,), times the field "design" or "membership" if one is named.
+        """
         shape = (1, len(self.rows))
         for component, share, places in zip(self.components, self.prior, self.places, strict=True):
             slopes = self.slopes(component, list(places)) if places and share.any() else ()
             for (j, at), slope in zip(places.items(), slopes, strict=False):
-                design = None if 0 < j <= len(component.family.extras) else self.design
-                yield np.searchsorted(self._positions, at), np.broadcast_to(share * slope, shape)[0], design
+                role = None if 0 < j <= len(component.family.extras) else "design"
+                yield np.searchsorted(self._positions, at), np.broadcast_to(share * slope, shape)[0], role
         # Within one component, the shares have no bearing.
         if self.mixing.size and self.prior.any(axis=1).sum() > 1:
             # The derivative in a proportion is the excess of its component's mean, and in a log-odds
@@ -70,10 +77,13 @@ class MixturePredictive(Predictive):
             excess = excess if self.membership is None else (self.prior * excess)[1:]
             at = np.arange(len(self._positions))[-self.mixing.size :]
             for own, factor in zip(at.reshape(len(excess), -1), excess, strict=True):
-                yield own, factor, self.membership
+                yield own, factor, None if self.membership is None else "membership"
+
+    def _factors(self) -> list[tuple[Array, Array, Array | None]]:
+        return [(at, factor, getattr(self, role) if role else None) for at, factor, role in self.parts()]
 
     def _gradients(self, parts: Sequence[slice]) -> Iterator[Array]:
-        factors = list(self._parts())
+        factors = self._factors()
         for part in parts:
             gradient = np.zeros((len(self._positions), part.stop - part.start))
             for at, factor, design in factors:
@@ -94,7 +104,7 @@ class MixturePredictive(Predictive):
 
     def summed_gradient(self, weights: Array) -> Array:
         total = np.zeros(len(self._positions))
-        for at, factor, design in self._parts():
+        for at, factor, design in self._factors():
             total[at] += factor @ weights if design is None else design @ (factor * weights)
         return total
 

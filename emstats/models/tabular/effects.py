@@ -24,9 +24,11 @@ from emstats.formula.slopes import mean_step
 from emstats.formula.variation import spread_variables
 from emstats.models.tabular.model import FormulaModel
 from emstats.results.base import Results
+from emstats.results.changes import Target
 from emstats.results.effects import (
     Distribution,
     MarginalEffects,
+    Targets,
     column_sums,
     no_covariates,
     rough_caution,
@@ -101,7 +103,7 @@ class EffectsResults(Results, ABC):
 
     def _effect_setting(
         self, method: str, which: str, response: str | None
-    ) -> tuple[list[str], dict[str, Distribution], Weigh, dict[str, str]]:
+    ) -> tuple[list[str], Targets, Weigh, dict[str, str]]:
         """The checked `_effect_targets`, the rows' weights, and the first fact of the summary."""
         data = self.model.data
         if hasattr(data, "map_rows"):
@@ -121,7 +123,7 @@ class EffectsResults(Results, ABC):
         is_whole = which == "membership" or position < 0
         return (
             roles,
-            targets,
+            {suffix: Target.of(own, self.estimate.params, first_row) for suffix, own in targets.items()},
             partial(self._weigh, which),
             {"Dep. Variable": self.model.endog_names if is_whole else self.response_names[position]},
         )
