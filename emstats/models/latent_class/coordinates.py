@@ -13,10 +13,10 @@ from emstats.models.latent_class.components import Classes
 from emstats.models.latent_class.indicators import Indicator
 from emstats.models.latent_class.measures import Measure, Scale
 from emstats.models.latent_class.parameters import ClassParametrization
+from emstats.models.latent_class.problem import ClassProblem
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.membership import Membership, in_basis
-from emstats.models.mixture.problem import MixtureProblem
 from emstats.models.mixture.rounding import recording_step
 
 
@@ -62,5 +62,5 @@ def fitting_setup(indicators: Sequence[Indicator], membership: Membership, block
     classes = Classes(indicators, membership.n_components, counts, scales)
     basis, mixture = membership.basis(blocks, size), Mixture(classes, membership)
     blocks = blocks if basis is None else blocks.map(in_basis, basis)
-    problem = MixtureProblem(mixture, blocks, newton_pays(mixture.n_params, n_rows))
+    problem = ClassProblem(mixture, blocks, newton_pays(mixture.n_params, n_rows))
     return Setup(problem, ClassParametrization(indicators, classes, membership, basis))

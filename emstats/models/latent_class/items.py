@@ -28,6 +28,7 @@ class Items:
         self.item_of = np.repeat(np.arange(len(sizes)), self.sizes)
         self.owner_of = np.repeat(np.arange(len(sizes)), self.sizes - 1)
         self.n_levels, self.n_free = len(self.item_of), len(self.owner_of)
+        self._firsts = np.cumsum(self.sizes) - self.sizes
         self.centre = self.sizes[self.item_of] ** -0.5
 
     @cached_property
@@ -46,7 +47,7 @@ class Items:
         """Over the levels of each item."""
         if not self.n_levels:
             return values
-        return np.add.reduceat(values, np.cumsum(self.sizes) - self.sizes, axis=axis, dtype=float)
+        return np.add.reduceat(values, self._firsts, axis=axis, dtype=float)
 
     def totals(self, values: Array) -> Array:
         """The same, repeated for each level."""
