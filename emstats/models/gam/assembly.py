@@ -1,8 +1,11 @@
 """From the end of local scoring to the plain values that results are made of."""
 
+import functools
 from dataclasses import dataclass, replace
+from operator import iadd
 
 import numpy as np
+import scipy
 
 from emstats._typing import Array
 from emstats.engine.record import FitOptions, FitRecord
@@ -19,7 +22,7 @@ from emstats.models.gam.terms import AdditiveStructure, Pieces, combine
 from emstats.records import saved
 from emstats.results.estimate import Estimate
 
-_CHUNK = 4096
+_CHUNK_ENTRIES = 2**18
 
 
 @saved("additive_fit", "structure coefficients factor edf tests deviance scale")
@@ -56,9 +59,17 @@ class AdditiveFit:
     def errors(self, pieces: Pieces) -> Array:
         """The standard errors of `values`, NaN in the rows that use a coefficient without one."""
         factor, errors = np.nan_to_num(self.factor), np.empty(pieces[0][0].shape[0])
-        for start in range(0, len(errors), _CHUNK):
-            rows = slice(start, min(start + _CHUNK, len(errors)))
-            errors[rows] = np.linalg.norm(combine(((m[rows], at) for m, at in pieces), factor), axis=1)
+        curves = [piece for piece in pieces if scipy.sparse.issparse(piece[0])]
+        parts = [(matrix, factor[at]) for matrix, at in pieces if not scipy.sparse.issparse(matrix)]
+        if curves:
+            # Side by side, since each product is as wide as all the terms together.
+            design = scipy.sparse.hstack([matrix for matrix, _ in curves], format="csr")
+            parts.append((design, np.vstack([factor[at] for _, at in curves])))
+        size = max(_CHUNK_ENTRIES // max(factor.shape[1], 1), 256)
+        for start in range(0, len(errors), size):
+            rows = slice(start, min(start + size, len(errors)))
+            roots = functools.reduce(iadd, (matrix[rows] @ own for matrix, own in parts))
+            errors[rows] = np.sqrt(np.einsum("ij,ij->i", roots, roots))
         lost = np.isnan(self.factor).sum(axis=1)
         return np.where(combine(((abs(m), at) for m, at in pieces), lost) > 0, np.nan, errors)
 

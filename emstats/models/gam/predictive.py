@@ -1,6 +1,7 @@
 """The predictive distribution of an additive model."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy
@@ -39,11 +40,16 @@ class AdditivePredictive(Predictive):
     def covariance(self) -> Array:
         return self.fit.factor @ self.fit.factor.T
 
+    @cached_property
+    def _predictor_errors(self) -> Array:
+        return self.fit.errors(self.pieces)
+
     @np.errstate(all="ignore")
     def errors(self) -> Array:
         slope, extras = np.split(self._derivatives(), [1])
         shifts = np.where(extras == 0, 0.0, extras / slope).T, slice(len(self.fit.coefficients), None)
-        return np.abs(slope[0]) * self.fit.errors([*self.pieces, shifts])
+        errors = self.fit.errors([*self.pieces, shifts]) if shifts[0].any() else self._predictor_errors
+        return np.abs(slope[0]) * errors
 
     @np.errstate(all="ignore")
     def prediction_limit(self, q: float) -> Array:
@@ -51,5 +57,5 @@ class AdditivePredictive(Predictive):
         family, eta, _ = self.components[0]
         if self.df_resid is None or not family.is_least_squares:
             return super().prediction_limit(q)
-        spread = np.sqrt(self.fit.scale + self.fit.errors(self.pieces) ** 2)
+        spread = np.sqrt(self.fit.scale + self._predictor_errors**2)
         return family.link.mean(eta + scipy.special.stdtrit(self.df_resid, q) * spread)[0]

@@ -243,3 +243,14 @@ def test_the_number_of_classes_is_found():
     assert best.n_components == 2
     test = em.bootstrap_lrt(model.with_components(1).fit(), best, reps=1, n_jobs=1)
     assert (test.pvalue, test.n_failed) == (0.5, 0)
+
+
+def test_starts_share_each_reading_of_many_rows_and_step_as_they_would_alone(monkeypatch):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.integers(2, size=(11_000, 24))).add_prefix("q")
+    problem = em.LatentClass.from_formula(" + ".join(frame) + " ~ 1", frame).fitting_problem().problem
+    thetas, reduce, passes = rng.uniform(-0.5, 0.5, (8, problem.n_params)), problem.blocks.reduce, []
+    alone = [problem.em_step(theta[None])[1][0] for theta in thetas]
+    monkeypatch.setattr(problem.blocks, "reduce", lambda *given: passes.append(1) or reduce(*given))
+    assert_allclose(problem.em_step(thetas)[1], alone, atol=1e-12)
+    assert len(passes) == 1
