@@ -86,10 +86,16 @@ class Exploration:
             self.move_to(self.problem.sample(self.rows, self.rng), policy.finalists)
             carried, self.field = self.field, []
         levelled = cast(Problem, self.stage.levelled())
-        runs = [Run(theta, -np.inf) for theta in levelled.starts(policy.heats[0][0], self.rng).thetas]
-        for run in heats(levelled, runs, policy, self.progress):
-            thetas = self.stage.borrowed(levelled.as_neighbour(run.theta), self.rng).thetas
+        winners: list[Run] = []
+        for _ in range(policy.levellings):
+            fresh = [Run(theta, -np.inf) for theta in levelled.starts(policy.heats[0][0], self.rng).thetas]
+            if not (winners := heats(levelled, winners + fresh, policy, self.progress)):
+                break
+            thetas = self.stage.borrowed(levelled.as_neighbour(winners[0].theta), self.rng).thetas
             self._run_round(Starts(thetas, ["levelled"] * len(thetas)))
+            # A fit that settles at once has a use for every component.
+            if self._starts_left <= 0 or (self.runs[-1].status == "settled" and not self.runs[-1].thin):
+                break
         if carried:
             race(self.stage, carried, self.pool, policy, self.maxiter, self.progress)
             self.field += carried

@@ -57,6 +57,7 @@ class Policy:
     # Many components. If the first round finds no clear best, the levelled problem has heats of so many
     # starts and cycles, on a sample so many times as large.
     heats: tuple[tuple[int, int], ...] = ((6, 3), (3, 7), (2, 14))
+    levellings: int = 3  # the most sets of heats
     growth_to_level: int = 3
     fewest_rows_to_level: float = 2_400
 

@@ -82,8 +82,8 @@ def race(
 
 def heats(problem: Problem, runs: list[Run], policy: Policy, progress: Progress) -> list[Run]:
     """The best of `runs` after heats of ever fewer. Unlike `race`, this is for starts that rise late."""
-    for places, cycles in policy.heats:
-        if runs := distinct(runs, policy.close)[:places] if runs[0].history else runs:
+    for number, (places, cycles) in enumerate(policy.heats):
+        if runs := distinct(runs, policy.close)[:places] if number else runs:
             batch = EMBatch(problem, runs, MAXITER, progress)
             for _ in range(cycles):
                 for run, gain in zip(runs, batch.cycle(), strict=True):
