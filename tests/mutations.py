@@ -286,6 +286,19 @@ TABLE = {
     "models/gam/backfitting.py": [
         ("survey-gcv", "nobs / design_effect - self.df", "nobs - self.df", SURVEY),
         ("gam-median-damping", "min(1.0, max(8 / sweep, 0.2))", "1.0", MODELS),
+        ("gam-kept-scale", "self.scale * float(", "float(", "tests/models/gam/test_gam.py -k scale"),
+    ],
+    "smoothers/base.py": [
+        ("gam-cell-weights", " * weights[rows]) @", ") @", "tests/smoothers -k dense"),
+    ],
+    "smoothers/tensor.py": [
+        ("gam-tilt-stale", 'vars(self).pop("_loadings", None)', "pass", "tests/smoothers -k tilt"),
+    ],
+    "engine/progress.py": [
+        ("progress-one-bar", "self._whole = outer", "pass", "tests/engine/test_progress.py"),
+    ],
+    "models/latent_class/problem.py": [
+        ("classes-batches", "len(usual[0]) >= size", "size", f"{CLASSES} -k reading"),
     ],
     "models/mixed/boundary.py": [
         ("random-boundary-acceptance", "reached >= self._least", "np.inf >= self._least",
