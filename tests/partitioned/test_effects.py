@@ -91,7 +91,9 @@ def test_what_the_examples_miss_is_found():
     prototype = data.prototype.take(np.flatnonzero(data.prototype.index != 77))
     fits[0].model.data = replace(data, examples=data.examples.drop(77), prototype=prototype)
     assert_same(fits, "margins")
-    assert_same(fits, "get_margeff", dummy=True)
+    assert_same(fits, "get_margeff")
+    # In logs, a switch differs from a slope.
+    assert_same(fits, "get_margeff", "mean", "eydx", dummy=True)
 
 
 def test_a_variable_that_one_partition_refuses_is_left_out():
