@@ -24,6 +24,9 @@ from emstats.penalties import Mcp
 _FEW = 5
 _ROUNDS = 6
 _LOOSE = Settings("cd", 100, 1e-5, sparse=True)
+# With few rows for each parameter there is no end of maxima, and a start for a sparse fit needs none of them.
+_ROUGH = replace(BRIEF, follows_gains=False, finalists=1, polishes=False, climbing_work=2e7)
+_COSTLY = 1e5
 # Thresholds, as shares of the price of a coefficient in the extended BIC.
 _SCHEDULE = (0.4, 0.4, 0.5, 0.5, 0.6, 0.7, 0.8)
 
@@ -41,15 +44,17 @@ def first_fit(plain: Objective, options: FitOptions) -> Pilot:
     likelihood, full = plain.likelihood, None
     candidates = int(plain.scale.any(axis=0).sum())
     rows_per_parameter = plain.rows_per_parameter
+    enough = rows_per_parameter >= (2 if likelihood.n_components == 1 else 6)
+    is_only_a_start = candidates > _FEW and not enough
     if rows_per_parameter > 1.5 or not candidates:
+        policy = _ROUGH if is_only_a_start and likelihood.cost > _COSTLY else options.policy
         try:
-            full = _search(plain, _independent_columns(plain), options)
+            full = _search(plain, _independent_columns(plain), replace(options, policy=policy))
         except FitError:
             if not candidates:
                 raise
     if full is not None and is_separated(plain, full) and candidates:
         full = None
-    enough = rows_per_parameter >= (2 if likelihood.n_components == 1 else 6)
     if full is not None and (candidates <= _FEW or (enough and not _has_thin_spike(plain, full))):
         return Pilot(full, False, full)
     return Pilot(_sparse_fit(plain, options, full), True, full)
