@@ -44,6 +44,7 @@ def derivatives(case):
 
 ENGINE = "tests/engine/test_safeguards.py"
 MODELS = "tests/models/test_safeguards.py"
+MANY_ROWS = "tests/models/regression/test_penalized_large.py"
 LOUIS = "tests/models/test_louis.py"
 PRIOR = "tests/models/mixture/test_prior.py::test_mode_and_errors_are_those_of_a_naive_posterior"
 LINKAGE = "tests/models/custom/test_model.py::test_linkage"
@@ -278,6 +279,12 @@ TABLE = {
         ("m-step-extras-length", "np.maximum(curvature, np.abs(score))", "curvature", MODELS),
         ("link-bend", " + terms.first[0] * curvature", "", derivatives("gaussian-log")),
         ("link-cross", "terms.second[0, j] * slope", "terms.second[0, j]", derivatives("gaussian-log")),
+    ],
+    "models/regression/penalized/tuning.py": [
+        ("penalized-quadratic-tested", "grid[:count] if holds else grid", "grid[:count]", MANY_ROWS),
+    ],
+    "models/regression/penalized/merging.py": [
+        ("penalized-merged-zeros", " + (y >= 0) + (y > 0)", "", MANY_ROWS),
     ],
     "models/regression/penalized/steps.py": [
         ("penalized-step-length", "else shorten(step)", "else step", MODELS),

@@ -13,13 +13,14 @@ from emstats._typing import Array
 from emstats.engine.em import EMBatch
 from emstats.engine.newton import Metric, try_step
 from emstats.engine.problem import Ascent
-from emstats.engine.progress import Progress
+from emstats.engine.progress import Progress, tick
 from emstats.engine.record import Run, rounding
 
 # When no step can raise the objective any more, a violation below this is rounding.
 _STALLED_TOL = 1e-3
 _LONGEST_STEP = 3.0
 _MOST_FIRST_STEPS, _MOST_IDLE_STEPS = 30, 5
+_MANY, _DAMPINGS = 200, (0.03, 0.1, 0.3, 1.0)
 
 
 class KinkedProblem(Ascent):
@@ -60,16 +61,7 @@ class ActiveSetClimb:
     A `warm` run starts at the solution of a neighbouring problem, and with its information.
     """
 
-    def __init__(
-        self,
-        problem: KinkedProblem,
-        run: Run,
-        maxiter: int,
-        tol: float,
-        warm: bool,
-        progress: Progress | None = None,
-    ) -> None:
-        self.progress = progress or Progress(False, "")
+    def __init__(self, problem: KinkedProblem, run: Run, maxiter: int, tol: float, warm: bool) -> None:
         self.problem, self.run, self.maxiter, self.tol, self.warm = problem, run, maxiter, tol, warm
         # Whether the information was computed at the run's present point.
         self.is_fresh = False
@@ -102,7 +94,7 @@ class ActiveSetClimb:
             by_newton = moved
             if not (moved or self._em_step()):
                 break
-            self.progress.advance()
+            tick()
             gain, score = run.value - before, problem.score(run.theta)[1]
             idle = idle + 1 if gain <= rounding(before) and violation > previous / 2 else 0
             previous, self.is_fresh, self.pause = violation, False, self.pause - 1
@@ -140,7 +132,9 @@ class ActiveSetClimb:
             crossing = np.flatnonzero(free & problem.kinked & (theta * (theta + step) < 0))
             if not crossing.size:
                 break
-            first = crossing[np.argmin(-theta[crossing] / step[crossing])]
+            # Among many parameters, a solve for each one that stops would cost more than all the rest.
+            count = (crossing.size + 1) // 2 if free.sum() > _MANY else 1
+            first = crossing[np.argsort(-theta[crossing] / step[crossing], kind="stable")[:count]]
             step[first], free[first] = -theta[first], False
         fractions = 0.4 ** np.arange(4 if self.is_fresh else 1)
         moved = any(try_step(problem, self.run, part * step, halvings=1)[1] for part in fractions)
@@ -152,6 +146,10 @@ class ActiveSetClimb:
 
 def _direction(observed: Array, complete: Array, score: Array, theta: Array) -> Array:
     _, step, failure = scipy.linalg.lapack.dposv(observed, score)
+    # Among many parameters, damping towards EM's step costs far less than the eigenvalues do.
+    for damping in _DAMPINGS if len(score) > _MANY else ():
+        if failure:
+            _, step, failure = scipy.linalg.lapack.dposv(observed + damping * complete, score)
     if not failure and np.abs(step).max() <= _LONGEST_STEP:
         return step
     return Metric.of(observed, complete).step(theta, score)

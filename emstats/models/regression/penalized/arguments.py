@@ -51,7 +51,7 @@ def regularize(
     alphas = _read_alpha(alpha, model.n_components)
     settings = Settings(check_choice("method", method, SOLVERS), options.maxiter, options.tol)
     _check_options(standardize, refit, tuning, folds, start_params, options.n_starts)
-    with single_threaded_blas(), np.errstate(all="ignore"), Progress(options.progress, "Fitting") as bar:
+    with single_threaded_blas(), np.errstate(all="ignore"), Progress(options.progress, "Fitting"):
         scaling = _scaling(model)
         request = Request(
             function,
@@ -62,11 +62,11 @@ def regularize(
             tuning,
             5 if folds is None else folds,
             settings,
-            FitOptions(n_starts=options.n_starts, rng=options.rng, progress=False),
+            FitOptions(n_starts=options.n_starts, rng=options.rng, progress=options.progress),
             None if start_params is None else _read_start(scaling, start_params),
         )
         _check_fittable(model, scaling, request)
-        results = results_of(model, scaling, request, fit_penalized(scaling, request, bar), penalty)
+        results = results_of(model, scaling, request, fit_penalized(scaling, request), penalty)
     results.warn()
     return results
 

@@ -9,6 +9,7 @@ from emstats._typing import Array
 from emstats.engine.active_set import ActiveSetClimb, KinkedProblem
 from emstats.engine.newton import try_step
 from emstats.engine.problem import Thinness
+from emstats.engine.progress import tick
 from emstats.engine.record import Run
 from emstats.models.mixture.problem import MixtureProblem
 from emstats.models.regression.penalized.likelihood import ScaledLikelihood
@@ -141,8 +142,7 @@ def _ascend(objective: Objective, run: Run, settings: Settings) -> None:
     problem, is_near = PenalizedProblem(objective, settings), settings.warm and settings.method == "cd"
     if settings.warm and settings.leaps_on(objective.likelihood):
         _leap(problem, run)
-    steps = ActiveSetClimb(problem, run, settings.maxiter, settings.tol, settings.warm, objective.progress)
-    steps.finish(is_near)
+    ActiveSetClimb(problem, run, settings.maxiter, settings.tol, settings.warm).finish(is_near)
     run.details["llf"] = objective.likelihood.score(run.theta)[0]
 
 
@@ -164,7 +164,7 @@ def _leap(problem: PenalizedProblem, run: Run) -> None:
         if not step.any() or not try_step(problem, run, step, halvings=3)[1]:
             return
         likelihood.learn(run.theta - h.centre, h.expansion.score - likelihood.score(run.theta)[1])
-        problem.h.progress.advance()
+        tick()
         previous = violation
 
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.engine.policy import SAME
-from emstats.engine.progress import Progress
 from emstats.engine.race import ranked
 from emstats.engine.record import FitOptions, Run, generator
 from emstats.errors import FitError
@@ -53,9 +52,9 @@ class PathFit(NamedTuple):
     pilot: Pilot
 
 
-def fit_penalized(scaling: Scaling, request: Request, progress: Progress) -> PathFit:
+def fit_penalized(scaling: Scaling, request: Request) -> PathFit:
     rng = generator(request.search.rng)
-    objective, pilot = _pose(scaling, request, rng, progress)
+    objective, pilot = _pose(scaling, request, rng)
     if request.start is not None:
         request = replace(request, start=np.where(objective.frozen, pilot.theta, request.start))
     crowded = pilot.sparse and request.penalty.selects and objective.rows_per_parameter < 3
@@ -84,16 +83,12 @@ def fit_penalized(scaling: Scaling, request: Request, progress: Progress) -> Pat
     return _in_order(fit) if request.alpha is None or np.ptp(request.alpha) == 0 else fit
 
 
-def _pose(
-    scaling: Scaling, request: Request, rng: np.random.Generator, progress: Progress
-) -> tuple[Objective, Pilot]:
+def _pose(scaling: Scaling, request: Request, rng: np.random.Generator) -> tuple[Objective, Pilot]:
     """The objective, as yet with alpha 0, and the first fit that set its scale."""
     likelihood, penalty, start = scaling.likelihood, request.penalty, request.start
     fitted = likelihood.fitted[:, None]
     penalized = request.penalized & ~scaling.void & fitted
-    plain = Objective(
-        likelihood, penalty, np.zeros(len(fitted)), penalized * 1.0, scaling.void & fitted, progress=progress
-    )
+    plain = Objective(likelihood, penalty, np.zeros(len(fitted)), penalized * 1.0, scaling.void & fitted)
     if start is not None and not (request.standardize or penalty.is_adaptive or request.alpha is None):
         pilot = Pilot(start, False, None)
     else:
@@ -153,7 +148,6 @@ def _search(objective: Objective, pilot: Pilot, request: Request, rng: np.random
     runs: list[Run] = []
     for kind, start in starts[:count]:
         runs.append(_labelled_climb(objective, start, pilot.theta, request, kind, leading=not runs))
-        objective.progress.advance()
     return runs
 
 

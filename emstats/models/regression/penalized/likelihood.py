@@ -31,6 +31,9 @@ from emstats.models.regression.penalized.spikes import is_spurious
 
 # In standard deviations of one row: over a shorter way the information hardly changes.
 _NEAR = 0.01
+_COSTLY = 3e5
+# With more, a few more steps on the information of all columns cost less than that of those in use.
+_MANY_PARAMETERS = 100
 
 
 def _take_columns(block: Block, columns: Array) -> Block:
@@ -73,7 +76,7 @@ class ScaledLikelihood(MixtureProblem):
             self.positions[group.members] = group.coefficients
         self.metric: Curvature | None = None
         # Where the metric was last measured, on all rows or on the sample.
-        self._measured_at = np.zeros(self.n_params)
+        self.measured_at = np.zeros(self.n_params)
         self._of_sample: Curvature | None = None
         self._last_score: tuple[bytes, tuple[float, Array]] | None = None
         self._last_part: tuple[bytes, tuple[ScaledLikelihood, Array]] | None = None
@@ -89,33 +92,38 @@ class ScaledLikelihood(MixtureProblem):
     @property
     def is_large(self) -> bool:
         """Whether a pass costs more than a climb that reads no rows."""
-        return self.n_rows >= LARGE
+        return self.n_rows >= LARGE and self.is_costly
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether passes take enough time to be worth saving."""
+        return self.cost >= _COSTLY
 
     def measure(self, theta: Array) -> None:
         """Make the metric the curvature at theta."""
-        self.metric, self._measured_at, self._of_sample = self.curvature(theta), theta, None
+        self.metric, self.measured_at, self._of_sample = self.curvature(theta), theta, None
         self._last_score = theta.tobytes(), self.metric[:2]
 
     @cached_property
     def _sample(self) -> MixtureProblem:
         # It only steers the steps, so it need not draw on the caller's generator.
         rows = max(self.n_rows // 25, 100 * self.n_params)
-        return self.sample(rows, generator(0), self._measured_at)
+        return self.sample(rows, generator(0), self.measured_at)
 
     def follow(self, theta: Array) -> bool:
         """Change the metric as that of a sample changes on the way to theta. False if that cannot help."""
         assert self.metric is not None
-        step = theta - self._measured_at
+        step = theta - self.measured_at
         if step @ self.metric.complete @ step < _NEAR**2 * self.size or self._sample is self:
             return False
         now, then = (
             self._sample.curvature(theta),
-            self._of_sample or self._sample.curvature(self._measured_at),
+            self._of_sample or self._sample.curvature(self.measured_at),
         )
         ratio = self.size / self._sample.size
         observed = self.metric.observed + ratio * (now.observed - then.observed)
         self.metric = self.metric._replace(observed=observed, complete=ratio * now.complete)
-        self._measured_at, self._of_sample = theta, now
+        self.measured_at, self._of_sample = theta, now
         return True
 
     def learn(self, step: Array, fall: Array) -> None:
@@ -150,7 +158,13 @@ class ScaledLikelihood(MixtureProblem):
             blocks = self.blocks.map(_take_columns, columns)
             part = ScaledLikelihood(smaller, self.membership, blocks, self.units)
             kept = np.unique(self.positions[self.fitted][:, columns])
-            self._last_part = wanted.tobytes(), (part, np.r_[kept, layout.n_coefficients : self.n_params])
+            where = np.r_[kept, layout.n_coefficients : self.n_params]
+            if self.metric is not None and part.is_large and len(where) > _MANY_PARAMETERS:
+                value, score, observed, complete = self.metric
+                square = np.ix_(where, where)
+                part.metric = Curvature(value, score[where], observed[square], complete[square])
+                part.measured_at = self.measured_at[where]
+            self._last_part = wanted.tobytes(), (part, where)
         return self._last_part[1]
 
     def embed(self, values: Array, where: Array) -> Array:

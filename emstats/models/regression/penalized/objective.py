@@ -1,12 +1,11 @@
 """h = l - n sum_k pi_k sum_j p_k(scale_kj |theta_kj|), with its derivatives and optimality conditions."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from emstats._typing import Array
-from emstats.engine.progress import Progress
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.membership import Membership
 from emstats.models.regression.penalized.likelihood import ScaledLikelihood
@@ -36,8 +35,7 @@ class Objective:
     """`scale` and `held` are (components, columns): 0 exempts a coefficient, and True keeps it at zero.
 
     With `holds_extras`, scales and shapes stay at the values that they start with. `given_shares` stand
-    in for the proportions in the penalty, which then does not pull on them. `progress` counts the steps of
-    every climb.
+    in for the proportions in the penalty, which then does not pull on them.
     """
 
     likelihood: ScaledLikelihood
@@ -47,7 +45,6 @@ class Objective:
     held: Array
     holds_extras: bool = False
     given_shares: Array | None = None
-    progress: Progress = field(default_factory=lambda: Progress(False, ""))
 
     def at(self, alpha: Array | float) -> "Objective":
         return replace(self, alpha=np.broadcast_to(alpha, self.alpha.shape).astype(float))

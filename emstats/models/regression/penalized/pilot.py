@@ -26,7 +26,6 @@ _ROUNDS = 6
 _LOOSE = Settings("cd", 100, 1e-5, sparse=True)
 # With few rows for each parameter there is no end of maxima, and a start for a sparse fit needs none of them.
 _ROUGH = replace(BRIEF, follows_gains=False, finalists=1, polishes=False, climbing_work=2e7)
-_COSTLY = 1e5
 # Thresholds, as shares of the price of a coefficient in the extended BIC.
 _SCHEDULE = (0.4, 0.4, 0.5, 0.5, 0.6, 0.7, 0.8)
 
@@ -47,7 +46,7 @@ def first_fit(plain: Objective, options: FitOptions) -> Pilot:
     enough = rows_per_parameter >= (2 if likelihood.n_components == 1 else 6)
     is_only_a_start = candidates > _FEW and not enough
     if rows_per_parameter > 1.5 or not candidates:
-        policy = _ROUGH if is_only_a_start and likelihood.cost > _COSTLY else options.policy
+        policy = _ROUGH if is_only_a_start and likelihood.is_costly else options.policy
         try:
             full = _search(plain, _independent_columns(plain), replace(options, policy=policy))
         except FitError:

@@ -35,8 +35,8 @@ _ATTEMPTS = 12
 _TIED = 1e-2
 # A search along one component's alpha turns back once the criterion is this far above its best.
 _HOPELESS = 15.0
-# With this much work in a step, fits whose criterion is this far above the best are not sought out.
-_COSTLY, _REMOTE = 5e5, 500.0
+# Where passes are costly, fits whose criterion is this far above the best are not sought out.
+_REMOTE = 500.0
 # The error allowed for in a quadratic's criterion, as a share of the squared distance from its centre.
 _DOUBT = 0.1
 
@@ -213,7 +213,6 @@ class Tuner:
     ) -> PathPoint | None:
         objective = self.objective.at(self.top * self.ratio**steps)
         run = climb(objective, theta, settings)
-        objective.progress.advance()
         if objective.likelihood.n_components > 1 and run.history:
             reject_degenerate(objective, run)
         if run.failed or (self.pilot.sparse and self._is_overfitted(objective, run.theta)):
@@ -264,7 +263,7 @@ class Tuner:
             hopeless = point.criterion > min(other.criterion for other in found) + _HOPELESS
             if selects and hopeless and not self.empty.failed and self._is_beaten(point):
                 break
-            if selects and hopeless and point.steps[0] >= 0 and self._has_remote_top(found):
+            if selects and point.steps[0] >= 0 and self._has_remote_top(found):
                 return self._ended_briefly(found)
         if self.empty.failed or not selects:
             return found
@@ -296,23 +295,20 @@ class Tuner:
             last = found[-1]
             point = self._visit(last.steps + 1, last.theta, last.fold_thetas, settings)
             # Along one branch of maxima h falls as alpha grows.
-            if (
-                point is None
-                or not point.converged
-                or not self.empty.value + _TIED < point.value < last.value
-            ):
+            if point is None or not point.converged or point.value > last.value or self._is_beaten(point):
                 break
             found.append(point)
         return [*found, *self._sweep(self.empty.theta, [found[-1].steps + 1])]
 
     def _has_remote_top(self, found: list[PathPoint]) -> bool:
-        """Whether fits in which at most one component has terms are costly to find, and cannot be chosen."""
+        """Whether the fits beyond the last, where components lose their terms, are not worth their cost."""
         likelihood, best = self.objective.likelihood, min(found, key=lambda point: point.criterion)
-        if likelihood.cost < _COSTLY or self.empty.failed:
+        if not likelihood.is_costly or self.empty.failed:
             return False
         has_terms = (likelihood.coefficients(best.theta) * self.objective.scale).any(axis=1)
-        price = (np.log(likelihood.size) + ebic_price(self.objective)) * best.k_params
-        return bool(has_terms.sum() > 1 and 2 * (best.llf - self.empty.value) > price + _REMOTE)
+        # No saving of parameters brings a criterion below -2 log-likelihood.
+        bound = -2 * max(found[-1].llf, self.empty.value)
+        return bool(has_terms.sum() > 1 and bound > best.criterion + _REMOTE)
 
     def _lone_survivors(self) -> Iterator[Array]:
         """Starts in which one component keeps its terms. Such maxima can outlast those where all do."""
@@ -396,7 +392,7 @@ class Tuner:
             if point.criterion > lowest + _HOPELESS:
                 break
         # The quadratic is put to the test where it is at its worst.
-        holds = doubt < _TIED or 2 * abs(about.likelihood.score(point.theta)[0] - point.llf) < doubt / 2
+        holds = 2 * abs(about.likelihood.score(point.theta)[0] - point.llf) < (doubt + _TIED) / 2
         return grid[:count] if holds else grid
 
 
