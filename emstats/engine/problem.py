@@ -5,6 +5,7 @@ batch of them, one per row, so that many starts cost one array operation.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -167,6 +168,10 @@ class Problem(Ascent):
     def unit_scores(self, theta: Array) -> tuple[Array, Array]:
         """The score of each independent unit (parameters, units), and the units' weights."""
         raise DataError("This model has no per-row scores, which this option needs. Use the default.")
+
+    def scorer(self, theta: Array) -> Callable[[Any], Array]:
+        """For distant rows: what gives the weighted scores (parameters, units) of a partition."""
+        raise NotImplementedError
 
     def score_products(self, theta: Array) -> Array:
         """The weighted sum of the outer products of the unit scores."""

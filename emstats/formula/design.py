@@ -4,8 +4,9 @@ patsy decides the coding. Its own record of that does not pickle and builds row-
 the decisions are copied out and the columns are multiplied together here.
 """
 
+import contextlib
 import itertools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -107,14 +108,28 @@ def _computed(code: str, expression: str, names: Mapping[str, Any]) -> Any:
     scope = {**BUILTINS, **names}
     if scope["Q"] is BUILTINS["Q"]:
         scope["Q"] = scope.__getitem__
-    try:
+    with explaining(code):
         return compute(expression, scope)
+
+
+@contextlib.contextmanager
+def explaining(code: str) -> Iterator[None]:
+    """Turn any error into one that names the term `code`."""
+    try:
+        yield
     except DataError:
         raise
     except Exception as error:
         cause = str(error).partition("\n")[0].rstrip(".") or type(error).__name__
         advice = habits.for_failure(code, cause)
         raise DataError(f"The term {code!r} could not be computed: {cause}. {advice}".strip()) from error
+
+
+class _Listener:
+    """Stands in for a transform, to learn what it is given."""
+
+    def memorize_chunk(self, *args: Any, **options: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        return args, options
 
 
 class Memory:
@@ -136,6 +151,23 @@ class Memory:
     @property
     def wants_data(self) -> bool:
         return bool(self.passes_done < self.passes)
+
+    @property
+    def learning(self) -> dict[str, Any]:
+        """The transforms that this pass is for, by name."""
+        return {
+            name: self.state["transforms"][name] for name in sorted(self.state["pass_bins"][self.passes_done])
+        }
+
+    def arguments(self, name: str, chunk: Columns) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        """What that transform is to learn from in `chunk`, by position and by name."""
+        names = {**self.namespace, **chunk, **self.state["transforms"], name: _Listener()}
+        return _computed(self.code, self.state["memorize_code"][name], names)
+
+    def take_learnt(self, name: str, transform: Transform) -> None:
+        """Accept one that has learnt elsewhere, and so needs no chunks."""
+        self.state["transforms"][name] = transform
+        self.state["pass_bins"][self.passes_done].remove(name)
 
     def read(self, chunk: Columns) -> None:
         names = {**self.namespace, **chunk, **self.state["transforms"]}

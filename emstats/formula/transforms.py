@@ -1,5 +1,7 @@
 """patsy's stateful transforms, such as bs and center, with checks and in a form that can be saved."""
 
+import copy
+import inspect
 import math
 from collections import defaultdict
 from typing import Any, Self
@@ -81,7 +83,35 @@ class PatsyTransform:
         if self.name == "te":
             width = math.prod(math.prod(np.shape(basis)[1:]) for basis in args)
             check_spline_size(self.name, len(args[0]), width)
-        self.learnt.memorize_chunk(*map(self._numbers, args), **options)
+        numbers = list(map(self._numbers, args))
+        if _LEARNT[self.name] is not _MOMENTS:
+            self.learnt.memorize_chunk(*numbers, **options)
+            return
+        # patsy would go through the rows one at a time.
+        x = inspect.signature(self.learnt.memorize_chunk).bind(*numbers, **options).arguments["x"]
+        x = np.asarray(x, dtype=np.longdouble).reshape(len(x), -1)
+        mean = x.mean(axis=0)
+        self._add_moments(len(x), mean, np.square(x - mean).sum(axis=0))
+
+    def _add_moments(self, count: int, mean: Array, squares: Array) -> None:
+        learnt = self.learnt
+        if before := learnt.current_n:
+            shift, share = mean - learnt.current_mean, count / (before + count)
+            mean = learnt.current_mean + share * shift
+            squares = learnt.current_M2 + squares + before * share * shift**2
+        learnt.current_n, learnt.current_mean, learnt.current_M2 = before + count, mean, squares
+
+    def __add__(self, other: "PatsyTransform") -> "PatsyTransform":
+        """What the chunks of both would have taught, for a transform that has no knots."""
+        both = copy.deepcopy(self)
+        own, theirs = vars(both.learnt), vars(other.learnt)
+        if _LEARNT[self.name] is _MOMENTS:
+            PatsyTransform._add_moments(both, *(theirs[name] for name in _MOMENTS.values()))
+            return both
+        if self.name == "te":
+            own, theirs = own["_tmp"], theirs["_tmp"]
+        own |= {key: own[key] + theirs[key] for key in own.keys() & {"sum", "count", "_sum", "_count"}}
+        return both
 
     def memorize_finish(self) -> None:
         try:

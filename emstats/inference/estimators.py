@@ -6,7 +6,7 @@ White (1982), Maximum likelihood estimation of misspecified models, Econometrica
 Liang and Zeger (1986), Longitudinal data analysis using generalized linear models, Biometrika 73.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -20,7 +20,7 @@ from emstats.errors import DataError, check_choice, check_count, check_option_na
 from emstats.inference.bootstrap import bootstrap_covariance
 from emstats.inference.covariance import Covariance, Information, information_at
 from emstats.inference.parameters import Parameter, Parametrization
-from emstats.inference.survey import SurveyDesign
+from emstats.inference.survey import Strata, SurveyDesign
 from emstats.records import saved
 
 _KEYWORDS: dict[str, tuple[str, ...]] = {
@@ -34,6 +34,17 @@ _KEYWORDS: dict[str, tuple[str, ...]] = {
 }
 
 
+class DistantClusters(Protocol):
+    """Clusters, or a survey's PSUs in their `strata`, whose rows are not in memory."""
+
+    @property
+    def strata(self) -> Strata | None: ...
+    # All of them, and those that have any weight.
+    @property
+    def counts(self) -> tuple[int, int]: ...
+    def variance(self, scorer: Callable[[Any], Array], n_params: int) -> Array: ...
+
+
 class Sampled(Protocol):
     """What a model knows of how its units were drawn."""
 
@@ -42,6 +53,7 @@ class Sampled(Protocol):
     def count_units(self) -> float: ...
     def unit_clusters(self, groups: Any) -> Array: ...
     def survey_design(self, **columns: Any) -> SurveyDesign: ...
+    def distant_clusters(self, **columns: Any) -> DistantClusters | None: ...
 
 
 @saved("covariance_request", "cov_type use_correction reps design_df cluster_df")
@@ -50,7 +62,8 @@ class CovarianceRequest:
     """A checked `cov_type` with its keywords. `clusters` numbers the cluster, or the PSU, of each unit.
 
     `n_units` counts the independent units for HC1, and `cluster_df` is the number of clusters less one.
-    A file keeps nothing of a survey's `design` but its degrees of freedom, `design_df`.
+    A file keeps nothing of a survey's `design` but its degrees of freedom, `design_df`. For rows
+    that are not in memory, `distant` takes the place of `clusters` and `design`.
     """
 
     cov_type: str = "louis"
@@ -62,6 +75,7 @@ class CovarianceRequest:
     design_df: float | None = None
     n_units: float = np.inf
     cluster_df: float | None = None
+    distant: DistantClusters | None = None
 
     @classmethod
     def read(
@@ -79,6 +93,8 @@ class CovarianceRequest:
         if cov_type != "survey" and (asked := [name for name in _KEYWORDS["survey"] if name in keywords]):
             raise DataError(f"cov_kwds has {asked[0]!r}, which needs cov_type='survey'.")
         check_option_names(f"cov_kwds for cov_type={cov_type!r}", keywords, _KEYWORDS[cov_type])
+        if cov_type == "survey" and (distant := model.distant_clusters(**keywords)) and distant.strata:
+            return cls(cov_type, design_df=distant.strata.df, distant=distant)
         if cov_type == "survey":
             design = model.survey_design(**keywords)
             return cls(cov_type, design.psus, design=design, design_df=design.df)
@@ -87,17 +103,22 @@ class CovarianceRequest:
         if cov_type == "cluster":
             if keywords.get("groups") is None:
                 raise DataError("cov_type='cluster' needs cov_kwds={'groups': a column name or an array}.")
-            keywords["clusters"] = model.unit_clusters(keywords.pop("groups"))
-            if keywords["clusters"].max() == 0:
+            groups = keywords.pop("groups")
+            if distant := model.distant_clusters(groups=groups):
+                keywords |= {"distant": distant, "cluster_df": distant.counts[0] - 1.0}
+            else:
+                clusters = model.unit_clusters(groups)
+                keywords |= {"clusters": clusters, "cluster_df": float(clusters.max())}
+            if not keywords["cluster_df"]:
                 raise DataError("cov_kwds['groups'] has a single cluster. It needs at least two.")
-            keywords["cluster_df"] = float(keywords["clusters"].max())
         check_count("reps", keywords.get("reps", 2), least=2)
         return cls(cov_type, **keywords)
 
     @property
     def notes(self) -> tuple[str, ...]:
         """What a summary should say of these errors."""
-        return () if self.design is None else (str(self.design),)
+        strata = self.distant.strata if self.distant else self.design
+        return () if strata is None else (str(strata),)
 
     def estimate(
         self,
@@ -121,6 +142,12 @@ class CovarianceRequest:
             elif self.cov_type == "HC1":
                 spare = nobs - _count_locations(parametrization.parameters, information.jacobian)
                 matrices["meat"] = self.inflation(nobs, spare) * problem.score_variance(theta)
+            elif self.distant:
+                meat = self.distant.variance(problem.scorer(theta), len(theta))
+                spare = nobs - len(theta) + problem.n_constraints
+                matrices["meat"] = meat * (
+                    1 if self.distant.strata else self._correction(self.distant.counts[1], nobs, spare)
+                )
             elif self.cov_type in ("cluster", "survey"):
                 matrices["meat"] = self.cluster_products(
                     *problem.unit_scores(theta), nobs, problem.n_constraints
@@ -167,16 +194,18 @@ class CovarianceRequest:
         if self.design is not None:
             return self.design.variance(sums)
         count = int(np.count_nonzero(np.bincount(self.clusters, weights)))
+        return self._correction(count, nobs, nobs - len(scores) + n_constraints) * sums @ sums.T
+
+    def _correction(self, count: int, nobs: float, spare: float) -> float:
+        """For `count` clusters that have any weight, and `spare` more rows than parameters."""
         if count < 2:
             raise DataError("cov_kwds['groups'] has a single cluster with any weight. It needs at least two.")
-        spare = nobs - len(scores) + n_constraints
         if self.use_correction and spare <= 0:
             raise DataError(
                 "The correction for clusters needs more rows than parameters. Put 'use_correction': False "
                 "in cov_kwds."
             )
-        correction = small_sample_factor(count, nobs, spare) if self.use_correction else 1.0
-        return correction * sums @ sums.T
+        return small_sample_factor(count, nobs, spare) if self.use_correction else 1.0
 
 
 def small_sample_factor(n_units: float, nobs: float, df_resid: float) -> float:

@@ -26,6 +26,8 @@ from emstats.formula.tables import as_numbers, is_missing, refuse_rows, shown
 _FEW_DF = 30
 # Proportional allocation is rounded to whole units, so its rates differ a little.
 _ALIKE = 0.2
+FPC_VARIES = "but fpc is the size of one population."
+GROUP_SPANS = "a group must lie inside one stratum and one sampling unit."
 
 
 def adjusted_wald(chi2: float, count: int, df: float) -> tuple[float, float, float]:
@@ -40,37 +42,56 @@ def adjusted_wald(chi2: float, count: int, df: float) -> tuple[float, float, flo
 
 
 @dataclass(frozen=True)
-class SurveyDesign:
-    """The primary sampling units (PSUs) that a fit's units lie in, within the whole sample.
+class Strata:
+    """The strata that a fit's rows lie in, by their primary sampling units (PSUs).
 
     Attributes
     ----------
-    psus : numpy.ndarray
-        The number of each unit's PSU.
-    strata, repeats : numpy.ndarray
-        For each such PSU, its stratum, and how many alike it stands for.
     sizes, fractions : numpy.ndarray
         For each stratum, its PSUs in the whole sample, and their share of those in its population.
     present : numpy.ndarray
         For each stratum, its PSUs that have any weight in the fit.
     """
 
-    psus: Array
-    strata: Array
-    repeats: Array
     sizes: Array
     fractions: Array
     present: Array
 
-    def variance(self, totals: Array) -> Array:
-        """That of the sum of the PSUs' `totals` (quantities, PSUs). One outside the fit has a total of 0."""
-        count = len(self.sizes)
-        means = np.array([np.bincount(self.strata, row, count) for row in totals]) / self.sizes
-        factors = (1 - self.fractions) * self.sizes / np.where(self.sizes > 1, self.sizes - 1, 1.0)
-        deviations = totals / np.where(self.repeats > 0, self.repeats, 1.0) - means[:, self.strata]
-        outside = np.maximum(self.sizes - np.bincount(self.strata, self.repeats, count), 0)
-        inside = (deviations * (factors[self.strata] * self.repeats)) @ deviations.T
-        return inside + (means * (factors * outside)) @ means.T
+    @classmethod
+    def checked(
+        cls,
+        sizes: Array,
+        populations: Array,
+        present: Array,
+        labels: pd.Series | None,
+        name: Any,
+        is_weighted: bool,
+    ) -> "Strata":
+        """Refuse those that give no variance. `name` is what their `labels` were given as."""
+        fractions, has_weight = sizes / populations, present > 0
+        if (lonely := (sizes <= 1) & (fractions < 1) & has_weight).any():
+            raise _lonely(None if labels is None else labels[lonely], name)
+        if (fractions[has_weight] == 1).all():
+            raise DataError(
+                "fpc says that the whole population was sampled, so there is no error. Leave it out."
+            )
+        if present.sum() <= 1:
+            raise DataError(
+                "All the rows of the fit lie in one sampling unit, which gives no variance. Widen the subset."
+            )
+        if not is_weighted and np.ptp(fractions[has_weight]) > _ALIKE * fractions.max():
+            warn(
+                "SpecificationWarning",
+                "By fpc the strata were sampled at different rates, but fpc gives no weights, so all rows "
+                "count alike. If the model takes sampling_weights, pass each stratum's fpc over its sample's "
+                "size.",
+            )
+        return Strata(np.maximum(sizes, 1), fractions, present)
+
+    @property
+    def factors(self) -> Array:
+        """What each stratum's sum of squares is multiplied by."""
+        return (1 - self.fractions) * self.sizes / np.where(self.sizes > 1, self.sizes - 1, 1.0)
 
     @property
     def df(self) -> float:
@@ -88,6 +109,32 @@ class SurveyDesign:
             f"{domain} leave {self.df:,.12g} degrees of freedom."
         )
         return text + " With so few, normal intervals and z tests are too confident." * (self.df < _FEW_DF)
+
+
+@dataclass(frozen=True)
+class SurveyDesign(Strata):
+    """The PSUs of units that are in memory.
+
+    Attributes
+    ----------
+    psus : numpy.ndarray
+        The number of each unit's PSU.
+    strata, repeats : numpy.ndarray
+        For each such PSU, its stratum, and how many alike it stands for.
+    """
+
+    psus: Array
+    strata: Array
+    repeats: Array
+
+    def variance(self, totals: Array) -> Array:
+        """That of the sum of the PSUs' `totals` (quantities, PSUs). One outside the fit has a total of 0."""
+        count, factors = len(self.sizes), self.factors
+        means = np.array([np.bincount(self.strata, row, count) for row in totals]) / self.sizes
+        deviations = totals / np.where(self.repeats > 0, self.repeats, 1.0) - means[:, self.strata]
+        outside = np.maximum(self.sizes - np.bincount(self.strata, self.repeats, count), 0)
+        inside = (deviations * (factors[self.strata] * self.repeats)) @ deviations.T
+        return inside + (means * (factors * outside)) @ means.T
 
 
 class _Sample:
@@ -130,8 +177,7 @@ class _Sample:
         labels, rows = self.data.in_use(column, name), self.data.rows
         check_groups(name, pd.unique(labels))
         if rows.grouping is not None:
-            remedy = "a group must lie inside one stratum and one sampling unit."
-            rows.grouping.one_per_group(labels, rows.index, name, remedy)
+            rows.grouping.one_per_group(labels, rows.index, name, GROUP_SPANS)
         if len(column) < len(self.kept):
             warn(
                 "ValueWarning",
@@ -152,6 +198,13 @@ class _Sample:
         return values if grouping is None else values[grouping.order[grouping.starts]]
 
 
+def fpc_too_small(size: float) -> str:
+    return (
+        f"the sample alone has {size:,.12g} sampling units in that stratum. fpc is the number of them in its "
+        "population, and not a fraction."
+    )
+
+
 def _populations(sample: _Sample, fpc: Any, strata: Array, sizes: Array) -> Array:
     """The number of PSUs in each stratum's population. `strata` numbers those of the rows in use."""
     if fpc is None:
@@ -161,14 +214,10 @@ def _populations(sample: _Sample, fpc: Any, strata: Array, sizes: Array) -> Arra
     column = pd.Series(np.full(len(strata), fpc)) if isinstance(fpc, numbers.Real) else data.column(fpc, role)
     values, index = as_numbers(pd.Series(data.in_use(column, name)), name), data.rows.index
     populations = values[np.unique(strata, return_index=True)[1]]
-    complaint = "an earlier row of its stratum has another value, but fpc is the size of one population."
+    complaint = f"an earlier row of its stratum has another value, {FPC_VARIES}"
     refuse_rows(values != populations[strata], index, name, values, complaint)
     if (short := values < sizes[strata]).any():
-        complaint = (
-            f"the sample alone has {sizes[strata][short][0]:,.12g} sampling units in that stratum. fpc is "
-            "the number of them in its population, and not a fraction."
-        )
-        refuse_rows(short, index, name, values, complaint)
+        refuse_rows(short, index, name, values, fpc_too_small(sizes[strata][short][0]))
     return populations
 
 
@@ -195,29 +244,15 @@ def read_design(
     used, unit_psus = np.unique(sample.per_unit(psus), return_inverse=True)
     met, first, row_strata = np.unique(layers[sample.kept], return_index=True, return_inverse=True)
     sizes = np.bincount(layer_of + 1, repeats)[met + 1]
-    fractions = sizes / _populations(sample, fpc, row_strata, sizes)
+    populations = _populations(sample, fpc, row_strata, sizes)
     psu_strata = np.searchsorted(met, layer_of[used])
     is_present = np.bincount(psus[sample.kept], data.rows.weights)[used] > 0
     present = np.bincount(psu_strata, repeats[used] * is_present)
-    has_weight = present > 0
-    if (lonely := (sizes <= 1) & (fractions < 1) & has_weight).any():
-        raise _lonely(None if labels is None else labels[sample.kept].iloc[first[lonely]], strata)
-    if (fractions[has_weight] == 1).all():
-        raise DataError("fpc says that the whole population was sampled, so there is no error. Leave it out.")
-    if present.sum() <= 1:
-        raise DataError(
-            "All the rows of the fit lie in one sampling unit, which gives no variance. Widen the subset."
-        )
-    if (
-        "sampling_weights" not in data.rows.per_row
-        and np.ptp(fractions[has_weight]) > _ALIKE * fractions.max()
-    ):
-        warn(
-            "SpecificationWarning",
-            "By fpc the strata were sampled at different rates, but fpc gives no weights, so all rows count "
-            "alike. If the model takes sampling_weights, pass each stratum's fpc over its sample's size.",
-        )
-    return SurveyDesign(unit_psus, psu_strata, repeats[used], np.maximum(sizes, 1), fractions, present)
+    names = None if labels is None else labels[sample.kept].iloc[first]
+    checked = Strata.checked(
+        sizes, populations, present, names, strata, "sampling_weights" in data.rows.per_row
+    )
+    return SurveyDesign(**vars(checked), psus=unit_psus, strata=psu_strata, repeats=repeats[used])
 
 
 def _lonely(labels: pd.Series | None, strata: Any) -> DataError:

@@ -17,7 +17,7 @@ from emstats.engine.search import maximize
 from emstats.engine.threads import single_threaded_blas
 from emstats.errors import DataError, checked_options
 from emstats.inference.covariance import Covariance
-from emstats.inference.estimators import CovarianceRequest
+from emstats.inference.estimators import CovarianceRequest, DistantClusters
 from emstats.inference.parameters import Parametrization
 from emstats.inference.survey import SurveyDesign
 from emstats.partitioned.outputs import settle
@@ -116,6 +116,10 @@ class Model(ABC, Generic[Fit]):
     def survey_design(self, **columns: Any) -> SurveyDesign:
         """The design that the keywords of cov_type="survey" describe."""
         raise DataError("cov_type='survey' needs a model of a table. Use cov_type='cluster'.")
+
+    def distant_clusters(self, **columns: Any) -> DistantClusters | None:
+        """What the keywords of cov_type="cluster" or "survey" describe, if the rows are in partitions."""
+        return None
 
     def _sampling_cautions(self, request: CovarianceRequest) -> list[tuple[str, str]]:
         if self.has_sampling_weights and request.cov_type in ("louis", "opg"):

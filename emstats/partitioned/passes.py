@@ -24,9 +24,9 @@ class Call:
             return self.function(*parts, *self.args)
 
 
-def delayed(function: Callable[..., Any], *args: Any, outputs: int | None = None) -> Any:
+def delayed(function: Callable[..., Any], *args: Any) -> Any:
     """What makes the task ``function(*parts, *args)`` of some delayed parts."""
-    return dask.delayed(Call(function, args), traverse=False, pure=False, nout=outputs)
+    return dask.delayed(Call(function, args), traverse=False, pure=False)
 
 
 def delay_each(partitions: Sequence[Any], function: Callable[..., Any], *args: Any) -> list[Any]:

@@ -12,7 +12,7 @@ from emstats.engine.blocks import total
 from emstats.errors import DataError, check_choice
 from emstats.formula import reading, tables, types
 from emstats.formula.data import ModelData
-from emstats.formula.design import Factor, Memory
+from emstats.formula.design import Factor
 from emstats.formula.options import with_known_levels
 from emstats.formula.rows import WEIGHTS, AbsentRows, Rows
 from emstats.partitioned import is_dask
@@ -21,10 +21,10 @@ from emstats.partitioned.data import PartitionedData
 from emstats.partitioned.dependence import refuse_dependence, refuse_forgetful
 from emstats.partitioned.examples import Survey, survey
 from emstats.partitioned.keeping import KeptRows, bytes_of
-from emstats.partitioned.passes import compute_each
 from emstats.partitioned.reader import Reader
 from emstats.partitioned.review import warn_of_rows
 from emstats.partitioned.shuffling import KeptShuffle
+from emstats.partitioned.transforms import learn_transforms
 
 _MOST_LABELS = 200_000
 _REFUSAL = (
@@ -43,18 +43,6 @@ def _check_options(data: Any, row_options: Mapping[str, Any], subset: Any, missi
             )
         if value is not None:
             tables.get_column(data._meta, value, option)
-
-
-def _learn_transforms(codes: Sequence[str], reader: Reader, partitions: Sequence[Any]) -> dict[str, Factor]:
-    """Transforms cannot be merged, so their state visits the partitions in turn."""
-    memories = {code: Memory(code, reader.namespace) for code in codes}
-    while learning := [memory for memory in memories.values() if memory.wants_data]:
-        for partition in partitions:
-            (learning,) = compute_each([partition], reader.memorize, learning)
-        for memory in learning:
-            memory.finish_pass()
-            memories[memory.code] = memory
-    return {code: memory.factor for code, memory in memories.items()}
 
 
 def _sizes(rows: Rows, most: int) -> tuple[float, int, list[Array]]:
@@ -80,7 +68,7 @@ def _learn_factors(
             tables.refuse_misread_text(list(columns[name].dropna().unique()), name, found.n_rows)
 
     try:
-        factors = _learn_transforms(codes, reader, partitions)
+        factors = learn_transforms(codes, reader, partitions)
         found = survey(partitions, reader, list(factors.values()))
     except DataError:
         # A term that fails on text is better explained by the text.

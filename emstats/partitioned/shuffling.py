@@ -11,7 +11,7 @@ from emstats.partitioned.passes import active_client
 _KEY = "emstats group key"
 
 
-def _keys(labels: pd.Series) -> Array:
+def label_keys(labels: pd.Series) -> Array:
     """A number that equal labels share. Dask hashes bytes, which tells 0.0 from -0.0, and 1 from 1.0."""
     codes, distinct = pd.factorize(labels)
     values = pd.Series(np.asarray(distinct))
@@ -25,7 +25,7 @@ def _keys(labels: pd.Series) -> Array:
 def _with_keys(frame: pd.DataFrame, groups: str) -> pd.DataFrame:
     # Partitions that order their categories differently could not be joined.
     loose = {name: frame[name].array.as_unordered() for name in frame.select_dtypes("category")}
-    return frame.assign(**{_KEY: _keys(frame[groups])}, **loose)
+    return frame.assign(**{_KEY: label_keys(frame[groups])}, **loose)
 
 
 def with_whole_groups(data: Any, groups: str) -> Any:

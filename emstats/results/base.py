@@ -207,7 +207,7 @@ class Results(FitNumbers):
             vars(self).pop(name, None)
         self.model = self.model.without_rows(_REMOVED)
         self.estimate = replace(
-            self.estimate, request=replace(self.estimate.request, clusters=None, design=None)
+            self.estimate, request=replace(self.estimate.request, clusters=None, design=None, distant=None)
         )
 
     def plot(self, kind: str | None = None, *, ax: Panels = None, **options: Any) -> Figure:

@@ -353,11 +353,10 @@ def test_arrays_keep_incomplete_rows_in_the_design():
         model.fit(cov_type="survey", cov_kwds={"strata": FRAME.stratum[FRAME.v.notna()].to_numpy()})
 
 
-def test_dask_takes_weights_and_refuses_a_design():
+def test_dask_takes_weights_and_a_design():
     model = build(frame=pytest.importorskip("dask.dataframe").from_pandas(FRAME, 2))
     assert_same(model.fit(fitted().params), fitted())
-    with pytest.raises(em.DataError, match="needs all rows in memory"):
-        model.fit(**SURVEY)
+    assert_same(model.fit(fitted().params, **SURVEY), fitted().model.fit(fitted().params, **SURVEY))
 
 
 def test_a_saved_fit_refits_and_says_when_it_has_lost_a_part_of_the_design():

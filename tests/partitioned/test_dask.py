@@ -126,7 +126,7 @@ def test_gaussian_mixture_with_missing_entries(local_scheduler):
 @pytest.mark.parametrize(
     ("action", "message"),
     [
-        (lambda res, data: res.model.fit(cov_type="cluster", cov_kwds={"groups": "g"}), "groups.*Dask"),
+        (lambda res, data: res.model.fit(cov_type="cluster", cov_kwds={"groups": SORTED.g}), "Dask.*groups"),
         (lambda res, data: res.model.fit_regularized(), "fit_regularized.*Dask"),
         (lambda res, data: res.simulate(), "Dask"),
         (lambda res, data: em.RandomEffects.from_formula("y ~ x", data, groups="g"), "Dask"),

@@ -13,8 +13,9 @@ Lange (1995), A gradient algorithm locally equivalent to the EM algorithm, JRSS 
 import copy
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,10 @@ _FEW_ORDERS, _MANY_ORDERS = 6, 120
 _MOST_BORROWED = 24
 # A step takes the information of one start at a time: it costs this many plain ones, and at least this.
 _STEP_COST, _LEAST_COST = 6.0, 4e5
+
+
+def _scores_along(normals: Array, scorer: Callable[[Any], Array], rows: Any) -> Array:
+    return along(normals, scorer(rows).T).T
 
 
 class ConstrainedProblem(MixtureProblem):
@@ -103,6 +108,10 @@ class ConstrainedProblem(MixtureProblem):
         point, normals = self._normals(theta)
         scores, weights = self.free.unit_scores(point)
         return along(normals, scores.T).T, weights
+
+    def scorer(self, theta: Array) -> Callable[[Any], Array]:
+        point, normals = self._normals(theta)
+        return partial(_scores_along, normals, self.free.scorer(point))
 
     def score_products(self, theta: Array) -> Array:
         point, normals = self._normals(theta)

@@ -19,7 +19,7 @@ from emstats.formula.data import ModelData
 from emstats.formula.reading import Formulas, read_formula
 from emstats.formula.rows import Rows
 from emstats.inference.constraints import Constraints
-from emstats.inference.estimators import CovarianceRequest
+from emstats.inference.estimators import CovarianceRequest, DistantClusters
 from emstats.inference.parameters import Parametrization
 from emstats.inference.surface import Surface
 from emstats.inference.weights import weight_cautions
@@ -342,6 +342,13 @@ class MixtureModel(FormulaModel[Fit]):
     def n_units(self) -> float:
         """The n of the information criteria: groups if there are any, otherwise rows."""
         return self.data.n_groups or self.nobs
+
+    def distant_clusters(self, **columns: Any) -> DistantClusters | None:
+        if not hasattr(self.data, "map_rows"):
+            return None
+        from emstats.partitioned.clusters import read_clusters
+
+        return read_clusters(cast(Any, self.data), **columns)
 
     def count_units(self) -> float:
         return self.n_units if self.data.n_groups else self.nobs

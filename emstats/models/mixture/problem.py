@@ -1,9 +1,9 @@
 """A mixture and its blocks, as a problem for the engine."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
@@ -70,6 +70,14 @@ def _fit_of_labels(block: Block, mixture: Mixture, theta: Array) -> Array:
     known = block.take(np.flatnonzero(block.labels >= 0)) if (block.labels >= 0).any() else block
     joint = mixture.log_joint(replace(known, labels=None), theta[None])[2][0]
     return known.weighted(indicators(known, len(joint))) @ np.fmax(joint, -1e12).T
+
+
+def _weighted_scores(
+    build: Callable[[Any], Iterable[Block]], mixture: Mixture, theta: Array, rows: Any
+) -> Array:
+    return np.concatenate(
+        [block.weighted(mixture.unit_scores(block, theta)) for block in build(rows)], axis=1
+    )
 
 
 def _itself(block: Block) -> Block:
@@ -180,6 +188,9 @@ class MixtureProblem(Problem):
     def unit_scores(self, theta: Array) -> tuple[Array, Array]:
         scores = np.concatenate(self.blocks.gather(self.mixture.unit_scores, theta), axis=1)
         return scores, np.concatenate(self.blocks.gather(_weights))
+
+    def scorer(self, theta: Array) -> Callable[[Any], Array]:
+        return partial(_weighted_scores, cast(Any, self.blocks).build, self.mixture, theta)
 
     def score_products(self, theta: Array) -> Array:
         return self.blocks.reduce(self.mixture.score_products, theta)
