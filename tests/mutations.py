@@ -59,6 +59,7 @@ CLASSES, GOODNESS = (f"tests/models/latent_class/test_{name}.py" for name in ("f
 STEPS = "tests/stepwise/test_three_step.py"
 BOTH_STEPS = f"{STEPS}::test_the_sandwich_is_the_sensitivity_of_both_steps_to_each_cluster"
 LABELS, NOISE = "tests/models/mixture/test_labels.py", "tests/models/multivariate/test_noise.py"
+LENGTHENING = "tests/models/multivariate/test_gaps.py::test_longer_steps_keep_the_maximum_and_near_it_sooner"
 CLASSIFICATION = "tests/models/mixture/test_classification.py"
 GROWTH, SUBJECTS = (f"tests/models/growth/test_{name}.py" for name in ("fit", "subjects"))
 PROPORTIONAL = derivatives("growth-proportional-freq_weights")
@@ -241,10 +242,10 @@ TABLE = {
         ("normals-bend", " - tangent.curvature(zz / 2 - half)", "", derivatives("normals-VEV-gaps")),
         ("normals-cross", "(whitening.T @ slopes @ zx)", "(0 * slopes @ zx)", GAPS),
         ("gaps-means", "return means.reshape(n_means,", "return 0 * means.reshape(n_means,", GAPS),
-        ("gaps-cross", "cross.reshape(n_means, -1)", "0 * cross.reshape(n_means, -1)", GAPS),
-        ("gaps-covariances", "traces(half, slopes)", "0 * traces(half, slopes)", GAPS),
-        ("gaps-fourth-moments", "+= hidden * group.sums(", "+= 0 * group.sums(", GAPS),
-        ("gaps-score", "+= hidden[:, first, second]", "+= 0 * hidden[:, first, second]", GAPS),
+        ("gaps-cross", "cross @ slopes.T", "0 * cross @ slopes.T", GAPS),
+        ("gaps-covariances", "slopes @ products @", "0 * slopes @ products @", GAPS),
+        ("gaps-fourth-moments", "+= scaled @", "+= 0 * scaled @", GAPS),
+        ("gaps-score", "+= pick(hidden,", "+= pick(0 * hidden,", GAPS),
         ("gaps-diagonal-means", "(self.design * row)", "(self.design * 0)", STRUCTURES),
         ("gaps-diagonal-variances", "hidden.sum(axis=1)", "0 * hidden.sum(axis=1)", STRUCTURES),
         ("gaps-diagonal-score", "whitened**2 + self.missing", "whitened**2", STRUCTURES),
@@ -418,6 +419,11 @@ TABLE = {
     ],
     "models/mixture/classification.py": [
         ("classification-errors", "crossed / sizes[:, None]", "crossed / sizes", CLASSIFICATION),
+    ],
+    "models/multivariate/lengthening.py": [
+        ("lengthen-means", "stretch @ (stretch @ shifts)", "shifts", LENGTHENING),
+        ("lengthen-tied", "if structure.is_tied and", "if False and", LENGTHENING),
+        ("lengthen-linear", "if structure.code not in _LINEAR", "if False", LENGTHENING),
     ],
     "models/multivariate/noise.py": [
         ("noise-gaps", "@ ~np.isnan(block", "@ ~np.isinf(block", NOISE),

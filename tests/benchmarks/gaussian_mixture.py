@@ -1,4 +1,7 @@
-"""One EM pass, and the whole default fit, beside scikit-learn's: 200,000 rows, 10 columns, K = 5."""
+"""One EM pass, and the whole default fit, beside scikit-learn's: 200,000 rows, 10 columns, K = 5.
+
+Then the default fit with gaps: 20,000 rows, 15 columns, K = 3, and 15% of the entries missing.
+"""
 
 import time
 import warnings
@@ -81,12 +84,26 @@ def whole_fit(values):
     }
 
 
+def with_gaps(separation, tilt, rng):
+    """`tilt` makes the components' covariances differ from the identity."""
+    means = separation * rng.normal(size=(3, 15))
+    roots = np.eye(15) + tilt * rng.normal(size=(3, 15, 15))
+    labels = rng.integers(3, size=20_000)
+    values = means[labels] + np.einsum("rij,rj->ri", roots[labels], rng.normal(size=(20_000, 15)))
+    values[rng.random(values.shape) < 0.15] = np.nan
+    own, res = best_time(lambda: em.GaussianMixture(values, n_components=3).fit(), 1)
+    errors, _ = best_time(lambda: res.bse, 1)
+    return {"fit s": round(own, 2), "starts": len(res.starts), "errors s": round(errors, 2), "llf": res.llf}
+
+
 def main():
     warnings.filterwarnings("ignore", module="sklearn")
     rng = np.random.default_rng(0)
     data = {"apart": simulate(4.0, rng), "overlapping": simulate(0.7, rng)}
     show("One EM pass (target: a ratio of 6)", [{"data": name, **one_pass(*data[name])} for name in data])
     show("The default fit", [{"data": name, **whole_fit(data[name][0])} for name in data])
+    shapes = {"apart": (3.0, 0.2), "overlapping": (0.7, 0.0)}
+    show("With gaps", [{"data": name, **with_gaps(*shape, rng)} for name, shape in shapes.items()])
 
 
 if __name__ == "__main__":

@@ -50,6 +50,23 @@ def lower_triangle(size: int, offset: int = 0) -> tuple[Array, Array]:
     return rows, columns
 
 
+@cache
+def places_in_triangle(size: int) -> Array:
+    """Where each entry of a symmetric matrix is in `lower_triangle`."""
+    places, (rows, columns) = np.empty((size, size), dtype=np.intp), lower_triangle(size)
+    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+    return places
+
+
+def pair_products(values: Array) -> Array:
+    """The products of each two of (size, rows), in the order of `lower_triangle`."""
+    size = len(values)
+    products = np.empty((size * (size + 1) // 2, values.shape[1]))
+    for j, start in enumerate(places_in_triangle(size).diagonal()):
+        np.multiply(values[j:], values[j], out=products[start : start + size - j])
+    return products
+
+
 class Axes:
     """The columns' own axes, which have no parameters."""
 

@@ -32,6 +32,7 @@ from emstats.results.estimate import Estimate, Facts
 # Louis' matrix is decomposed four times, and any covariance has an entry for each two of `params`.
 MAX_LOUIS_FREE, MAX_LOUIS_REPORTED, MAX_BOOTSTRAP_REPORTED = 2_000, 5_000, 12_000
 MAX_REPORTED = 2_000_000
+_TEXTBOOK = ("plain_em", "variational")
 
 
 @saved(None, "covariance responses extent noise")
@@ -98,7 +99,7 @@ class NormalModel(MixtureModel[Fit]):
             return "Use fewer responses or terms."
         return "Use fewer responses or components, or a structure that is the same in all, such as 'EEI'."
 
-    def fitting_problem(self, floored: bool = False, root: Array | None = None) -> Setup:
+    def fitting_problem(self, floored: bool = False, root: Array | None = None, method: str = "em") -> Setup:
         layout = self.layout
         checks.check_rows(layout, self.extent, self.covariance)
         if layout.n_own > MAX_REPORTED:
@@ -106,7 +107,9 @@ class NormalModel(MixtureModel[Fit]):
                 f"The model has {layout.n_own:,} means and covariances, past the limit of {MAX_REPORTED:,}. "
                 f"{self._to_shrink}"
             )
-        return fitting_setup(layout, self.extent, self.blocks(), floor.FLOOR * floored, root)
+        return fitting_setup(
+            layout, self.extent, self.blocks(), floor.FLOOR * floored, root, method not in _TEXTBOOK
+        )
 
     def _fit(
         self, options: FitOptions, request: CovarianceRequest, start_params: Params | None = None
@@ -117,11 +120,13 @@ class NormalModel(MixtureModel[Fit]):
 
     def _search(self, options: FitOptions, start_params: Params | None) -> tuple[Setup, FitRecord]:
         """The floor is a last resort, since a spike held up by it would beat every proper maximum."""
-        setup = self.with_objective(self.fitting_problem(), options)
+
+        def setup_with(floored: bool) -> Setup:
+            return self.with_objective(self.fitting_problem(floored, method=options.method), options)
+
+        setup = setup_with(False)
         start = None if start_params is None else setup.parametrization.read_start(start_params)
-        return floor.search(
-            setup, lambda: self.with_objective(self.fitting_problem(True), options), options, start
-        )
+        return floor.search(setup, lambda: setup_with(True), options, start)
 
     def estimate_from(
         self, setup: Setup, record: FitRecord, options: FitOptions, request: CovarianceRequest

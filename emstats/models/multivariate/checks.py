@@ -140,39 +140,46 @@ def _rows_with(block: Block, responses: Sequence[int], size: int) -> Array:
     return chosen[:, ~np.isnan(chosen).any(axis=0) & (block.unit_weights > 0)]
 
 
-def _count_with(block: Block, responses: Sequence[int], size: int) -> int:
-    return _rows_with(block, responses, size).shape[1]
+def _sums_with(block: Block, responses: Sequence[int], size: int) -> tuple[int, Array]:
+    rows = _rows_with(block, responses, size)
+    return rows.shape[1], rows @ rows.T
 
 
 def _pair_sums(block: Block, size: int) -> Array:
     responses = block.columns["values"][:size]
     flags = (~np.isnan(responses) & (block.unit_weights > 0)).astype(float)
-    filled = np.nan_to_num(responses) * flags
+    filled = np.where(flags, responses, 0.0)
     return np.array([flags @ flags.T, filled @ flags.T, filled**2 @ flags.T, filled @ filled.T])
 
 
-def _determined_where_seen(blocks: Blocks, size: int, n_terms: int) -> list[int]:
+def sums_where_seen(block: Block, size: int) -> tuple:
+    """What `check_independent` needs of centred rows with gaps."""
+    return _pair_sums(block, size), _sums_with(block, range(size), size)
+
+
+def _determined_where_seen(blocks: Blocks, size: int, n_terms: int, known: tuple) -> list[int]:
     """With gaps, a relation need hold only in the rows that have all its responses."""
+    (count, sums, squares, products), complete = known
 
     def among(responses: list[int]) -> list[int]:
-        if blocks.reduce(_count_with, responses, size) < len(responses) + n_terms + _CONVINCING:
+        n_rows, gram = complete if len(responses) == size else blocks.reduce(_sums_with, responses, size)
+        if n_rows < len(responses) + n_terms + _CONVINCING:
             return []
-        factor = triangular_factor(blocks, partial(_rows_with, responses=responses, size=size))
+        factor = triangular_factor(blocks, partial(_rows_with, responses=responses, size=size), gram)
         found = [responses[j] for j in _determined(factor, n_terms)]
         return found if len(found) in (0, len(responses)) else among(found)
 
-    count, sums, squares, products = blocks.reduce(_pair_sums, size)
     spreads = count * squares - sums**2
     alike = (count * products - sums * sums.T) ** 2 > (1 - 1e-9) * spreads * spreads.T
     pairs = np.argwhere(np.triu(alike & (count > _CONVINCING), 1)).tolist()
     return next(filter(None, map(among, [*pairs, list(range(size))])), [])
 
 
-def check_independent(layout: NormalLayout, extent: Extent, centred: Blocks, factor: Array) -> None:
+def check_independent(layout: NormalLayout, centred: Blocks, factor: Array, where_seen: tuple | None) -> None:
     """Refuse a response that others determine. `factor` is of the centred ones, with zeros in the gaps."""
     found = _determined(factor, 0)
-    if not found and extent.has_gaps:
-        found = _determined_where_seen(centred, len(layout.responses), len(layout.terms))
+    if not found and where_seen:
+        found = _determined_where_seen(centred, len(layout.responses), len(layout.terms), where_seen)
     if found:
         *others, last = (repr(layout.responses[j]) for j in found)
         raise DataError(

@@ -12,13 +12,16 @@ from emstats.models.mixture.membership import solve_ridged
 from emstats.models.mixture.partitions import nearest_to_random
 from emstats.models.multivariate import starts
 from emstats.models.multivariate.axes import transposed
-from emstats.models.multivariate.evaluation import Moments, NormalEvaluation, patterns_of, whiten
+from emstats.models.multivariate.evaluation import Moments, NormalEvaluation, has_gaps, whiten
+from emstats.models.multivariate.incomplete import FilledEvaluation, ObservedEvaluation
+from emstats.models.multivariate.lengthening import lengthened
 from emstats.models.multivariate.normals import Frame, Normals
 from emstats.models.multivariate.quadratic import (
+    CANCELLATION,
+    FEWEST_ROWS,
     DiagonalPolynomials,
     Polynomials,
     QuadraticEvaluation,
-    suits_polynomials,
 )
 from emstats.models.multivariate.structure import Structure
 
@@ -33,7 +36,8 @@ _POLYNOMIAL_SIZE = 32
 class NormalComponents(Components):
     """Normals whose means are linear in `n_terms` terms, which are a column of ones if `is_constant`.
 
-    `steps` has the name of each response and the step to which it is recorded, or 0.
+    `steps` has the name of each response and the step to which it is recorded, or 0. On fewer rows than
+    `lengthens_from`, the M-step is the textbook's.
     """
 
     def __init__(
@@ -43,7 +47,9 @@ class NormalComponents(Components):
         frame: Frame,
         is_constant: bool = False,
         steps: Sequence[tuple[str, float]] = (),
+        lengthens_from: float = np.inf,
     ) -> None:
+        self.lengthens_from = lengthens_from
         self.structure, self.frame, self.is_constant, self.steps = structure, frame, is_constant, steps
         self.n_components, self.size = structure.n_components, structure.size
         means = np.arange(self.n_components * self.size * n_terms).reshape(self.n_components, -1)
@@ -76,35 +82,48 @@ class NormalComponents(Components):
         """The evaluation that has every row's residuals."""
         return whiten(self.normals(thetas), block, self.indices)
 
-    def polynomials(self, thetas: Array) -> Polynomials | None:
-        """The log-densities of complete rows as polynomials, if those are quicker and accurate."""
-        is_diagonal = self.structure.is_diagonal
-        if not self.is_constant or self.frame.floor or (self.size > _POLYNOMIAL_SIZE and not is_diagonal):
-            return None
-        opened = self._opened(thetas)
-        if Polynomials not in opened:
-            opened[Polynomials] = (DiagonalPolynomials if is_diagonal else Polynomials)(opened[Normals])
-        return opened[Polynomials] if opened[Polynomials].is_accurate else None
+    def _polynomials(self, thetas: Array) -> Polynomials:
+        opened, kind = (
+            self._opened(thetas),
+            DiagonalPolynomials if self.structure.is_diagonal else Polynomials,
+        )
+        if kind not in opened:
+            opened[kind] = kind(opened[Normals])
+        return opened[kind]
 
     def evaluate(self, block: Block, thetas: Array, purpose: str) -> Evaluation:
-        suits = purpose != "information" and suits_polynomials(block, self.size)
-        if suits and (polynomials := self.polynomials(thetas)):
-            return QuadraticEvaluation(polynomials, block, self.indices)
-        return self.whiten(block, thetas)
+        """By a short cut, where that is quicker and accurate."""
+        normals, is_diagonal = self.normals(thetas), self.structure.is_diagonal
+        is_incomplete = has_gaps(block, self.size)
+        suits_products = block.n_rows >= FEWEST_ROWS and (is_diagonal or self.size <= _POLYNOMIAL_SIZE)
+        is_plain = self.is_constant and not self.frame.floor and purpose != "information"
+        if not (is_plain and (is_incomplete or suits_products) and normals.cancellation < CANCELLATION):
+            return whiten(normals, block, self.indices)
+        if is_incomplete:
+            return (ObservedEvaluation if is_diagonal else FilledEvaluation)(normals, block, self.indices)
+        return QuadraticEvaluation(self._polynomials(thetas), block, self.indices)
 
-    def _least_squares(self, normals: Normals, moments: Moments) -> tuple[Array, Array]:
+    def _least_squares(
+        self, normals: Normals, moments: Moments, lengthen: bool = False
+    ) -> tuple[Array, Array]:
         """The new coefficients and the residual sums of squares, in the frame."""
-        _, xx, zx, zz = moments
+        counts, xx, zx, zz, hidden = moments
         shifts = zx / np.maximum(xx, 1e-300) if xx.shape[-1] == 1 else solve_ridged(xx[:, :, None], zx)
-        if self.structure.is_diagonal:
-            scatters = (zz - (shifts * zx).sum(axis=-1)) * normals.scales**2
-            return normals.coefficients + shifts * normals.scales[..., None], scatters
+        is_diagonal = self.structure.is_diagonal
+        scatters = zz - ((shifts * zx).sum(axis=-1) if is_diagonal else shifts @ transposed(zx))
+        if lengthen and hidden is not None:
+            longer, scatters = lengthened(self.structure, shifts, scatters, hidden, counts)
+            # With covariates, the share that is observed is not the same for all the terms.
+            shifts = longer if self.is_constant else shifts
+        if is_diagonal:
+            return normals.coefficients + shifts * normals.scales[..., None], scatters * normals.scales**2
         root = normals.frame_root
-        return normals.coefficients + root @ shifts, root @ (zz - shifts @ transposed(zx)) @ transposed(root)
+        return normals.coefficients + root @ shifts, root @ scatters @ transposed(root)
 
     def maximize(self, thetas: Array, statistics: Moments) -> Array:
         normals = self.normals(thetas)
-        coefficients, scatters = self._least_squares(normals, statistics)
+        is_large = bool(statistics.total.sum(axis=1).min() >= self.lengthens_from)
+        coefficients, scatters = self._least_squares(normals, statistics, is_large)
         vectors = self.structure.maximize(scatters, statistics.total, normals.vectors)
         updates = np.concatenate([coefficients.reshape(len(thetas), -1), vectors], axis=1)
         return np.where(self.collapsed(updates)[:, None], np.nan, updates)
@@ -133,7 +152,8 @@ class NormalComponents(Components):
 
     def standardized(self, block: Block) -> Array:
         """The responses, which a fit has centred, over their standard deviations, with zeros in the gaps."""
-        return np.nan_to_num(block.columns["values"][: self.size] / self.frame.deviations[:, None])
+        values = block.columns["values"][: self.size] / self.frame.deviations[:, None]
+        return np.where(np.isnan(values), 0.0, values) if has_gaps(block, self.size) else values
 
     def propose(self, block: Block, count: int, rng: np.random.Generator) -> tuple[Array, list[str]]:
         design = None if self.is_constant else block.columns["values"][self.size :]
@@ -162,7 +182,7 @@ class NormalComponents(Components):
         return nearest_to_random(block.cached("standardized", lambda: self.standardized(block)), size, rng)
 
     def observed_units(self, block: Block) -> Array | None:
-        if not patterns_of(block, self.size):
+        if not has_gaps(block, self.size):
             return None
         return np.isfinite(block.columns["values"][: self.size]).sum(axis=0) > 0
 
@@ -170,9 +190,8 @@ class NormalComponents(Components):
         return block.columns["values"][self.size :]
 
     def relative_cost(self, block: Block) -> float:
-        has_gaps = np.isnan(block.columns["values"][: self.size]).any()
         # The work of many complete columns is in matrix products, which are quick for their size.
-        return 3.0 if has_gaps else float(np.clip(5 / self.size, 0.25, 1))
+        return 3.0 if has_gaps(block, self.size) else float(np.clip(5 / self.size, 0.25, 1))
 
     def log_widths(self, thetas: Array) -> Array:
         return self.normals(thetas).log_variances.sum(axis=-1) / 2

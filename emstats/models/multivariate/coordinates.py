@@ -9,12 +9,12 @@ from emstats._typing import Array
 from emstats.engine.blocks import Blocks
 from emstats.engine.reserve import newton_pays
 from emstats.errors import DataError
-from emstats.inference.basis import invert_triangular, refuse_collinear, triangular_factor
+from emstats.inference.basis import gram_of, invert_triangular, refuse_collinear, triangular_factor
 from emstats.models.base import Setup
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.membership import in_basis
-from emstats.models.mixture.problem import MixtureProblem
+from emstats.models.mixture.problem import Extent, MixtureProblem
 from emstats.models.mixture.rounding import recording_step
 from emstats.models.multivariate import checks
 from emstats.models.multivariate.axes import Rotation
@@ -23,9 +23,13 @@ from emstats.models.multivariate.noise import WithNoise
 from emstats.models.multivariate.normals import Frame
 from emstats.models.multivariate.parameters import NormalLayout, NormalParametrization
 
+# Twice those of the sample that is searched. The first is for each response.
+_ROWS_PER_PARAMETER, _FEW_ROWS = 60, 2400
+
 
 def _weighted(block: Block, part: slice) -> Array:
-    return np.nan_to_num(block.columns["values"][part]) * np.sqrt(block.unit_weights)
+    values = block.columns["values"][part]
+    return np.where(np.isnan(values), 0.0, values) * np.sqrt(block.unit_weights)
 
 
 def _normal_equations(block: Block, basis: Array, centre: Array) -> tuple[Array, Array]:
@@ -36,6 +40,8 @@ def _normal_equations(block: Block, basis: Array, centre: Array) -> tuple[Array,
     seen = ~np.isnan(residuals)
     if seen.all():
         grams = np.tile((design * weights) @ design.T, (len(centre), 1, 1))
+    elif len(design) == 1:
+        grams = (seen @ (design[0] ** 2 * weights))[:, None, None]
     else:
         grams = np.array([(design * row) @ design.T for row in seen * weights])
     return grams, np.where(seen, residuals, 0.0) @ (design * weights).T
@@ -66,8 +72,13 @@ def _centred(block: Block, basis: Array, centre: Array, membership_basis: Array 
     return in_basis(block.with_columns(values=values), membership_basis)
 
 
-def _squares(block: Block, size: int) -> Array:
-    return (_weighted(block, slice(size)) ** 2).sum(axis=1)
+def _spreads(block: Block, size: int, is_diagonal: bool, has_gaps: bool) -> tuple:
+    """Of centred responses: the sums of squares and, if they may be correlated, those of products."""
+    values = _weighted(block, slice(size))
+    if is_diagonal:
+        return (values**2).sum(axis=1), None, None
+    gram = values @ values.T
+    return np.diag(gram), gram, checks.sums_where_seen(block, size) if has_gaps else None
 
 
 def _steps(block: Block, size: int) -> list[list[float]]:
@@ -77,17 +88,26 @@ def _steps(block: Block, size: int) -> list[list[float]]:
     )
 
 
+def _summaries(block: Block, mixture: Mixture, middle: Array | None) -> tuple:
+    """All that needs no coordinates, in one pass. Without covariates, `middle` is a guess at the means."""
+    size = mixture.components.size
+    grams = gram_of(block, partial(_weighted, part=slice(size, None))), mixture.membership.gram(block)
+    equations = None if middle is None else _normal_equations(block, np.ones((1, 1)), middle)
+    return Extent.of(block, mixture.components), *grams, _steps(block, size), equations
+
+
 def _frame(layout: NormalLayout, extent: checks.Extent, centred: Blocks) -> Frame:
     """As much of the pooled covariance as can be taken out without changing the structure."""
     structure, size = layout.structure, len(layout.responses)
-    deviations = np.sqrt(centred.reduce(_squares, size) / extent.seen)
+    squares, gram, where_seen = centred.reduce(_spreads, size, structure.is_diagonal, extent.has_gaps)
+    deviations = np.sqrt(squares / extent.seen)
     checks.check_spread(layout, extent, deviations)
     common = np.sqrt(np.mean(deviations**2))
     if structure.is_diagonal:
         scales = np.full(size, common) if structure.shape == "I" else deviations
         return Frame(np.diag(scales), np.diag(1 / scales), np.ones(size))
-    factor = triangular_factor(centred, partial(_weighted, part=slice(size))) / np.sqrt(extent.seen)
-    checks.check_independent(layout, extent, centred, factor)
+    factor = triangular_factor(centred, partial(_weighted, part=slice(size)), gram) / np.sqrt(extent.seen)
+    checks.check_independent(layout, centred, factor, where_seen)
     if not isinstance(structure.axes, Rotation):
         return Frame(factor.T, invert_triangular(factor).T, np.ones(size))
     _, values, axes = np.linalg.svd(factor)
@@ -111,7 +131,12 @@ def mixture_of(normal: NormalComponents, layout: NormalLayout, extent: checks.Ex
 
 
 def fitting_setup(
-    layout: NormalLayout, extent: checks.Extent, blocks: Blocks, floor: float = 0.0, root: Array | None = None
+    layout: NormalLayout,
+    extent: checks.Extent,
+    blocks: Blocks,
+    floor: float = 0.0,
+    root: Array | None = None,
+    lengthens_steps: bool = True,
 ) -> Setup:
     """The problem on the centred blocks, and the way back to the data's own units.
 
@@ -122,20 +147,33 @@ def fitting_setup(
         extent.nobs + extent.n_empty,
         layout.terms == ("Intercept",),
     )
-    factor = triangular_factor(blocks, partial(_weighted, part=slice(size, None))) / np.sqrt(total)
+    middle = extent.box.centres[:, None] if is_constant else None
+    plain = mixture_of(
+        NormalComponents(layout.structure, len(layout.terms), Frame.identity(size)), layout, extent
+    )
+    sizes, gram, membership_gram, block_steps, equations = blocks.reduce(_summaries, plain, middle)
+    factor = triangular_factor(blocks, partial(_weighted, part=slice(size, None)), gram) / np.sqrt(total)
     refuse_collinear(factor, layout.terms)
     # A column of the caller's may be called Intercept without being one.
     is_constant = is_constant and abs(factor[0, 0] - 1) + abs(extent.terms[0] - 1) < 1e-12
     basis = np.ones((1, 1)) if is_constant else invert_triangular(factor)
-    centre = _pooled_regression(layout, blocks, basis)
-    membership_basis = layout.membership.basis(blocks, total)
+    if is_constant:
+        centre = middle + equations[1] / equations[0][:, 0]
+    else:
+        centre = _pooled_regression(layout, blocks, basis)
+    membership_basis = layout.membership.basis(blocks, total, membership_gram)
     centred = blocks.map(_centred, basis, centre, membership_basis)
     frame = replace(_frame(layout, extent, centred), floor=floor)
     frame = frame if root is None else _reframed(frame, root)
-    steps = list(zip(layout.responses, np.median(blocks.reduce(_steps, size), axis=0), strict=True))
-    components = NormalComponents(layout.structure, len(layout.terms), frame, is_constant, steps)
+    steps = list(zip(layout.responses, np.median(block_steps, axis=0), strict=True))
+    # On few rows a mixture has many spurious maxima, into which longer steps would hurry it.
+    rows = max(_ROWS_PER_PARAMETER * layout.n_free / size, _FEW_ROWS) * (layout.membership.n_components > 1)
+    lengthens_from = rows if lengthens_steps else np.inf
+    components = NormalComponents(
+        layout.structure, len(layout.terms), frame, is_constant, steps, lengthens_from
+    )
     newton_is_affordable = newton_pays(layout.n_free, extent.n_observed)
     return Setup(
-        MixtureProblem(mixture_of(components, layout, extent), centred, newton_is_affordable),
+        MixtureProblem(mixture_of(components, layout, extent), centred, newton_is_affordable, sizes),
         NormalParametrization(layout, frame, centre @ basis.T, basis, membership_basis),
     )

@@ -4,6 +4,7 @@ A block's column "values" holds the responses, NaN where missing, and below them
 Derivatives are taken where a component is standard normal, and then carried to its parameters.
 """
 
+import itertools
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -13,9 +14,10 @@ import numpy as np
 from emstats._typing import Array
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.components import Evaluation
-from emstats.models.multivariate.axes import lower_triangle, transposed
+from emstats.models.multivariate.axes import lower_triangle, pair_products, places_in_triangle, transposed
+from emstats.models.multivariate.conditional import Conditional, pick
 from emstats.models.multivariate.normals import Normals
-from emstats.models.multivariate.patterns import Conditional, Patterns, find_patterns
+from emstats.models.multivariate.patterns import Gaps
 from emstats.models.multivariate.structure import traces
 
 # A row with less than this share of a component's heaviest weight is lost in rounding.
@@ -26,24 +28,30 @@ _WORTH_PICKING_ROWS = 200_000
 class Moments(NamedTuple):
     """Weighted sums of terms x and whitened residuals z, with the gaps replaced by their expectation.
 
-    Under a diagonal structure `zz` is the diagonal alone.
+    Under a diagonal structure `zz` is the diagonal alone. `hidden` is the part of `zz` that is the
+    conditional covariance of the gaps.
     """
 
     total: Array
     xx: Array
     zx: Array
     zz: Array
+    hidden: Array | None = None
 
 
-def patterns_of(block: Block, size: int) -> list[Patterns]:
-    """The block's incomplete rows. There are `size` responses."""
-    return block.cached("patterns", lambda: find_patterns(np.isnan(block.columns["values"][:size])))
+def has_gaps(block: Block, size: int) -> bool:
+    """Whether any of the block's `size` responses is missing anywhere."""
+    return block.cached("has gaps", lambda: bool(np.isnan(block.columns["values"][:size]).any()))
+
+
+def gaps_of(block: Block, size: int) -> Gaps:
+    return block.cached("gaps", lambda: Gaps(np.isnan(block.columns["values"][:size])))
 
 
 def score_of(moments: Moments, normals: Normals, indices: Sequence[Array]) -> Array:
     """By Fisher's identity, the gradient for the only start."""
     structure, score = normals.structure, np.zeros(normals.coefficients[0].size + normals.vectors.shape[1])
-    for k, (count, _, zx, zz) in enumerate(zip(*(part[0] for part in moments), strict=True)):
+    for k, (count, _, zx, zz) in enumerate(zip(*(part[0] for part in moments[:4]), strict=True)):
         if structure.is_diagonal:
             parts = zx / normals.scales[0, k, :, None], (zz - count) @ structure.scale_map / 2
         else:
@@ -69,19 +77,17 @@ class NormalEvaluation(Evaluation):
 
     def __init__(self, normals: Normals, block: Block, indices: Sequence[Array]) -> None:
         self.normals, self.indices, self.size = normals, indices, normals.structure.size
-        self.values, self.groups = block.columns["values"], patterns_of(block, self.size)
+        self.values, self.has_gaps = block.columns["values"], has_gaps(block, self.size)
         self.design, self.log_constant = self.values[self.size :], normals.log_peak
 
     def _deviations(self) -> Array:
-        """From each component's mean, with zeros in the gaps."""
-        responses = self.values[: self.size]
-        means = self.normals.means
+        """From each component's mean, with NaN in the gaps."""
+        responses, means = self.values[: self.size], self.normals.means
+        if self.design.shape[0] == 1 and (self.design == 1).all():
+            return np.subtract(responses, means, order="C")
         # A matrix product over one term is several times slower than the plain one.
         deviations = means * self.design if len(self.design) == 1 else means @ self.design
-        np.subtract(responses, deviations, out=deviations)
-        if self.groups:
-            np.copyto(deviations, 0.0, where=np.isnan(responses))
-        return deviations
+        return np.subtract(responses, deviations, order="C")
 
     def _kernel_of_filled_rows(self) -> Array:
         kernel = np.einsum("...ir,...ir->...r", self.whitened, self.whitened)
@@ -89,16 +95,18 @@ class NormalEvaluation(Evaluation):
         return kernel
 
     @abstractmethod
-    def _squares(self, weights: Array, weighted: Array) -> Array:
-        """The `zz` of the moments, given also the residuals times the weights."""
+    def _squares(self, weights: Array, weighted: Array) -> tuple[Array, Array | None]:
+        """The sums of squares of the filled rows and `hidden`, given also the residuals times the weights."""
 
     def statistics(self, weights: Array) -> Moments:
         weighted = self.whitened * weights[:, :, None]
         xx = (self.design * weights[:, :, None]) @ self.design.T
-        count, zz = weights.sum(axis=-1), self._squares(weights, weighted)
+        count, (zz, hidden) = weights.sum(axis=-1), self._squares(weights, weighted)
+        if hidden is not None:
+            zz += hidden
         if self.normals.frame.floor:
             zz += (count.T * self.normals.whitened_floor.T).T
-        return Moments(count, xx, weighted @ self.design.T, zz)
+        return Moments(count, xx, weighted @ self.design.T, zz, hidden)
 
     def score(self, weights: Array) -> Array:
         return score_of(self.statistics(weights[None]), self.normals, self.indices)
@@ -118,7 +126,7 @@ class NormalEvaluation(Evaluation):
         return (slopes_in_mean[:, None] * self.design).reshape(len(slopes_in_mean) * len(self.design), -1)
 
     def hidden_information(self, weights: Array) -> Array | float:
-        return self._assembled(lambda k: self._hidden_blocks(k, weights[k])) if self.groups else 0.0
+        return self._assembled(lambda k: self._hidden_blocks(k, weights[k])) if self.has_gaps else 0.0
 
     @abstractmethod
     def _hidden_blocks(self, k: int, weights: Array) -> tuple[Array, Array, Array]: ...
@@ -138,15 +146,17 @@ class DiagonalEvaluation(NormalEvaluation):
     def __init__(self, normals: Normals, block: Block, indices: Sequence[Array]) -> None:
         super().__init__(normals, block, indices)
         self.whitened = self._deviations()
+        if self.has_gaps:
+            np.copyto(self.whitened, 0.0, where=np.isnan(self.values[: self.size]))
         self.whitened *= 1 / normals.deviations[..., None]
         self.log_kernel = self._kernel_of_filled_rows()
-        self.missing = np.isnan(self.values[: self.size]).astype(float) if self.groups else np.zeros((1, 1))
-        if self.groups:
+        self.missing = np.isnan(self.values[: self.size]).astype(float) if self.has_gaps else np.zeros((1, 1))
+        if self.has_gaps:
             self.log_kernel += np.log(np.sqrt(2 * np.pi) * normals.deviations) @ self.missing
 
-    def _squares(self, weights: Array, weighted: Array) -> Array:
+    def _squares(self, weights: Array, weighted: Array) -> tuple[Array, Array | None]:
         squares = np.einsum("...r,...r->...", weighted, self.whitened)
-        return squares + weights @ self.missing.T if self.groups else squares
+        return squares, weights @ self.missing.T if self.has_gaps else None
 
     def unit_scores(self, k: int) -> Array:
         whitened = self.whitened[0, k]
@@ -164,7 +174,7 @@ class DiagonalEvaluation(NormalEvaluation):
         return means.reshape(zx.size, -1), cross.reshape(zx.size, -1), (scale_map.T * zz) @ scale_map / 2
 
     def information(self, weights: Array) -> Array:
-        _, xx, zx, zz = self.statistics(weights[None])
+        _, xx, zx, zz, _ = self.statistics(weights[None])
         return self._assembled(lambda k: self._blocks(k, xx[0, k], zx[0, k], zz[0, k]))
 
     def _hidden_blocks(self, k: int, weights: Array) -> tuple[Array, Array, Array]:
@@ -184,25 +194,26 @@ class GeneralEvaluation(NormalEvaluation):
 
     def __init__(self, normals: Normals, block: Block, indices: Sequence[Array]) -> None:
         super().__init__(normals, block, indices)
-        if self.groups:
-            self.filled = self._deviations()
-            self.conditional = Conditional(self.groups, normals.whitening, self.filled)
+        if self.has_gaps:
+            gaps = gaps_of(block, self.size)
+            self.filled, self.conditional = self._deviations(), Conditional(gaps, normals.whitening)
+            self.conditional.fill(self.filled)
             self.whitened = normals.whitening @ self.filled
         else:
             stacked = normals.residual_map.reshape(-1, len(self.values)) @ self.values
             self.whitened = stacked.reshape(*normals.scales.shape, block.n_rows)
         self.log_kernel = self._kernel_of_filled_rows()
-        if self.groups:
+        if self.has_gaps:
             self.log_kernel += self.conditional.log_volume
 
-    def _squares(self, weights: Array, weighted: Array) -> Array:
+    def _squares(self, weights: Array, weighted: Array) -> tuple[Array, Array | None]:
         squares = weighted @ transposed(self.whitened)
-        return squares + self.conditional.total(weights) if self.groups else squares
+        return squares, self.conditional.total(weights) if self.has_gaps else None
 
     def statistics(self, weights: Array) -> Moments:
         matters = weights > _NEGLIGIBLE * weights.max(axis=-1, keepdims=True)
         is_large = self.size**2 * weights.shape[-1] > _WORTH_PICKING_ROWS
-        if not is_large or self.groups or self.normals.frame.floor or matters.mean() > 0.4:
+        if not is_large or self.has_gaps or self.normals.frame.floor or matters.mean() > 0.4:
             return super().statistics(weights)
         # Where the components are far apart, each has rows of its own and the rest add nothing.
         stacked = self.size + len(self.design)
@@ -220,16 +231,15 @@ class GeneralEvaluation(NormalEvaluation):
 
     def unit_scores(self, k: int) -> Array:
         whitened, (first, second) = self.whitened[0, k], lower_triangle(self.size)
-        products = whitened[first] * whitened[second]
+        products = pair_products(whitened)
         products += (self.normals.whitened_floor[0, k] - np.eye(self.size))[first, second, None]
-        for group, hidden in zip(self.groups, self._hidden(k), strict=True):
-            products[:, group.rows] += hidden[:, first, second][group.pattern_of_row].T
-        slopes = self.normals.tangents[k].slopes[:, first, second] / (1 + (first == second))
+        if self.has_gaps:
+            hidden = np.ascontiguousarray(self.conditional.whitened(k))
+            products += pick(hidden, self.conditional.gaps.pattern_of_row)
         slopes_in_mean = self.normals.frame_whitening[0, k].T @ whitened
-        return np.concatenate([self._mean_scores(slopes_in_mean), slopes @ products])
-
-    def _hidden(self, k: int) -> list[Array]:
-        return self.conditional.whitened(k) if self.groups else []
+        return np.concatenate(
+            [self._mean_scores(slopes_in_mean), self.normals.tangents[k].product_map @ products]
+        )
 
     def information(self, weights: Array) -> Array:
         moments = self.statistics(weights[None])
@@ -240,7 +250,7 @@ class GeneralEvaluation(NormalEvaluation):
             With W the whitening and S_a the derivative of the whitened covariance in its parameter a, they
             are W'W (x) xx; W' S_a zx; and tr(S_a (zz - n/2) S_b) less a term in the second derivatives.
             """
-            count, xx, zx, zz = (part[0, k] for part in moments)
+            count, xx, zx, zz = (part[0, k] for part in moments[:4])
             whitening, tangent = self.normals.frame_whitening[0, k], self.normals.tangents[k]
             slopes, half = tangent.slopes, count * np.eye(self.size) / 2
             cross = (whitening.T @ slopes @ zx).reshape(len(slopes), zx.size).T
@@ -251,20 +261,26 @@ class GeneralEvaluation(NormalEvaluation):
         return self._assembled(blocks_of)
 
     def _hidden_blocks(self, k: int, weights: Array) -> tuple[Array, Array, Array]:
-        size, stacked = self.size, np.concatenate([self.whitened[0, k], self.design])
-        # The sum over patterns of the conditional covariance times the moments of residuals and terms.
-        joint = np.zeros((size, size, len(stacked), len(stacked)))
-        for group, hidden in zip(self.groups, self._hidden(k), strict=True):
-            rows, shares = stacked[:, group.rows], weights[group.rows]
-            moments = np.array([group.sums(rows * (row * shares)) for row in rows]).transpose(2, 0, 1)
-            moments[:, :size, :size] += hidden * group.sums(shares)[:, None, None] / 2
-            joint += np.tensordot(hidden, moments, (0, 0))
-        whitening, slopes = self.normals.frame_whitening[0, k], self.normals.tangents[k].slopes
-        n_means = size * len(self.design)
-        means = np.einsum("ai,abxy,bj->ixjy", whitening, joint[:, :, size:, size:], whitening, optimize=True)
-        cross = np.einsum("ai,abcx,mbc->ixm", whitening, joint[:, :, :size, size:], slopes, optimize=True)
-        half = np.tensordot(slopes, joint[:, :, :size, :size], ((1, 2), (3, 0)))
-        return means.reshape(n_means, n_means), cross.reshape(n_means, -1), traces(half, slopes)
+        """With H the whitened conditional covariance and M = zz' + H/2, the covariance of the products
+        z_a z_b and z_c z_d is H_ac M_bd + H_ad M_bc + H_bc M_ad + H_bd M_ac.
+        """
+        size, gaps, hidden = self.size, self.conditional.gaps, self.conditional.whitened(k)[:, 1:]
+        stacked = np.concatenate([self.whitened[0, k], self.design]) * np.sqrt(weights)
+        own, places = places_in_triangle(size), places_in_triangle(len(stacked))
+        a, b = lower_triangle(size)
+        # The sum over patterns of H times the moments of residuals and terms.
+        joint = hidden @ gaps.sums(pair_products(pick(stacked, gaps.rows))).T
+        scaled = hidden * np.sqrt(gaps.sums(weights[gaps.rows]) / 2)
+        joint[:, places[a, b]] += scaled @ scaled.T
+        whitening, slopes = self.normals.frame_whitening[0, k], self.normals.tangents[k].product_map
+        terms, n_means = places[size:], size * len(self.design)
+        means = joint[own[:, :, None, None], terms[:, size:]]
+        means = np.einsum("ai,abxy,bj->ixjy", whitening, means, whitening, optimize=True)
+        cross = joint[own[:, None, a], terms[:, b]] + joint[own[:, None, b], terms[:, a]]
+        cross = np.tensordot(whitening, cross, (0, 0)).reshape(n_means, -1)
+        orders = itertools.product([(a, b), (b, a)], repeat=2)
+        products = sum(joint[own[i[:, None], j], places[m[:, None], n]] for (i, m), (j, n) in orders)
+        return means.reshape(n_means, n_means), cross @ slopes.T, slopes @ products @ slopes.T
 
     def conditional_moments(self) -> tuple[Array, Array]:
         return self.normals.means @ self.design + self.filled, self.conditional.variances()
@@ -272,8 +288,8 @@ class GeneralEvaluation(NormalEvaluation):
     def conditional_noise(self, labels: Array, rng: np.random.Generator) -> Array:
         # A joint draw less its own conditional mean has the conditional covariance, and needs no factor.
         noise = self.normals.root @ rng.standard_normal(self.whitened.shape[2:])
-        predicted = np.where(np.isnan(self.values[: self.size]), 0.0, noise)
-        Conditional(self.groups, self.normals.whitening, predicted)
+        predicted = noise.copy()
+        self.conditional.fill(predicted)
         return (noise - predicted)[0, labels, :, np.arange(len(labels))].T
 
 

@@ -13,7 +13,7 @@ from emstats.inference.bootstrap import replicate_seeds
 from emstats.models.base import Setup
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.likelihood import Mixture
-from emstats.models.multivariate.evaluation import patterns_of
+from emstats.models.multivariate.evaluation import has_gaps
 from emstats.models.multivariate.noise import WithNoise, normal_part
 
 _ATTEMPTS = 20
@@ -22,7 +22,7 @@ _ATTEMPTS = 20
 def moments(block: Block, mixture: Mixture, theta: Array) -> Array:
     """The responses with conditional means in their gaps, and the conditional standard deviations."""
     responses = block.columns["values"][: mixture.components.size]
-    if not patterns_of(block, len(responses)):
+    if not has_gaps(block, len(responses)):
         return np.array([responses, np.zeros_like(responses)])
     posterior = mixture.expect(block, theta[None]).posterior[0, :, None]
     means, variances = (
@@ -43,7 +43,7 @@ def moments(block: Block, mixture: Mixture, theta: Array) -> Array:
 def draw(block: Block, mixture: Mixture, theta: Array, seed: int) -> Array:
     """The responses with their gaps drawn: first a component for each row, and then from that."""
     responses = block.columns["values"][: mixture.components.size]
-    if not patterns_of(block, len(responses)):
+    if not has_gaps(block, len(responses)):
         return responses
     rng = np.random.default_rng([seed, block.key, 1])
     posterior = mixture.expect(block, theta[None]).posterior[0]

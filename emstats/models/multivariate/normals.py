@@ -119,6 +119,21 @@ class Normals:
         return np.concatenate([self.whitening, -self.frame_whitening @ self.coefficients], axis=-1)
 
     @cached_property
+    def form(self) -> Array:
+        """The squared distance from the mean, as a quadratic form in a row's responses and terms."""
+        return transposed(self.residual_map) @ self.residual_map
+
+    @cached_property
+    def cancellation(self) -> float:
+        """How many times larger than their sum the terms of that form can be, for a constant mean."""
+        extent = np.abs(self.means[..., 0]) + self.deviations
+        if self.structure.is_diagonal:
+            terms = extent / self.deviations
+        else:
+            terms = (np.abs(self.whitening) @ extent[..., None])[..., 0]
+        return float((terms**2).mean(axis=-1).max())
+
+    @cached_property
     def tangents(self) -> list[Tangent]:
         """Of the components of the first start."""
         points = zip(self.log_variances[0], self.coordinates[0], strict=True)

@@ -96,7 +96,13 @@ class NormalLayout:
         own = [(label, "real") for label in self.mean_labels] + ([] if tied else entries)
         parameters = [Parameter(*pair, k if several else None) for k in range(self.n_normals) for pair in own]
         parameters += [Parameter(*pair, section="Shared" if several else "") for pair in entries if tied]
-        return with_unique_names([*parameters, *self.membership.parameters()])
+        mixing = list(self.membership.parameters())
+        # A name can only repeat if a label does, and there are K times fewer of those to compare.
+        labels = {label for label, _ in own + entries} | {parameter.label for parameter in mixing}
+        expected = self.n_means + self.n_entries + len({parameter.label for parameter in mixing})
+        if len(labels) == expected and len({parameter.name for parameter in mixing}) == len(mixing):
+            return (*parameters, *mixing)
+        return with_unique_names([*parameters, *mixing])
 
     def covariances(self, params: Array) -> Array:
         """One matrix for each component."""

@@ -14,13 +14,28 @@ from emstats._typing import Array
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.components import Evaluation
 from emstats.models.multivariate.axes import transposed
-from emstats.models.multivariate.evaluation import Moments, NormalEvaluation, patterns_of, score_of, whiten
+from emstats.models.multivariate.evaluation import Moments, NormalEvaluation, score_of, whiten
 from emstats.models.multivariate.normals import Normals
 
 # The terms of a polynomial may be this many times larger than its value. Over the rows of a block, that
 # leaves the log-likelihood as accurate as the engine takes it to be.
-_CANCELLATION = 5_000.0
-_FEWEST_ROWS = 1000
+CANCELLATION = 5_000.0
+FEWEST_ROWS = 1000
+
+
+def whitened_moments(normals: Normals, raw: Array) -> Moments:
+    """From the weighted sums of squares and products of the responses and a last column of ones."""
+    half = normals.residual_map @ raw
+    squares = half @ transposed(normals.residual_map)
+    return Moments(raw[..., -1, -1], raw[..., -1:, -1:], half[..., -1:], squares)
+
+
+def diagonal_moments(normals: Normals, count: Array, seen: Array, totals: Array, squares: Array) -> Moments:
+    """From the weight of the rows, and each response's weight, sum and sum of squares where it is seen."""
+    means, deviations = normals.means[..., 0], normals.deviations
+    residuals = totals - means * seen
+    squares = (squares - means * (totals + residuals)) / deviations**2
+    return Moments(count[..., 0], count[..., None], (residuals / deviations)[..., None], squares)
 
 
 class Polynomials:
@@ -34,19 +49,14 @@ class Polynomials:
         lags, first = np.divmod(np.arange(self.n_products), size)
         self.first = np.concatenate([first, np.arange(size + 1)])
         self.second = np.concatenate([(first + lags) % size, np.full(size + 1, size)])
-        terms, self.coefficients = self._expand(np.abs(normals.means[..., 0]) + normals.deviations)
-        self.is_accurate = bool(((terms**2).mean(axis=-1) < _CANCELLATION).all())
+        self.coefficients = self._expand()
         # Rounding in the coefficients would shift all rows of a component alike, so it is taken out here.
         exact = self.centres.astype(np.longdouble)
         shifts = (self.coefficients * exact[..., self.first] * exact[..., self.second]).sum(axis=-1)
         self.constants = normals.log_peak - shifts.astype(float)[..., None]
 
-    def _expand(self, extent: Array) -> tuple[Array, Array]:
-        """The size of the terms in whitening a row `extent` from the centre, and the coefficients."""
-        normals = self.normals
-        form = transposed(normals.residual_map) @ normals.residual_map
-        coefficients = -form[..., self.first, self.second] / (1 + (self.first == self.second))
-        return (np.abs(normals.whitening) @ extent[..., None])[..., 0], coefficients
+    def _expand(self) -> Array:
+        return -self.normals.form[..., self.first, self.second] / (1 + (self.first == self.second))
 
     def products(self, values: Array) -> Array:
         size = len(values) - 1
@@ -61,21 +71,18 @@ class Polynomials:
 
     def moments(self, sums: Array) -> Moments:
         """From the weighted sums of the products."""
-        normals, raw = self.normals, np.zeros((*self.centres.shape, self.centres.shape[-1]))
+        raw = np.zeros((*self.centres.shape, self.centres.shape[-1]))
         raw[..., self.first, self.second] = raw[..., self.second, self.first] = sums
-        half = normals.residual_map @ raw
-        squares = half @ transposed(normals.residual_map)
-        return Moments(sums[..., -1], raw[..., -1:, -1:], half[..., -1:], squares)
+        return whitened_moments(self.normals, raw)
 
 
 class DiagonalPolynomials(Polynomials):
     """The same for independent responses, with work in proportion to their number."""
 
-    def _expand(self, extent: Array) -> tuple[Array, Array]:
+    def _expand(self) -> Array:
         means, precisions = self.centres[..., :-1], self.normals.deviations**-2.0
         constant = -(means**2 * precisions).sum(axis=-1, keepdims=True) / 2
-        coefficients = np.concatenate([-precisions / 2, means * precisions, constant], axis=-1)
-        return extent / self.normals.deviations, coefficients
+        return np.concatenate([-precisions / 2, means * precisions, constant], axis=-1)
 
     def products(self, values: Array) -> Array:
         products = np.empty((len(self.first), values.shape[1]))
@@ -84,23 +91,39 @@ class DiagonalPolynomials(Polynomials):
         return products
 
     def moments(self, sums: Array) -> Moments:
-        means, deviations = self.centres[..., :-1], self.normals.deviations
         squares, totals, count = np.split(sums, [self.n_products, 2 * self.n_products], axis=-1)
-        residuals = totals - means * count
-        squares = (squares - means * (totals + residuals)) / deviations**2
-        return Moments(count[..., 0], count[..., None], (residuals / deviations)[..., None], squares)
+        return diagonal_moments(self.normals, count, count, totals, squares)
 
 
-def suits_polynomials(block: Block, size: int) -> bool:
-    return block.n_rows >= _FEWEST_ROWS and not patterns_of(block, size)
+class ShortEvaluation(Evaluation):
+    """The value, the EM step and the score come by a short cut. The rest needs residuals."""
+
+    def __init__(self, normals: Normals, block: Block, indices: Sequence[Array]) -> None:
+        self.normals, self.block, self.indices = normals, block, indices
+
+    def score(self, weights: Array) -> Array:
+        return score_of(self.statistics(weights[None]), self.normals, self.indices)
+
+    @cached_property
+    def _whitened(self) -> NormalEvaluation:
+        return whiten(self.normals, self.block, self.indices)
+
+    def unit_scores(self, k: int) -> Array:
+        return self._whitened.unit_scores(k)
+
+    def information(self, weights: Array) -> Array:
+        return self._whitened.information(weights)
+
+    def hidden_information(self, weights: Array) -> Array | float:
+        return self._whitened.hidden_information(weights)
 
 
-class QuadraticEvaluation(Evaluation):
-    """The value, the EM step and the score come from the products. The rest needs residuals."""
+class QuadraticEvaluation(ShortEvaluation):
+    """Complete rows, from their products."""
 
     def __init__(self, polynomials: Polynomials, block: Block, indices: Sequence[Array]) -> None:
-        self.polynomials, self.block, self.indices = polynomials, block, indices
-        self.products = polynomials.products(block.columns["values"])
+        super().__init__(polynomials.normals, block, indices)
+        self.polynomials, self.products = polynomials, polynomials.products(block.columns["values"])
         coefficients = polynomials.coefficients
         stacked = coefficients.reshape(-1, len(self.products)) @ self.products
         self.log_kernel = stacked.reshape(*coefficients.shape[:2], block.n_rows)
@@ -109,16 +132,3 @@ class QuadraticEvaluation(Evaluation):
     def statistics(self, weights: Array) -> Moments:
         sums = np.dot(weights.reshape(-1, self.block.n_rows), self.products.T)
         return self.polynomials.moments(sums.reshape(*weights.shape[:2], -1))
-
-    def score(self, weights: Array) -> Array:
-        return score_of(self.statistics(weights[None]), self.polynomials.normals, self.indices)
-
-    @cached_property
-    def _whitened(self) -> NormalEvaluation:
-        return whiten(self.polynomials.normals, self.block, self.indices)
-
-    def unit_scores(self, k: int) -> Array:
-        return self._whitened.unit_scores(k)
-
-    def information(self, weights: Array) -> Array:
-        return self._whitened.information(weights)

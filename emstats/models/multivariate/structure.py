@@ -7,7 +7,7 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.errors import check_choice
-from emstats.models.multivariate.axes import Axes, Rotation, Triangular, variances_along
+from emstats.models.multivariate.axes import Axes, Rotation, Triangular, lower_triangle, variances_along
 
 CODES = ("EII", "VII", "EEI", "VEI", "EVI", "VVI", "EEE", "VEE", "EVE", "VVE", "EEV", "VEV", "EVV", "VVV")
 ALIASES = {"full": "VVV", "tied": "EEE", "diag": "VVI", "spherical": "VII"}
@@ -173,6 +173,12 @@ class Tangent:
         self._between, self._n_scales = between * ratios, len(stretches)
         self.slopes = -self._moves - self._moves.swapaxes(1, 2)
 
+    @cached_property
+    def product_map(self) -> Array:
+        """From the `pair_products` of a whitened residual, less their expectation, to the score."""
+        rows, columns = lower_triangle(self.slopes.shape[-1])
+        return self.slopes[:, rows, columns] / (1 + (rows == columns))
+
     def along(self, gradient: Array) -> Array:
         """The gradient in the parameters, from a symmetric one in the whitened covariance."""
         return self.slopes.reshape(len(self.slopes), -1) @ gradient.ravel()
@@ -183,8 +189,10 @@ class Tangent:
         products = traces(gradient @ moves, moves)
         # The same for the second derivatives of V, in which a stretch acts after a turn.
         second = np.triu(products)
-        turns = traces(gradient @ moves[first:] @ self._between, moves[first:])
-        second[first:, first:] = np.triu(turns + turns.T)
+        second[first:, first:] = 0.0
+        if self._between.any():
+            turns = traces(gradient @ moves[first:] @ self._between, moves[first:])
+            second[first:, first:] = np.triu(turns + turns.T)
         second += np.triu(second, 1).T
         return 2 * (products + products.T + traces(gradient @ moves, moves.swapaxes(1, 2)) - second)
 
