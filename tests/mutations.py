@@ -204,7 +204,7 @@ TABLE = {
         ("louis-variance", "self._score_variance(block, expectation)", "0", PLAIN),
         ("louis-variance-of-doubtful", "elif len(doubtful):", "elif False:", LOUIS),
         ("louis-doubt", "> 1e-18", "> 1e-3", LOUIS),
-        ("louis-own-label", "(own * odds_against) @", "(0 * own) @", PLAIN),
+        ("louis-own-label", "weighted_gram(own, odds_against)", "0", PLAIN),
         ("louis-own-label-mean", "np.maximum(1 - tau, 0)", "1", PLAIN),
         ("louis-cross-label", "-(own @ means[earlier].T)", "0", LOUIS),
         ("louis-membership-score", "design(block), factor,", "design(block), 0,", MEMBERSHIP),

@@ -12,6 +12,7 @@ import pandas as pd
 
 from emstats._typing import Array, Params, Seed
 from emstats.engine.problem import Problem
+from emstats.engine.progress import Progress
 from emstats.engine.record import MAXITER, TOL, FitOptions, FitRecord, shows_progress
 from emstats.engine.search import maximize
 from emstats.engine.threads import single_threaded_blas
@@ -285,7 +286,7 @@ class Model(ABC, Generic[Fit]):
         self, options: FitOptions, request: CovarianceRequest, start_params: Params | None = None
     ) -> Fit:
         """Fit without issuing warnings, which the results keep as notes."""
-        with single_threaded_blas():
+        with single_threaded_blas(), Progress(options.progress, "Fitting"):
             return self.results_from(*self.search_maximum(options, start_params), options, request)
 
     def with_objective(self, setup: Setup, options: FitOptions) -> Setup:
@@ -321,9 +322,10 @@ class Model(ABC, Generic[Fit]):
     def estimate_covariance(self, estimate: Estimate, setup: Setup | None = None) -> Covariance:
         with single_threaded_blas():
             problem, parametrization = setup or self.with_objective(self.fitting_problem(), estimate.options)
-        return estimate.request.estimate(
-            problem, parametrization, estimate.record, estimate.options, self.nobs
-        )
+        with Progress(estimate.options.progress, "Standard errors"):
+            return estimate.request.estimate(
+                problem, parametrization, estimate.record, estimate.options, self.nobs
+            )
 
     @property
     def _stall_advice(self) -> str:

@@ -10,8 +10,6 @@ import pandas as pd
 
 from emstats._typing import Array
 from emstats.engine.blocks import Blocks, total
-from emstats.engine.memory import reusing_memory
-from emstats.engine.threads import single_threaded_blas
 from emstats.formula.data import DetachedData
 from emstats.formula.recipe import Recipe
 from emstats.formula.rows import Rows
@@ -25,8 +23,7 @@ from emstats.partitioned.shuffling import KeptShuffle
 
 
 def _unless_empty(rows: Rows, number: int, function: Callable[..., Any], *args: Any) -> Any:
-    with single_threaded_blas(), reusing_memory():
-        return function(rows, number, *args) if len(rows) else None
+    return function(rows, number, *args) if len(rows) else None
 
 
 def _listed(rows: Rows, number: int, function: Callable[..., Any], *args: Any) -> list[Any]:

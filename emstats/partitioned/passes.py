@@ -6,6 +6,9 @@ from typing import Any
 import dask
 
 from emstats.engine.lockstep import jointly
+from emstats.engine.memory import reusing_memory
+from emstats.engine.progress import tick
+from emstats.engine.threads import single_threaded_blas
 from emstats.errors import silenced
 
 _MERGED_AT_ONCE = 16
@@ -20,7 +23,7 @@ class Call:
 
     def __call__(self, *parts: Any) -> Any:
         # Warnings are for the caller to give, once.
-        with silenced():
+        with silenced(), single_threaded_blas(), reusing_memory():
             return self.function(*parts, *self.args)
 
 
@@ -42,6 +45,7 @@ def merged(parts: Sequence[Any], merge: Callable[..., Any], *args: Any) -> Any:
 
 
 def _compute_all(requests: list[list[Any]]) -> list[list[Any]]:
+    tick()
     values = iter(dask.compute(*(task for request in requests for task in request), traverse=False))
     return [[next(values) for _ in request] for request in requests]
 

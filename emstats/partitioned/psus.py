@@ -9,7 +9,6 @@ import pandas as pd
 import scipy
 
 from emstats._typing import Array
-from emstats.engine.threads import single_threaded_blas
 from emstats.formula.recipe import Recipe
 from emstats.formula.rows import Rows
 from emstats.formula.tables import as_numbers, get_column, is_missing, refuse_rows
@@ -103,7 +102,7 @@ class PsuReader:
         totals = np.zeros((len(frame), n_params))
         if scorer is not None and len(rows):
             places, grouping = np.flatnonzero(rows.kept), rows.grouping
-            with single_threaded_blas(), np.errstate(all="ignore"):
+            with np.errstate(all="ignore"):
                 totals[places if grouping is None else places[grouping.order[grouping.starts]]] = scorer(
                     rows
                 ).T

@@ -16,6 +16,7 @@ import scipy
 from emstats._typing import Array
 from emstats.engine.blocks import Blocks
 from emstats.engine.problem import Curvature
+from emstats.engine.progress import tick
 from emstats.models.mixture.block import Block, weighted_gram
 from emstats.models.mixture.components import Components, Evaluation
 from emstats.models.mixture.labels import agreeing_with_labels
@@ -202,6 +203,7 @@ class Mixture(Generic[C]):
 
         If `labelled`, the posterior is held, which leaves out the costly variance over the labels.
         """
+        tick()
         expectation = self.expect(block, theta[None], "information")
         evaluation, log_prior, _, posterior = expectation
         own, weights = self.components.n_params, block.weighted(posterior[0])
