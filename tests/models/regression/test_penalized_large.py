@@ -91,16 +91,18 @@ def test_the_quadratic_errs_in_the_third_order(membership):
     [
         (None, {"freq_weights": np.arange(10_000) % 3}),
         (lambda y: np.r_[1e3, y[1:]], {}),
-        (lambda y: np.maximum(y, 0), {"family": ["zero", "gamma"]}),
+        (lambda y: np.r_[0, 0, np.abs(y[2:])], {"family": ["zero", "gamma"]}),
         (lambda y: np.round(np.abs(y)), {"family": "poisson"}),
     ],
 )
 def test_merged_rows_keep_the_likelihood(change, options):
     likelihood = likelihood_of(build(10_000, "y ~ 1", change, **options))
-    few = merged(join(likelihood.blocks.blocks), likelihood.layout.groups[0].family.is_discrete)
+    rows = join(likelihood.blocks.blocks)
+    few = merged(rows, likelihood.layout.groups[0].family.is_discrete)
     theta = np.linspace(0.1, 0.5, likelihood.n_params)
     value, score = likelihood.on_blocks(Blocks([few])).score(theta)
     assert few.n_rows <= 2000
+    assert few.total(few.columns["lower"] == 0) == rows.total(rows.columns["lower"] == 0)
     assert value == pytest.approx(likelihood.score(theta)[0], rel=1e-4)
     assert score == pytest.approx(likelihood.score(theta)[1], rel=2e-3, abs=0.5)
 

@@ -50,6 +50,14 @@ def _row_information(block: Block, mixture: Mixture, layout: Layout, theta: Arra
     return np.array([weights.sum(axis=1), np.nansum(information, axis=1)])
 
 
+def _share_derivatives(block: Block, membership: Membership, mixing: Array) -> tuple[Array, Array]:
+    """The units' summed prior probabilities, and their Jacobian in the membership parameters."""
+    prior, design = np.exp(membership.log_prior(block, mixing[None])[0]), membership.design(block)
+    weighted = prior * block.unit_weights
+    slopes = weighted[:, None] * (np.eye(len(prior))[:, 1:, None] - prior[1:])
+    return weighted.sum(axis=1), (slopes @ design.T).reshape(len(prior), -1)
+
+
 class Spreads(NamedTuple):
     """A typical spread of the response, and the standard deviation of every scaled column that varies."""
 
@@ -79,6 +87,7 @@ class ScaledLikelihood(MixtureProblem):
         self.measured_at = np.zeros(self.n_params)
         self._of_sample: Curvature | None = None
         self._last_score: tuple[bytes, tuple[float, Array]] | None = None
+        self._last_prior: tuple[bytes, tuple[Array, Array]] | None = None
         self._last_part: tuple[bytes, tuple[ScaledLikelihood, Array]] | None = None
 
     def on_blocks(self, blocks: Blocks) -> "ScaledLikelihood":
@@ -88,6 +97,13 @@ class ScaledLikelihood(MixtureProblem):
         if self._last_score is None or self._last_score[0] != theta.tobytes():
             self._last_score = theta.tobytes(), super().score(theta)
         return self._last_score[1]
+
+    def mean_prior(self, mixing: Array) -> tuple[Array, Array]:
+        """The average prior probabilities, and their Jacobian in the membership parameters."""
+        if self._last_prior is None or self._last_prior[0] != mixing.tobytes():
+            shares, jacobian = self.blocks.reduce(_share_derivatives, self.membership, mixing)
+            self._last_prior = mixing.tobytes(), (shares / self.size, jacobian / self.size)
+        return self._last_prior[1]
 
     @property
     def is_large(self) -> bool:

@@ -12,14 +12,6 @@ from emstats.models.regression.penalized.likelihood import ScaledLikelihood
 from emstats.penalties import Penalty
 
 
-def _share_derivatives(block: Block, membership: Membership, mixing: Array) -> tuple[Array, Array]:
-    """The units' summed prior probabilities, and their Jacobian in the membership parameters."""
-    prior, design = np.exp(membership.log_prior(block, mixing[None])[0]), membership.design(block)
-    weighted = prior * block.unit_weights
-    slopes = weighted[:, None] * (np.eye(len(prior))[:, 1:, None] - prior[1:])
-    return weighted.sum(axis=1), (slopes @ design.T).reshape(len(prior), -1)
-
-
 def _cost_hessian(block: Block, membership: Membership, mixing: Array, costs: Array) -> Array:
     """The Hessian of the units' summed expected cost in the membership parameters."""
     prior, design = np.exp(membership.log_prior(block, mixing[None])[0]), membership.design(block)
@@ -116,8 +108,7 @@ class Objective:
             shares = np.exp(odds - odds.max())
             shares /= shares.sum()
             return shares, shares[:, None] * (np.eye(len(shares)) - shares)[:, 1:]
-        shares, jacobian = likelihood.blocks.reduce(_share_derivatives, likelihood.membership, mixing)
-        return shares / likelihood.size, jacobian / likelihood.size
+        return likelihood.mean_prior(mixing)
 
     def slopes(self, theta: Array, shares: Array) -> Array:
         """The penalty's derivative in the size of each parameter; infinite for those held at zero."""
