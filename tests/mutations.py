@@ -330,7 +330,7 @@ TABLE = {
         ("sandwich-bend", "np.diag(self.curvatures(theta, shares))", "np.diag(0 * theta)", SANDWICH),
         ("sandwich-cross", "slopes.T @ jacobian", "0", SANDWICH),
         ("sandwich-shares", "np.diag(gradient) - cross - cross.T", "0", SANDWICH),
-        ("sandwich-membership", "summed / likelihood.size", "0", LOUIS),
+        ("sandwich-membership", "mixing, costs) / likelihood.size", "mixing, costs) * 0", LOUIS),
     ],
     "inference/covariance.py": [
         ("far-rows", "(falls > 0.7) & (falls < 1.4)", "falls == falls", "tests/inference/test_far_rows.py"),
