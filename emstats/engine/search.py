@@ -13,7 +13,7 @@ from emstats.engine.memory import keep_freed_memory
 from emstats.engine.newton import Metric, measure
 from emstats.engine.optimizers import OPTIMIZERS
 from emstats.engine.outcome import record_of
-from emstats.engine.policy import SAME
+from emstats.engine.policy import SAME, Policy
 from emstats.engine.problem import Problem
 from emstats.engine.progress import Progress
 from emstats.engine.race import distinct, examine, race, ranked
@@ -48,11 +48,12 @@ def _by_way_of_sample(
 ) -> Run | None:
     """The only maximum, from that of a sample, which saves half the passes. None if that does not work."""
     rows, growth = problem.sample_rows * options.policy.growth, options.policy.growth
-    is_worthwhile = problem.newton_is_affordable and problem.n_rows > growth * rows / 2
-    if not (is_worthwhile and problem.default_starts == 1 and options.method == "em"):
+    if not (problem.newton_is_affordable and problem.default_starts == 1 and options.method == "em"):
         return None
-    if not problem.in_memory and problem.n_rows > 3 * growth * rows:
-        rows *= growth
+    if not problem.in_memory:
+        rows = min(max(rows, options.policy.largest_sample), problem.n_rows // 3)
+    elif problem.n_rows <= growth * rows / 2:
+        return None
     if (sample := problem.sample(rows, rng)) is problem:
         return None
     run = Run(start.theta, -np.inf, start.kind)
@@ -63,6 +64,14 @@ def _by_way_of_sample(
     _climb_from_sample(problem, sample, run, options, progress)
     examine(problem, [run])
     return run if run.status == "converged" else None
+
+
+def _next_rows(problem: Problem, rows: int, policy: Policy) -> int:
+    """Those of the sample that follows one of `rows`, or 0 if it is better to go on to all of them."""
+    if problem.n_rows > 3 * policy.growth * rows:
+        return policy.growth * rows
+    # A sample of distant rows takes no pass, and saves one.
+    return problem.n_rows // 3 if not problem.in_memory and problem.n_rows > 6 * rows else 0
 
 
 def _search(problem: Problem, options: FitOptions, rng: np.random.Generator, progress: Progress) -> FitRecord:
@@ -88,9 +97,9 @@ def _finish(search: Exploration) -> list[Run]:
     problem, policy = search.problem, search.policy
     # Going by larger samples thins the leaders, and saves passes over all the rows.
     while search.on_sample and search.pool and search.rows < policy.largest_sample:
-        if problem.n_rows <= 3 * policy.growth * search.rows:
+        if not (rows := _next_rows(problem, search.rows, policy)):
             break
-        search.rows *= policy.growth
+        search.rows = rows
         rough = FitOptions(maxiter=min(search.maxiter, 30), tol=SAME / 10)
         _climb_on(problem.sample(search.rows, search.rng), search, rough)
     if not search.pool:

@@ -37,7 +37,8 @@ def light_weights(data: ModelData, needed: int) -> str | None:
 
 def weight_cautions(data: ModelData) -> list[tuple[str, str]]:
     """The warning for a fit whose weights sum to a quarter of its rows or less."""
-    if data.nobs > 0.25 * (rows := _count_rows(data)):
+    # On Dask the count would take a pass, which a bound on it mostly spares.
+    if data.nobs > 0.25 * getattr(data, "n_rows", np.inf) or data.nobs > 0.25 * (rows := _count_rows(data)):
         return []
     effect = "Standard errors and BIC take the sum of the weights as the sample size."
     return [("ValueWarning", f"{explain_weights(rows, data.nobs)} {effect}")]

@@ -20,6 +20,8 @@ _MOST_ROWS, _MOST_CELLS, _FEWEST_ROWS = 120_000, 2**23, 10_000
 # A small partition may be all that there is of a level.
 _LEAST_OF_PARTITION = 10
 _CHUNK = 8192
+# Not a seed that the data were simulated with, whose draws would choose rows by their values.
+_SEED = 7_140_258_963
 
 
 def reserve_rate(example: Rows, n_rows: int) -> float:
@@ -64,7 +66,7 @@ def draw_reserve(rows: Rows, number: int, rate: float) -> list[Rows]:
     priority = np.minimum(np.nan_to_num(leverage / leverage.mean()) ** 2, 32 / rate) * weights
     shares = 0.75 * weights / weights.sum() + 0.25 * np.nan_to_num(priority / priority.sum())
     chances = np.minimum(wanted * shares, 1.0)
-    is_drawn = np.random.default_rng(number).random(len(chances)) < chances
+    is_drawn = np.random.default_rng([_SEED, number]).random(len(chances)) < chances
     if codes is not None:
         chances, is_drawn = chances[codes], is_drawn[codes]
     drawn = rows.take(np.flatnonzero(is_drawn))

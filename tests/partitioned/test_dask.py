@@ -172,14 +172,16 @@ def test_two_workers_and_the_loss_of_one(tmp_path, monkeypatch, quick_workers):
     ):
         models = [em.MixtureRegression.from_formula(FORMULA, data, **option) for option in options]
         assert_same_fit(models[0].fit(n_starts=2), expected[0])
-        victims, score = list(client.run(os.getpid).values())[:1], MixtureProblem.score
+        victims, curvature = list(client.run(os.getpid).values())[:1], MixtureProblem.curvature
 
-        def score_and_lose_a_worker(problem, theta):
+        def curvature_and_lose_a_worker(problem, theta):
             if victims and not problem.in_memory:
+                # It holds some of the rows that are kept for this fit.
+                assert any(str(key).startswith("emstats-rows") for key in client.who_has())
                 os.kill(victims.pop(), signal.SIGKILL)
-            return score(problem, theta)
+            return curvature(problem, theta)
 
-        monkeypatch.setattr(MixtureProblem, "score", score_and_lose_a_worker)
+        monkeypatch.setattr(MixtureProblem, "curvature", curvature_and_lose_a_worker)
         assert_same_fit(models[0].fit(n_starts=2), expected[0])
         assert not victims
         # The lost worker held half of this model's shuffled rows.
