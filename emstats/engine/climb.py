@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from emstats.engine.anderson import AndersonEM
 from emstats.engine.em import EMBatch, distance_to_limit
 from emstats.engine.newton import Metric, judge, measure, quasi_newton, try_step
 from emstats.engine.problem import Problem
@@ -86,7 +87,8 @@ def _newton_finish(problem: Problem, run: Run, options: FitOptions, progress: Pr
 
 def _em_alone(problem: Problem, run: Run, options: FitOptions, progress: Progress, accelerate: bool) -> None:
     """EM until the gain still to come is below the tolerance. With tol=0 it takes every step."""
-    batch = EMBatch(problem, [run], options.maxiter, progress)
+    limits = options.maxiter, progress
+    batch = AndersonEM(problem, run, *limits) if accelerate else EMBatch(problem, [run], *limits)
     previous = np.inf
     while batch.active().size:
         before = run.value

@@ -79,3 +79,12 @@ def test_the_coordinates_take_few_passes(monkeypatch, terms, passes):
 def test_names_stay_unique_when_two_pairs_of_columns_read_alike():
     frame = pd.DataFrame(correlated(50, 4, 0.0), columns=["a", "a,b", "b,c", "c"])
     assert em.GaussianMixture(frame, covariance="diag").fit(n_starts=1).params.index.is_unique
+
+
+def test_em_alone_reaches_newtons_maximum_in_few_steps(monkeypatch):
+    model = em.GaussianMixture(correlated(1500, 3, 0.2) + 1.5 * (np.arange(1500) < 600)[:, None])
+    best = model.fit(n_starts=3)
+    monkeypatch.setattr("emstats.models.multivariate.coordinates.newton_pays", lambda *_: False)
+    res = model.fit(best.params * (1 + 0.03 * np.cos(np.arange(len(best.params)))))
+    assert res.llf == pytest.approx(best.llf, abs=1e-7)
+    assert len(res.history) < 35
