@@ -11,13 +11,13 @@ import pandas as pd
 from sklearn.mixture import GaussianMixture as Peer
 
 import emstats as em
-from tests.benchmarks.harness import best_time, run_r, show
+from tests.benchmarks.harness import median_time, run_r, show
 from tests.benchmarks.regression import FLEXMIX, FORMULA, simulate
 
 MCLUST = """
 suppressMessages(library(mclust))
 times <- sapply(1:3, function(i) system.time(fit <<- Mclust(d, verbose = FALSE))[[3]])
-report(min(times), -fit$bic, fit$G)
+report(median(times), -fit$bic, fit$G)
 """
 R_DATA = """
 suppressMessages(library(mclust))
@@ -35,13 +35,13 @@ R_TABLES = {
 
 def surplus_components():
     rows = []
-    for seed, sigmas in ((0, (1, 1, 1)), (1, (1, 1, 1)), (2, (1, 0.7, 1.3)), (3, (1, 0.7, 1.3))):
+    for seed, sigmas in ((0, (1, 1, 1)), (2, (1, 0.7, 1.3))):
         frame = simulate("gaussian", 200_000, seed, sigmas)
 
         def job(frame=frame):
             return em.select_components(em.MixtureRegression.from_formula(FORMULA, frame), range(1, 7))
 
-        ours, selection = best_time(job, 1)
+        ours, selection = median_time(job)
         theirs, _, llf = run_r(FLEXMIX.format(starts=3, formula=FORMULA, k=3, family="gaussian"), frame)
         rows.append(
             {
@@ -75,9 +75,9 @@ def many_columns():
     shapes = [(10_000, 30, 8, "full"), (20_000, 50, 10, "full"), (20_000, 40, 15, "diag")]
     for n, columns, k, covariance in [*shapes, (2_000, 20, 6, "full"), (5_000, 200, 12, "diag")]:
         values = clusters(n, columns, k, covariance, rng)
-        ours, res = best_time(partial(_default_fit, values, k, covariance), 2)
+        ours, res = median_time(partial(_default_fit, values, k, covariance))
         peer = Peer(k, covariance_type=covariance, n_init=10, random_state=0)
-        theirs, _ = best_time(partial(peer.fit, values), 1)
+        theirs, _ = median_time(partial(peer.fit, values), 1)
         llfs = {"emstats llf": res.llf, "peer llf": peer.score(values) * n}
         rows.append({"data": f"{n} x {columns}, K = {k}, {covariance}", **_times(ours, theirs), **llfs})
     show("Clusters far apart, against scikit-learn with n_init=10 (target: below 1)", rows)
@@ -92,7 +92,7 @@ def all_structures(folder):
         def job(frame=frame):
             return em.select_components(em.GaussianMixture(frame), range(1, 10), covariance="all")
 
-        ours, selection = best_time(job, 2)
+        ours, selection = median_time(job)
         theirs, bic, k = run_r(MCLUST, frame)
         rows.append(
             {

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import emstats as em
-from tests.benchmarks.harness import best_time, run_studies, show
+from tests.benchmarks.harness import median_time, run_studies, show
 
 LEVELS = {"ordinal": 5, "multinomial": 4}
 FAMILIES = [
@@ -64,7 +64,7 @@ def times(formula, frame, constraints=None, **options):
         res = model.fit(rng=rng) if constraints is None else model.fit_constrained(constraints, rng=rng)
         assert res.converged and res.bse.notna().any()
 
-    return np.array([best_time(partial(job, rng), 1)[0] for rng in range(5)])
+    return np.array([median_time(partial(job, rng), 1)[0] for rng in range(5)])
 
 
 def seconds(*args, **options):

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import expit
 
 import emstats as em
-from tests.benchmarks.harness import best_time, run_r, show
+from tests.benchmarks.harness import median_time, run_r, show
 
 R_SCRIPT = """
 suppressMessages(library(gam))
@@ -47,7 +47,7 @@ def speed(correlation, n=100_000):
     frame = covariates(rng, n, correlation)
     frame["y"] = rng.binomial(1, expit(np.sin(6 * frame.a) + 2 * frame.b**2 - frame.c))
     formula = "y ~ s(a, df=4) + s(b, df=4) + s(c, df=4)"
-    seconds, res = best_time(lambda: em.GAM.from_formula(formula, frame, family="binomial").fit(), 3)
+    seconds, res = median_time(lambda: em.GAM.from_formula(formula, frame, family="binomial").fit(), 3)
     peer_seconds, peer_deviance = run_r(R_SCRIPT, frame)
     return {
         "correlation": correlation,

@@ -1,17 +1,14 @@
-"""One EM pass, and the whole default fit, beside scikit-learn's: 200,000 rows, 10 columns, K = 5.
+"""One EM pass, and the whole default fit, beside scikit-learn's: 200,000 rows, 10 columns, K = 5."""
 
-Then the default fit with gaps: 20,000 rows, 15 columns, K = 3, and 15% of the entries missing.
-"""
-
-import time
 import warnings
+from functools import partial
 
 import numpy as np
 from sklearn.mixture import GaussianMixture as Peer
 
 import emstats as em
 from emstats.engine.threads import single_threaded_blas
-from tests.benchmarks.harness import best_time, show
+from tests.benchmarks.harness import median_time, show
 
 ROWS, COLUMNS, COMPONENTS = 200_000, 10, 5
 STEPS = 10
@@ -29,13 +26,12 @@ def simulate(separation, rng):
 
 def per_pass(fits):
     """Each fit's cost of one more step, taking turns so that a busy machine slows all alike."""
-    times, values = np.full((len(fits), 2), np.inf), [None] * len(fits)
-    for _ in range(4):
+    times, values = np.empty((5, len(fits), 2)), [None] * len(fits)
+    for turn in range(len(times)):
         for row, fit in enumerate(fits):
             for column, steps in enumerate((1, 1 + STEPS)):
-                seconds, values[row] = best_time(lambda fit=fit, steps=steps: fit(steps), 1)
-                times[row, column] = min(times[row, column], seconds)
-    return (times[:, 1] - times[:, 0]) / STEPS, values
+                times[turn, row, column], values[row] = median_time(partial(fit, steps), 1)
+    return np.median(times[..., 1] - times[..., 0], axis=0) / STEPS, values
 
 
 def one_pass(values, means):
@@ -69,11 +65,12 @@ def one_pass(values, means):
 
 
 def whole_fit(values):
-    own, res = best_time(lambda: em.GaussianMixture(values, n_components=COMPONENTS).fit(), 1)
-    started = time.perf_counter()
-    assert res.bse.notna().all()
-    errors = time.perf_counter() - started
-    peer, fitted = best_time(lambda: Peer(COMPONENTS, random_state=0).fit(values), 1)
+    fits = []
+    own, _ = median_time(lambda: fits.append(em.GaussianMixture(values, n_components=COMPONENTS).fit()))
+    res = fits[0]
+    errors, bse = median_time(lambda: fits.pop().bse)
+    assert bse.notna().all()
+    peer, fitted = median_time(lambda: Peer(COMPONENTS, random_state=0).fit(values))
     return {
         "emstats s": round(own, 2),
         "starts": len(res.starts),
@@ -84,26 +81,12 @@ def whole_fit(values):
     }
 
 
-def with_gaps(separation, tilt, rng):
-    """`tilt` makes the components' covariances differ from the identity."""
-    means = separation * rng.normal(size=(3, 15))
-    roots = np.eye(15) + tilt * rng.normal(size=(3, 15, 15))
-    labels = rng.integers(3, size=20_000)
-    values = means[labels] + np.einsum("rij,rj->ri", roots[labels], rng.normal(size=(20_000, 15)))
-    values[rng.random(values.shape) < 0.15] = np.nan
-    own, res = best_time(lambda: em.GaussianMixture(values, n_components=3).fit(), 1)
-    errors, _ = best_time(lambda: res.bse, 1)
-    return {"fit s": round(own, 2), "starts": len(res.starts), "errors s": round(errors, 2), "llf": res.llf}
-
-
 def main():
     warnings.filterwarnings("ignore", module="sklearn")
     rng = np.random.default_rng(0)
     data = {"apart": simulate(4.0, rng), "overlapping": simulate(0.7, rng)}
     show("One EM pass (target: a ratio of 6)", [{"data": name, **one_pass(*data[name])} for name in data])
     show("The default fit", [{"data": name, **whole_fit(data[name][0])} for name in data])
-    shapes = {"apart": (3.0, 0.2), "overlapping": (0.7, 0.0)}
-    show("With gaps", [{"data": name, **with_gaps(*shape, rng)} for name, shape in shapes.items()])
 
 
 if __name__ == "__main__":

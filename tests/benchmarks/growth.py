@@ -10,7 +10,7 @@ import pandas as pd
 import scipy
 
 import emstats as em
-from tests.benchmarks.harness import best_time, run_r, run_studies, show
+from tests.benchmarks.harness import median_time, run_r, run_studies, show
 
 SHARES, CURVES = np.array([0.5, 0.3, 0.2]), np.array([[10.0, 0.0], [13.0, 0.8], [8.0, 1.2]])
 EFFECTS = np.array([[1.0, 0.1], [0.1, 0.09]])
@@ -40,7 +40,7 @@ def model(frame, formula="y ~ time", **options):
 
 
 def timed(frame, repeats=1, **options):
-    seconds, res = best_time(lambda: model(frame, **options).fit(), repeats)
+    seconds, res = median_time(lambda: model(frame, **options).fit(), repeats)
     assert res.converged and res.bse.notna().any()
     return seconds, res
 
@@ -93,7 +93,7 @@ def shapes():
     }
     show(
         "Other shapes",
-        [{"job": name, "seconds": round(best_time(job, 1)[0], 1)} for name, job in jobs.items()],
+        [{"job": name, "seconds": round(median_time(job)[0], 1)} for name, job in jobs.items()],
     )
 
 

@@ -1,6 +1,7 @@
 """Timing, running R, and printing, for the benchmarks and simulations."""
 
 import argparse
+import statistics
 import subprocess
 import tempfile
 import time
@@ -10,14 +11,14 @@ from pathlib import Path
 import pandas as pd
 
 
-def best_time(function, repeats=5):
-    """The shortest wall time in seconds, and the last value."""
+def median_time(function, repeats=3):
+    """The median wall time in seconds, and the last value."""
     times = []
     for _ in range(repeats):
         started = time.perf_counter()
         value = function()
         times.append(time.perf_counter() - started)
-    return min(times), value
+    return statistics.median(times), value
 
 
 def run_r(script, frame):

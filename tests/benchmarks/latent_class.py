@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import emstats as em
-from tests.benchmarks.harness import best_time, run_studies, show
+from tests.benchmarks.harness import median_time, run_studies, show
 
 
 def simulate(rows, items, classes, least, seed=0):
@@ -18,7 +18,7 @@ def simulate(rows, items, classes, least, seed=0):
     return pd.DataFrame((rng.random((rows, items)) < chances).astype(int)).add_prefix("item")
 
 
-def beside_stepmix(rows=100_000, items=20, classes=4, fitted=4, least=0.1, seed=0, repeats=1):
+def beside_stepmix(rows=100_000, items=20, classes=4, fitted=4, least=0.1, seed=0):
     from stepmix.stepmix import StepMix
 
     frame = simulate(rows, items, classes, least, seed)
@@ -28,9 +28,9 @@ def beside_stepmix(rows=100_000, items=20, classes=4, fitted=4, least=0.1, seed=
         assert res.converged and res.bse.notna().any()
         return res
 
-    seconds, res = best_time(ours, repeats)
+    seconds, res = median_time(ours)
     peer = StepMix(fitted, measurement="binary", random_state=0, verbose=0, progress_bar=0)
-    peer_seconds, _ = best_time(lambda: peer.fit(frame), 1)
+    peer_seconds, _ = median_time(lambda: peer.fit(frame), 1)
     shape = {"rows": rows, "items": items, "true K": classes, "K": fitted, "entropy": round(res.entropy, 2)}
     times = {"seconds": round(seconds, 2), "StepMix": round(peer_seconds, 2)}
     gain = res.llf - peer.score(frame) * rows
@@ -38,7 +38,7 @@ def beside_stepmix(rows=100_000, items=20, classes=4, fitted=4, least=0.1, seed=
 
 
 def speed():
-    show("Five tables (least ratio 5)", [beside_stepmix(seed=seed, repeats=3) for seed in range(5)])
+    show("Five tables (least ratio 5)", [beside_stepmix(seed=seed) for seed in range(5)])
 
 
 def shapes():

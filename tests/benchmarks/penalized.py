@@ -3,14 +3,12 @@
 import sys
 import time
 import warnings
-from functools import partial
 
 import numpy as np
 import pandas as pd
 import scipy
 
 import emstats as em
-from tests.benchmarks import regression
 from tests.benchmarks.harness import show
 
 SHARES = (0.7, 0.3)
@@ -76,27 +74,9 @@ def study(title, samples, n, p, penalties, unpenalised):
     show(f"{title}: n={n}, p={p}, {samples} samples", table.round(4).reset_index().to_dict("records"))
 
 
-def many_rows(n=200_000, repeats=3):
-    """The whole tuned call, from the data frame, beside the default call of `fit`."""
-    records = []
-    for family, penalty in (("gaussian", "scad"), ("gaussian", "lasso"), ("poisson", "scad")):
-        frame = regression.simulate(family, n)
-        build = partial(
-            em.MixtureRegression.from_formula, regression.FORMULA, frame, family=family, n_components=3
-        )
-        plain, tuned = (
-            np.median([timed(call, build, penalty)[1] for _ in range(repeats)])
-            for call in (lambda build, _: build().fit(), lambda build, name: build().fit_regularized(name))
-        )
-        seconds = {"fit s": round(plain, 2), "tuned s": round(tuned, 2), "fits": round(tuned / plain, 1)}
-        records.append({"family": family, "penalty": penalty, **seconds})
-    show(f"Many rows: n={n}, 10 covariates, 3 components, median CPU time", records)
-
-
 def main(samples=200):
     warnings.simplefilter("ignore")
     simulate(np.random.default_rng(0))[0].fit_regularized()
-    many_rows()
     study("Selection", samples, 500, 10, ["scad", "lasso"], unpenalised=True)
     study("More columns than rows", max(samples // 10, 1), 200, 300, ["scad", "lasso"], unpenalised=False)
 

@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 
 import emstats as em
-from tests.benchmarks.harness import best_time, run_r, show
+from tests.benchmarks.harness import median_time, run_r, show
 
 LME4 = """
 suppressMessages(library(lme4))
-seconds <- Inf
-for (i in 1:3) seconds <- min(seconds, system.time({
-    fit <- lmer(y ~ x + w + (x | g), d); vcov(fit)
-})[["elapsed"]])
+seconds <- median(sapply(1:3, function(i) system.time({
+    fit <<- lmer(y ~ x + w + (x | g), d); vcov(fit)
+})[["elapsed"]]))
 report(seconds, as.numeric(logLik(fit)))
 """
 
@@ -39,10 +38,10 @@ def main():
         assert res.converged and res.bse.notna().all()
         return res.llf
 
-    timings = {"emstats": best_time(lambda: fit(em.RandomEffects)), "lme4": run_r(LME4, frame)}
+    timings = {"emstats": median_time(lambda: fit(em.RandomEffects)), "lme4": run_r(LME4, frame)}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        timings["MixedLM"] = best_time(lambda: fit(MixedLM), repeats=1)
+        timings["MixedLM"] = median_time(lambda: fit(MixedLM), repeats=1)
     targets = {"emstats": "", "lme4": "1", "MixedLM": "20"}
     rows = [
         {"fit": name, "seconds": round(seconds, 3), "ratio": round(seconds / timings["emstats"][0], 1)}

@@ -9,7 +9,7 @@ import pandas as pd
 
 import emstats as em
 from emstats.engine.threads import single_threaded_blas
-from tests.benchmarks.harness import best_time, run_r, show
+from tests.benchmarks.harness import median_time, run_r, show
 
 COVARIATES = [f"x{j}" for j in range(10)]
 FORMULA = "y ~ " + " + ".join(COVARIATES)
@@ -65,11 +65,11 @@ def against_peers():
     rows = []
     for family, target in (("gaussian", 25), ("poisson", 40)):
         frame = simulate(family, 200_000)
-        ours, res = best_time(lambda frame=frame, family=family: default_call(frame, family=family))
+        ours, res = median_time(lambda frame=frame, family=family: default_call(frame, family=family), 5)
         median, _, llf = run_r(FLEXMIX.format(starts=3, formula=FORMULA, k=3, family=family), frame)
         rows.append(row(f"{family}, one flexmix start", ours, res, median, llf, target))
     tone, formula = em.datasets.load("tone"), "tuned ~ stretchratio"
-    ours, res = best_time(lambda: default_call(tone, formula, k=2), repeats=20)
+    ours, res = median_time(lambda: default_call(tone, formula, k=2), repeats=20)
     _, mean, llf = run_r(FLEXMIX.format(starts=20, formula=formula, k=2, family="gaussian"), tone)
     rows.append(row(f"tone, our {len(res.starts)} starts, 20 of flexmix", ours, res, 20 * mean, llf, None))
     rows.append(row("tone, 20 starts of mixtools", ours, res, *run_r(MIXTOOLS, tone), None))
@@ -82,9 +82,9 @@ def against_the_floor():
     thetas = parametrization.to_theta(model.fit().params.to_numpy())[None]
     design, other = np.ascontiguousarray(model.exog), model.exog.copy(order="C")
     with single_threaded_blas():
-        ours, _ = best_time(lambda: problem.em_step(thetas), 30)
-        general, _ = best_time(lambda: [design.T @ other for _ in range(3)], 30)
-        symmetric, _ = best_time(lambda: [design.T @ design for _ in range(3)], 30)
+        ours, _ = median_time(lambda: problem.em_step(thetas), 30)
+        general, _ = median_time(lambda: [design.T @ other for _ in range(3)], 30)
+        symmetric, _ = median_time(lambda: [design.T @ design for _ in range(3)], 30)
     rows = [
         {
             "floor": name,
@@ -101,7 +101,7 @@ def against_more_rows():
     rows = []
     for n in (200_000, 2_000_000):
         frame = simulate("gaussian", n)
-        seconds, res = best_time(lambda frame=frame: default_call(frame), 3)
+        seconds, res = median_time(lambda frame=frame: default_call(frame), 3)
         tracemalloc.start()
         default_call(frame)
         peak = tracemalloc.get_traced_memory()[1] / res.model.exog.nbytes
@@ -118,7 +118,7 @@ def import_time():
     code = (
         "import time, pandas, patsy; t = time.perf_counter(); import emstats; print(time.perf_counter() - t)"
     )
-    seconds = min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5))
+    seconds = np.median([float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5)])
     show("import emstats, beyond pandas and patsy (target: 0.3)", [{"seconds": round(seconds, 3)}])
 
 

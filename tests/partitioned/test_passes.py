@@ -50,7 +50,7 @@ def test_a_selection_and_a_bootstrap_share_their_passes(local_scheduler):
     assert READS.count(0) <= 14
     assert_same_fit(found.best, model(FRAME.iloc[:30_000]).fit(n_starts=3))
     model(counted(3000), n_components=1).fit(
-        found.fits[1].params, cov_type="bootstrap", cov_kwds={"reps": 16}
+        found.results[1].params, cov_type="bootstrap", cov_kwds={"reps": 16}
     )
     assert READS.count(0) < 2 * 16
 
@@ -78,7 +78,13 @@ def test_the_reserve_stands_for_all_rows_and_has_a_rare_level(local_scheduler, m
 
 
 def test_a_cluster_keeps_the_rows_during_a_fit_if_it_has_room(monkeypatch):
-    settings = {"processes": False, "n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1"}
+    settings = {
+        "processes": False,
+        "n_workers": 1,
+        "threads_per_worker": 1,
+        "protocol": "tcp://",
+        "host": "127.0.0.1",
+    }
     with Client(**settings, memory_limit="8GB", dashboard_address="127.0.0.1:0") as client:
         kept = model(counted(20_000)).fit(n_starts=2)
         assert READS.count(0) == 2
