@@ -71,6 +71,8 @@ SURVEY, CONSTRAINTS = "tests/inference/test_survey.py", "tests/models/mixture/te
 PENALIZED = "tests/models/regression/test_penalized.py"
 FOLDS, HABITS = "tests/selection/test_validation.py", "tests/results/test_habits.py"
 LAZY = "tests/partitioned/test_effects.py"
+DASK_CLUSTERS, DASK_KNOTS = "tests/partitioned/test_clusters.py", "tests/partitioned/test_knots.py"
+DASK_PASSES = "tests/partitioned/test_passes.py"
 MARGINS, BANDS = (f"tests/results/test_{name}.py" for name in ("margins", "quantities"))
 SANDWICH = f"{PENALIZED}::test_the_sandwich_is_the_sensitivity_of_the_estimate_to_each_row"
 
@@ -530,6 +532,25 @@ TABLE = {
     "formula/columns.py": [
         ("effects-rare-column", "not np.ptp(own := columns", "not len(own := columns", LAZY),
         ("effects-rare-value", "(dummy and _is_binary(own).all()))", "False)", LAZY),
+    ],
+    "partitioned/clusters.py": [
+        ("dask-psu-repeats", ' / table["repeats"].to_numpy()[used]', "", f"{DASK_CLUSTERS} -k regression"),
+    ],
+    "partitioned/psus.py": [
+        ("dask-psu-hands", 'label_keys(self.table["psu"]) % count', "self.table.index % count",
+         f"{DASK_CLUSTERS} -k regression"),
+        ("dask-psu-labels", "[is_in].to_numpy() for", ".to_numpy()[is_in] for", f"{DASK_CLUSTERS} -k long"),
+    ],
+    "partitioned/quantiles.py": [
+        ("dask-quantile-slack", "(ranks - self.slack, ranks)", "(ranks, ranks)", f"{DASK_KNOTS} -k numpys"),
+    ],
+    "partitioned/transforms.py": [
+        ("dask-knot-ties", "np.repeat(knots, 3)[1:-1]", "knots", f"{DASK_KNOTS} -k stays"),
+    ],
+    "partitioned/reserve.py": [
+        ("dask-reserve-rare", "leverage.mean()) ** 2", "leverage.mean()) ** 0", f"{DASK_PASSES} -k rare"),
+        ("dask-reserve-groups", "PARTITION / len(rows)", "PARTITION / len(weights)",
+         f"{DASK_PASSES} -k large"),
     ],
     "partitioned/scenarios.py": [
         ("effects-rare-date", ".nunique() <= FEW_LEVELS", ".nunique() < 0", LAZY),

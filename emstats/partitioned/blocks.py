@@ -11,11 +11,15 @@ from emstats.formula.rows import Rows
 
 # Block keys of different partitions must differ, since they seed random numbers.
 _KEYS_PER_PARTITION = 2**32
+# The bytes of rows that the client may be sent. A few groups can have any number.
+_MOST_FETCHED = 2**28
 
 
 class Partitions(Protocol):
     """What the blocks need of the data."""
 
+    @property
+    def n_bytes(self) -> float: ...
     def add_up(self, function: Callable[..., Any], *args: Any) -> Any: ...
     def reserve(self) -> list[Rows]: ...
 
@@ -77,7 +81,8 @@ class DaskBlocks(Blocks):
         return DaskBlocks(self.data, replace(self.build, steps=(*self.build.steps, (function, args))))
 
     def fetch(self) -> None:
-        self._fetched = self._fetched or Blocks(self.gather(_itself))
+        if self._fetched is None and self.data.n_bytes <= _MOST_FETCHED:
+            self._fetched = Blocks(self.gather(_itself))
 
     def reserve(self) -> Blocks:
         pieces = enumerate(self.data.reserve())

@@ -41,6 +41,13 @@ def _answer(
     return function(rows) if len(rows) else meta.set_axis(rows.index), rows.kept
 
 
+class _Known(dict[str, Any]):
+    """What the first pass found. A pickle leaves out the reserve, which is large and can be drawn again."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Known, ({name: value for name, value in self.items() if name != "reserve"},)
+
+
 @dataclass(frozen=True, kw_only=True)
 class PartitionedData(DetachedData):
     """`frame` has those columns of `table` that are in use, and `partitions` are its own.
@@ -57,12 +64,17 @@ class PartitionedData(DetachedData):
     examples: pd.DataFrame
     kept: KeptRows
     # Shared by the copies that each model makes.
-    _known: dict[str, Any] = field(default_factory=dict)
+    _known: _Known = field(default_factory=_Known)
 
     @property
     def units(self) -> list[Any]:
         """Delayed `Rows` that divide no group."""
         return self.kept.units(self._build_units)
+
+    @property
+    def n_bytes(self) -> float:
+        """About what all the rows take, once built."""
+        return self.kept.size
 
     def _build_units(self) -> list[Any]:
         partitions = self.partitions if self.shuffle is None else self.shuffle.partitions()
@@ -78,7 +90,7 @@ class PartitionedData(DetachedData):
 
     def reread(self, recipe: Recipe, change: Callable[[Rows], Rows]) -> Self:
         known = {"reserve": list(map(change, self._known["reserve"]))} if "reserve" in self._known else {}
-        return replace(super().reread(recipe, change), kept=KeptRows(self.kept.size), _known=known)
+        return replace(super().reread(recipe, change), kept=KeptRows(self.kept.size), _known=_Known(known))
 
     def add_up(self, function: Callable[..., Any], *args: Any) -> Any:
         """The sum of ``function(rows, number, *args)`` over the partitions that have rows.

@@ -67,7 +67,7 @@ class PsuReader:
     def _column(self, frame: pd.DataFrame, role: str, rows: Rows) -> pd.Series:
         name = self.columns[role]
         column = get_column(frame, name)
-        values = column.to_numpy()[rows.kept]
+        values = column[rows.kept].to_numpy()
         remedy = "fill it in, or drop the row from the data."
         refuse_rows(is_missing(column)[rows.kept], rows.index, name, values, remedy)
         if role != "fpc" and rows.grouping is not None:
@@ -92,9 +92,9 @@ class PsuReader:
         weight[rows.kept] = rows.weights
         if "fpc" in given:
             fpc[rows.kept] = as_numbers(given["fpc"][rows.kept], self.columns["fpc"])
-        table = {
-            "stratum": given["stratum"].to_numpy() if "stratum" in given else 0,
-            "psu": given["psu"].to_numpy() if "psu" in given else np.arange(len(frame)),
+        # Beside a gap, whole numbers would become floats, in which long labels run together.
+        labels = {role: given[role][is_in].to_numpy() for role in ("stratum", "psu") if role in given}
+        facts = {
             # Repeated rows lie inside their PSU.
             "repeats": 1.0 * (repeats > 0) if "psu" in given else repeats,
             **{"weight": weight, "kept": rows.kept, "least_fpc": fpc, "most_fpc": fpc},
@@ -106,5 +106,6 @@ class PsuReader:
                 totals[places if grouping is None else places[grouping.order[grouping.starts]]] = scorer(
                     rows
                 ).T
-        psus = Psus(pd.DataFrame(table)[is_in], totals if is_in.all() else totals[is_in])
+        table = pd.DataFrame(facts)[is_in].assign(**{"stratum": 0, "psu": np.flatnonzero(is_in), **labels})
+        psus = Psus(table, totals if is_in.all() else totals[is_in])
         return psus.combined() if "psu" in given and is_in.any() else psus

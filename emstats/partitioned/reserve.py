@@ -61,7 +61,8 @@ def draw_reserve(rows: Rows, number: int, rate: float) -> list[Rows]:
     weights, leverage = rows.weights, _leverage(rows)
     if codes is not None:
         weights, leverage = (np.bincount(codes, own) / np.bincount(codes) for own in (weights, leverage))
-    wanted = max(rate * len(weights), _LEAST_OF_PARTITION)
+    # In rows, since a few large groups from each partition may be all the data.
+    wanted = max(rate, _LEAST_OF_PARTITION / len(rows)) * len(weights)
     # Past this a unit is sure to be drawn, and would only crowd out others.
     priority = np.minimum(np.nan_to_num(leverage / leverage.mean()) ** 2, 32 / rate) * weights
     shares = 0.75 * weights / weights.sum() + 0.25 * np.nan_to_num(priority / priority.sum())

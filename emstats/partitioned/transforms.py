@@ -134,7 +134,9 @@ def _learn_spline(call: _Call, partitions: Sequence[Any]) -> Spline | None:
     if not is_complete and settings.get("knots") is None:
         levels = np.linspace(0, 1, _count_quantiles(spline))
         levels = levels if distinct is None else distinct.levels_with_copies(levels)
-        spline = learn_from(quantiles(sketch, levels, partial(call.add_up, partitions, _sketches, blank)))
+        knots = quantiles(sketch, levels, partial(call.add_up, partitions, _sketches, blank))
+        # Each between two copies, so that rounding cannot move a knot off a value that many rows have.
+        spline = learn_from(np.repeat(knots, 3)[1:-1])
     if isinstance(spline, RegressionSpline):
         sums, count = call.add_up(partitions, _sums, spline)
         spline.means = spline.means + sums / count

@@ -72,3 +72,15 @@ def test_a_bad_design_is_refused_as_in_memory(errors, message):
     for data in (frame, partitioned(frame, [300])):
         with pytest.raises(em.DataError, match=message):
             em.MixtureRegression.from_formula("y ~ x", data, groups="unit").fit(**errors)
+
+
+@pytest.mark.parametrize("dtype", ["Int64", "category"])
+def test_long_labels_stay_apart_beside_a_gap(dtype):
+    long = (FRAME[["village", "unit"]] // [1, 40] + 2**60).astype(dtype).mask(~FRAME.inside, axis=0)
+    frame = FRAME.assign(village=long.village, region=long.unit)
+    for errors in (CLUSTER, {**SURVEY, "cov_kwds": {"strata": "region"}}):
+        found, expected = (
+            em.MixtureRegression.from_formula("y ~ x", data, n_components=1, subset="inside").fit(**errors)
+            for data in (partitioned(frame, [300]), frame)
+        )
+        assert_allclose(found.bse, expected.bse, rtol=1e-6)

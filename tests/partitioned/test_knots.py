@@ -60,6 +60,11 @@ def test_a_design_is_the_one_in_memory(terms):
     assert_allclose(*designs(terms), atol=1e-9)
 
 
+@pytest.mark.parametrize("df", [5, 6, 8, 9])
+def test_a_knot_stays_on_a_value_that_many_rows_have(df):
+    assert_allclose(*designs(f"bs(x, df={df})", FRAME.assign(x=FRAME.z.clip(-0.1, 0.1))), atol=1e-9)
+
+
 def test_with_more_distinct_values_than_are_kept(monkeypatch):
     monkeypatch.setattr(quantiles, "MOST_DISTINCT", 1000)
     assert_allclose(*designs("cr(x, df=5)"), atol=1e-9)

@@ -1,5 +1,7 @@
 """How often a Dask frame is read, what the reserve holds, and what a cluster keeps."""
 
+import pickle
+
 import dask
 import dask.dataframe as dd
 import numpy as np
@@ -99,3 +101,22 @@ def test_a_cluster_keeps_the_rows_during_a_fit_if_it_has_room(monkeypatch):
         monkeypatch.setattr(client, "scheduler_info", lambda: info)
         assert model(counted(20_000)).fit(n_starts=2).llf == kept.llf
         assert READS.count(0) > 4
+
+
+def test_a_few_large_groups_are_not_all_sent_to_the_client(local_scheduler, monkeypatch):
+    monkeypatch.setattr("emstats.partitioned.reserve._MOST_ROWS", 1000)
+    frame = FRAME.iloc[:8000].assign(unit=np.arange(8000) % 16)
+    found = model(partitioned(frame, [4000]), groups="unit")
+    assert sum(map(len, found.data.reserve())) < len(frame) / 2
+    for most, is_fetched in [(10**4, False), (10**7, True)]:
+        monkeypatch.setattr("emstats.partitioned.blocks._MOST_FETCHED", most)
+        problem = found.fitting_problem().problem
+        assert problem.sample(1200, np.random.default_rng(0)) is problem
+        assert problem.in_memory == is_fetched
+
+
+def test_a_pickle_leaves_out_the_reserve_and_draws_the_same_again(local_scheduler):
+    data = model(counted()).data
+    (first, _), pickled = data.reserve(), pickle.dumps(data)
+    assert len(pickled) < first.matrices["exog"].nbytes
+    assert pickle.loads(pickled).reserve()[0].index.equals(first.index)
