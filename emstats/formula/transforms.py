@@ -75,7 +75,9 @@ class PatsyTransform:
             raise DataError(
                 f"{self.name}() needs numbers, but is given {value.iloc[0]!r}. Convert the column first."
             )
-        return value.astype(float) if kind == "b" else as_floats(value)
+        # standardize may give long doubles, and bs would round its knots but not the values at its ends.
+        is_long = getattr(value, "dtype", None) == np.longdouble
+        return value.astype(float) if kind == "b" or is_long else as_floats(value)
 
     def memorize_chunk(self, *args: Any, **options: Any) -> None:
         if self.name in ("bs", "cr", "cc"):
@@ -124,7 +126,7 @@ class PatsyTransform:
     def transform(self, *args: Any, **options: Any) -> Any:
         if self.name == "bs":
             given = args[0] if args else options["x"]
-            x, knots = np.ravel(given), np.asarray(self.state["knots"])
+            x, knots = np.ravel(self._numbers(given)), np.asarray(self.state["knots"], dtype=float)
             if len(outside := x[(x < knots[0]) | (x > knots[-1])]):
                 raise DataError(
                     f"bs() covers {knots[0]:g} to {knots[-1]:g}, and {getattr(given, 'name', None) or 'x'!r} "

@@ -53,6 +53,7 @@ def test_quantiles_are_numpys(seed, digits, is_sorted, count):
     [
         "bs(heaped, df=6) + bs(z, knots=[0], degree=2) + center(x) + standardize(z, ddof=1)",
         "cr(heaped, 4, None, 0.1, constraints='center') + cc(x=rounded, df=4) + s(center(z), df=3)",
+        "bs(standardize(x), df=4) + bs(standardize(z), df=4) + bs(standardize(heaped), df=3)",
         "te(cr(x, df=3), cr(z, df=3), constraints='center')",
     ],
 )
