@@ -547,9 +547,9 @@ TABLE = {
     "partitioned/transforms.py": [
         ("dask-knot-ties", "np.repeat(knots, 3)[1:-1]", "knots", f"{DASK_KNOTS} -k stays"),
     ],
-    "partitioned/reserve.py": [
-        ("dask-reserve-rare", "leverage.mean()) ** 2", "leverage.mean()) ** 0", f"{DASK_PASSES} -k rare"),
-        ("dask-reserve-groups", "PARTITION / len(rows)", "PARTITION / len(weights)",
+    "partitioned/master_sample.py": [
+        ("dask-master-rare", "leverage.mean()) ** 2", "leverage.mean()) ** 0", f"{DASK_PASSES} -k rare"),
+        ("dask-master-groups", "PARTITION / len(rows)", "PARTITION / len(weights)",
          f"{DASK_PASSES} -k large"),
     ],
     "partitioned/scenarios.py": [

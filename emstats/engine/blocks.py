@@ -43,7 +43,7 @@ class Blocks:
     def fetch(self) -> None:
         """Bring distant blocks, which must be few, into memory for good."""
 
-    def reserve(self) -> "Blocks":
+    def master_sample(self) -> "Blocks":
         """Blocks in memory that stand for all: of distant ones, a weighted sample that takes no pass."""
         return self
 

@@ -21,7 +21,7 @@ class Partitions(Protocol):
     @property
     def n_bytes(self) -> float: ...
     def add_up(self, function: Callable[..., Any], *args: Any) -> Any: ...
-    def reserve(self) -> list[Rows]: ...
+    def master_sample(self) -> list[Rows]: ...
 
 
 @dataclass(frozen=True)
@@ -84,6 +84,6 @@ class DaskBlocks(Blocks):
         if self._fetched is None and self.data.n_bytes <= _MOST_FETCHED:
             self._fetched = Blocks(self.gather(_itself))
 
-    def reserve(self) -> Blocks:
-        pieces = enumerate(self.data.reserve())
+    def master_sample(self) -> Blocks:
+        pieces = enumerate(self.data.master_sample())
         return Blocks([block for number, rows in pieces for block in self.build(rows, number)])

@@ -16,9 +16,9 @@ from emstats.formula.rows import Rows
 from emstats.partitioned.blocks import Builder, DaskBlocks
 from emstats.partitioned.keeping import KeptRows
 from emstats.partitioned.lazy import map_rows
+from emstats.partitioned.master_sample import draw_master_sample, master_rate
 from emstats.partitioned.passes import compute, delay_each, delayed, merged
 from emstats.partitioned.reader import Reader
-from emstats.partitioned.reserve import draw_reserve, reserve_rate
 from emstats.partitioned.shuffling import KeptShuffle
 
 
@@ -42,10 +42,10 @@ def _answer(
 
 
 class _Known(dict[str, Any]):
-    """What the first pass found. A pickle leaves out the reserve, which is large and can be drawn again."""
+    """What the first pass found. A pickle leaves out the master sample, which can be drawn again."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Known, ({name: value for name, value in self.items() if name != "reserve"},)
+        return _Known, ({name: value for name, value in self.items() if name != "master_sample"},)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,7 +89,11 @@ class PartitionedData(DetachedData):
             self.kept.want(False)
 
     def reread(self, recipe: Recipe, change: Callable[[Rows], Rows]) -> Self:
-        known = {"reserve": list(map(change, self._known["reserve"]))} if "reserve" in self._known else {}
+        known = (
+            {"master_sample": list(map(change, self._known["master_sample"]))}
+            if "master_sample" in self._known
+            else {}
+        )
         return replace(super().reread(recipe, change), kept=KeptRows(self.kept.size), _known=_Known(known))
 
     def add_up(self, function: Callable[..., Any], *args: Any) -> Any:
@@ -99,7 +103,7 @@ class PartitionedData(DetachedData):
         """
         extras = {
             "fingerprint": (_fingerprint, self.recipe.response_may_be_missing),
-            "reserve": (draw_reserve, reserve_rate(self.prototype, self.n_rows)),
+            "master_sample": (draw_master_sample, master_rate(self.prototype, self.n_rows)),
         }
         lacking, units = [name for name in extras if name not in self._known], self.units
         calls = [(function, *args), *(extras[name] for name in lacking)]
@@ -116,9 +120,9 @@ class PartitionedData(DetachedData):
     def fingerprint(self) -> int:
         return int(self._found("fingerprint") % 2**64)
 
-    def reserve(self) -> list[Rows]:
+    def master_sample(self) -> list[Rows]:
         """A sample of the rows, in pieces."""
-        return list(self._found("reserve"))
+        return list(self._found("master_sample"))
 
     def gather(self, function: Callable[..., Any], *args: Any) -> list[Any]:
         return list(self.add_up(_listed, function, *args) or ())

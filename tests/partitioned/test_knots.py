@@ -86,7 +86,7 @@ def test_what_reaches_the_client_is_a_small_part_of_the_column(monkeypatch):
         return values
 
     monkeypatch.setattr(passes.dask, "compute", weighed)
-    monkeypatch.setattr("emstats.partitioned.reserve._MOST_ROWS", 100)
+    monkeypatch.setattr("emstats.partitioned.master_sample._MOST_ROWS", 100)
     frame = pd.DataFrame(RNG.normal(size=(100_000, 2)), columns=["y", "x"])
     em.MixtureRegression.from_formula("y ~ bs(x, df=4) + s(x, df=2)", partitioned(frame, [50_000]))
     assert 0 < max(sizes) < frame.x.nbytes / 4

@@ -1,4 +1,4 @@
-"""How often a Dask frame is read, what the reserve holds, and what a cluster keeps."""
+"""How often a Dask frame is read, what the master sample holds, and what a cluster keeps."""
 
 import pickle
 
@@ -63,11 +63,11 @@ def test_few_rows_are_fetched_and_not_read_for_every_step(local_scheduler):
 
 
 @pytest.mark.parametrize("groups", [None, "unit"])
-def test_the_reserve_stands_for_all_rows_and_has_a_rare_level(local_scheduler, monkeypatch, groups):
-    monkeypatch.setattr("emstats.partitioned.reserve._MOST_ROWS", 3000)
+def test_the_master_sample_stands_for_all_rows_and_has_a_rare_level(local_scheduler, monkeypatch, groups):
+    monkeypatch.setattr("emstats.partitioned.master_sample._MOST_ROWS", 3000)
     frame = FRAME.assign(g=np.where(np.isin(FRAME.index, [12_345, 50_000]), "a", "b"), unit=FRAME.index // 3)
     data = em.MixtureRegression.from_formula("y ~ x + g", partitioned(frame, [20_000]), groups=groups).data
-    pieces = data.reserve()
+    pieces = data.master_sample()
     weights = 1 / np.concatenate([rows.per_row[INCLUSION] for rows in pieces])
     design = np.hstack([rows.matrices["exog"] for rows in pieces])
     assert 2000 < len(weights) < 3500
@@ -104,10 +104,10 @@ def test_a_cluster_keeps_the_rows_during_a_fit_if_it_has_room(monkeypatch):
 
 
 def test_a_few_large_groups_are_not_all_sent_to_the_client(local_scheduler, monkeypatch):
-    monkeypatch.setattr("emstats.partitioned.reserve._MOST_ROWS", 1000)
+    monkeypatch.setattr("emstats.partitioned.master_sample._MOST_ROWS", 1000)
     frame = FRAME.iloc[:8000].assign(unit=np.arange(8000) % 16)
     found = model(partitioned(frame, [4000]), groups="unit")
-    assert sum(map(len, found.data.reserve())) < len(frame) / 2
+    assert sum(map(len, found.data.master_sample())) < len(frame) / 2
     for most, is_fetched in [(10**4, False), (10**7, True)]:
         monkeypatch.setattr("emstats.partitioned.blocks._MOST_FETCHED", most)
         problem = found.fitting_problem().problem
@@ -115,8 +115,8 @@ def test_a_few_large_groups_are_not_all_sent_to_the_client(local_scheduler, monk
         assert problem.in_memory == is_fetched
 
 
-def test_a_pickle_leaves_out_the_reserve_and_draws_the_same_again(local_scheduler):
+def test_a_pickle_leaves_out_the_master_sample_and_draws_the_same_again(local_scheduler):
     data = model(counted()).data
-    (first, _), pickled = data.reserve(), pickle.dumps(data)
+    (first, _), pickled = data.master_sample(), pickle.dumps(data)
     assert len(pickled) < first.matrices["exog"].nbytes
-    assert pickle.loads(pickled).reserve()[0].index.equals(first.index)
+    assert pickle.loads(pickled).master_sample()[0].index.equals(first.index)

@@ -20,7 +20,12 @@ from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.membership import EqualShares
 from emstats.models.mixture.moves import Parent, adaptations, rearrangements
 from emstats.models.mixture.prior import Prior
-from emstats.models.mixture.sampling import as_sample, bootstrap_sample, idle_directions, screening_sample
+from emstats.models.mixture.sampling import (
+    bootstrap_sample,
+    distant_sample,
+    idle_directions,
+    screening_sample,
+)
 from emstats.models.mixture.thinness import thinness
 
 # Starts are evaluated together for as long as their arrays stay near this many entries.
@@ -260,23 +265,8 @@ class MixtureProblem(Problem):
             # They are no more than twice the sample, and are about to be read again and again.
             self.blocks.fetch()
             return self
-        reserve, n_reserved = (None, 0) if self.in_memory else self._reserve()
-        if reserve is None:
-            sample = screening_sample(self.mixture, self.blocks, self.size, units, rng, guide)
-        elif guide is not None or units > 3 * n_reserved:
-            sample = screening_sample(self.mixture, self.blocks, self.size, units, rng, guide, reserve)
-        elif units < n_reserved / 2:
-            sample = screening_sample(self.mixture, reserve, self.size, units, rng, None)
-        else:
-            sample = as_sample(reserve.gather(_itself))
-        return self.on_blocks(Blocks(sample.split()))
-
-    def _reserve(self) -> tuple[Blocks | None, int]:
-        """That of distant blocks, and its number of units."""
-        if not (parts := self.blocks.reserve().gather(_itself)):
-            return None, 0
-        block = join(parts)
-        return Blocks(block.split()), block.n_units
+        draw = screening_sample if self.in_memory else distant_sample
+        return self.on_blocks(Blocks(draw(self.mixture, self.blocks, self.size, units, rng, guide).split()))
 
     def resample(self, rng: np.random.Generator) -> "MixtureProblem":
         return self.on_blocks(bootstrap_sample(self.blocks, rng))

@@ -58,10 +58,25 @@ def screening_sample(
     prioritized = blocks.map(*ranking)
     whole = (pilot.map(*ranking) if pilot else prioritized).reduce(_total_priority)
     per_priority = 0.25 * units / max(whole, 1e-300)
-    return as_sample(prioritized.gather(_draw, 0.75 * units / size, per_priority, int(rng.integers(2**63))))
+    return _as_sample(prioritized.gather(_draw, 0.75 * units / size, per_priority, int(rng.integers(2**63))))
 
 
-def as_sample(blocks: Sequence[Block]) -> Block:
+def distant_sample(
+    mixture: Mixture, blocks: Blocks, size: float, units: float, rng: np.random.Generator, guide: Array | None
+) -> Block:
+    """As `screening_sample`. The master sample serves unless it is too small, or there is a `guide`."""
+    if not (parts := blocks.master_sample().blocks):
+        return screening_sample(mixture, blocks, size, units, rng, guide)
+    whole = join(parts)
+    master = Blocks(whole.split())
+    if guide is not None or units > 3 * whole.n_units:
+        return screening_sample(mixture, blocks, size, units, rng, guide, master)
+    if units < whole.n_units / 2:
+        return screening_sample(mixture, master, size, units, rng, None)
+    return _as_sample([whole])
+
+
+def _as_sample(blocks: Sequence[Block]) -> Block:
     """One block whose weights average 1, so that its likelihood is of the size of its evidence."""
     sample = join(blocks)
     return replace(sample, weights=sample.unit_weights / sample.unit_weights.mean(), is_sample=True)

@@ -24,8 +24,8 @@ _CHUNK = 8192
 _SEED = 7_140_258_963
 
 
-def reserve_rate(example: Rows, n_rows: int) -> float:
-    """The share of so many rows, like those of `example`, that the reserve takes."""
+def master_rate(example: Rows, n_rows: int) -> float:
+    """The share of so many rows, like those of `example`, that the master sample takes."""
     affordable = np.clip(_MOST_CELLS / len(_columns(example, slice(0))), _FEWEST_ROWS, _MOST_ROWS)
     return float(min(affordable / n_rows, 1 / 3))
 
@@ -55,8 +55,8 @@ def _leverage(rows: Rows) -> Array:
 
 
 @np.errstate(all="ignore")
-def draw_reserve(rows: Rows, number: int, rate: float) -> list[Rows]:
-    """The part of the reserve that partition `number` gives, if any. Groups are drawn whole."""
+def draw_master_sample(rows: Rows, number: int, rate: float) -> list[Rows]:
+    """The part of the master sample that partition `number` gives, if any. Groups are drawn whole."""
     codes = None if rows.grouping is None else rows.grouping.codes
     weights, leverage = rows.weights, _leverage(rows)
     if codes is not None:
