@@ -14,6 +14,8 @@ from emstats.engine.ridge import FIRST_RADIUS, follow_ridge
 LARGE = 10_000
 # EM hands over to Newton once a cycle gains less than this.
 _HANDOVER = 1e-2
+# The cycles between looks at whether EM creeps. A Newton step costs an EM step for so many parameters.
+_LOOK_EVERY, _PARAMETERS_PER_STEP = 5, 10
 
 
 def accelerated_em(
@@ -83,20 +85,33 @@ def _newton_finish(problem: Problem, run: Run, options: FitOptions, progress: Pr
         if on_ridge and problem.has_run_off(run.theta):
             run.status = "stalled"
             return
+        if _leave_if_creeping(problem, run, options, max(problem.n_params / _PARAMETERS_PER_STEP, 1)):
+            return
+
+
+def _leave_if_creeping(problem: Problem, run: Run, options: FitOptions, steps: float = 1.0) -> bool:
+    """End a costly climb that is bound for no maximum. An iteration costs as much as so many EM `steps`."""
+    policy, count = options.policy, len(run.history)
+    is_spent = count >= policy.fewest_to_creep and count * steps * problem.cost >= policy.creeping_work
+    if is_spent and run.status == "running" and problem.creeps(run.theta):
+        run.status = "creeping"
+    return run.status == "creeping"
 
 
 def _em_alone(problem: Problem, run: Run, options: FitOptions, progress: Progress, accelerate: bool) -> None:
     """EM until the gain still to come is below the tolerance. With tol=0 it takes every step."""
     limits = options.maxiter, progress
     batch = AndersonEM(problem, run, *limits) if accelerate else EMBatch(problem, [run], *limits)
-    previous = np.inf
+    previous, cycles = np.inf, 0
     while batch.active().size:
         before = run.value
         batch.cycle() if accelerate else batch.step()
         gain = run.value - before
         if run.status == "running" and _has_settled(gain, previous, options.tol):
             run.status = "settled"
-        previous = gain
+        previous, cycles = gain, cycles + 1
+        if accelerate and cycles % _LOOK_EVERY == 0:
+            _leave_if_creeping(problem, run, options)
     _conclude(problem, run, options.tol)
 
 

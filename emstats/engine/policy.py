@@ -69,6 +69,8 @@ class Policy:
     climbing_work: float = float("inf")  # iterations of one finalist times the cost of a step...
     fewest_iterations: int = 8  # ...but it has this many
     most_iterations: float = float("inf")
+    creeping_work: float = float("inf")  # the climbing work after which a finalist that creeps is left...
+    fewest_to_creep: int = 60  # ...once it has had this many iterations
 
 
 THOROUGH = Policy()

@@ -137,6 +137,10 @@ class Problem(Ascent):
         """Whether a point is so far along a rising ridge that no maximum is in reach."""
         return False
 
+    def creeps(self, theta: Array) -> bool:
+        """Whether a point is near an edge of which the rows say too little for a climb to come to an end."""
+        return False
+
     def thinness(self, thetas: Array) -> list[Thinness | None]:
         """For each maximum, why any sound one should be preferred to it, or None."""
         return [None] * len(thetas)

@@ -18,7 +18,7 @@ METHODS = (
 )
 MAXITER = 2000
 TOL = 1e-9
-_VALID = {"running", "settled", "converged", "maxiter", "unfinished", "stalled", "screened out"}
+_VALID = {"running", "settled", "converged", "maxiter", "unfinished", "stalled", "creeping", "screened out"}
 
 
 @saved("fit_options", "method n_starts maxiter tol prior constraints")

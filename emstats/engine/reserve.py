@@ -34,9 +34,11 @@ def climb(problem: Problem, options: FitOptions, start: Array | None) -> FitReco
     ):
         return maximize(problem, options, start)
     first = maximize(problem, replace(options, maxiter=_PATIENCE), start)
-    if first.converged:
+    if first.converged or first.details["status"] == "creeping":
         return first
-    rest = replace(options, maxiter=options.maxiter - len(first.history))
+    # The climb goes on, so it has already had the iterations that show whether it creeps.
+    policy = replace(options.policy, fewest_to_creep=0)
+    rest = replace(options, maxiter=options.maxiter - len(first.history), policy=policy)
     with_newton = copy.copy(problem)
     with_newton.newton_is_affordable = True
     try:

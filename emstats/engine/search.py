@@ -204,6 +204,7 @@ def _may_pass(run: Run, best: Run, finalists: Sequence[Run], options: FitOptions
     is_rising = run.status == "running" and not run.thin and options.method == "em"
     return (
         is_rising
+        and best.status != "creeping"
         and len(finalists) < options.policy.finalists
         and run.value > best.value - options.policy.within_reach
     )

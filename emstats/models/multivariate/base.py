@@ -19,7 +19,7 @@ from emstats.models.base import Fit, Setup
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.model import MixtureModel, listed_covariances
 from emstats.models.mixture.thinness import EMPTY
-from emstats.models.multivariate import checks, floor
+from emstats.models.multivariate import checks, creeping, floor
 from emstats.models.multivariate.axes import Triangular, cholesky, diagonals
 from emstats.models.multivariate.components import NormalComponents
 from emstats.models.multivariate.coordinates import fitting_setup, mixture_of
@@ -126,11 +126,15 @@ class NormalModel(MixtureModel[Fit]):
 
         setup = setup_with(False)
         start = None if start_params is None else setup.parametrization.read_start(start_params)
-        return floor.search(setup, lambda: setup_with(True), options, start)
+        return floor.search(setup, lambda: setup_with(True), creeping.limited(options), start)
+
+    def _not_converged(self, record: FitRecord) -> str:
+        return creeping.explain(record, self.layout) or super()._not_converged(record)
 
     def estimate_from(
         self, setup: Setup, record: FitRecord, options: FitOptions, request: CovarianceRequest
     ) -> Estimate:
+        record = creeping.marked(setup.problem, record)
         estimate = super().estimate_from(setup, record, options, request)
         notes = floor.notes(record, self.layout, estimate.params, self.extent.ranges)
         if record.details["at_floor"]:

@@ -76,7 +76,8 @@ def _extent(block: Block, size: int) -> tuple:
     )
 
 
-def _instead(covariance: str, layout: NormalLayout) -> str:
+def instead(covariance: str, layout: NormalLayout) -> str:
+    """How a message tells the user to ask for another structure."""
     if layout.membership.n_components == 1:
         return f"GaussianMixture with n_components=1 and covariance={covariance!r}"
     return f"covariance={covariance!r}"
@@ -102,7 +103,7 @@ def check_rows(layout: NormalLayout, extent: Extent, covariance: str) -> None:
     ]
     fewer = ["components"] * (structure.n_components > 1) + ["terms"] * (n_terms > 1)
     remedy = f"Use fewer {' or '.join(fewer)}" if fewer else "Add rows"
-    remedy = f"Use {_instead(fitting[0], layout)}, which would fit" if fitting else remedy
+    remedy = f"Use {instead(fitting[0], layout)}, which would fit" if fitting else remedy
     raise DataError(
         f"Too few rows: with {structure.size} responses and n_components={structure.n_components}, "
         f"covariance={covariance!r} needs {needed} rows, but there are {available:g}. {remedy}."
@@ -116,7 +117,7 @@ def check_spread(layout: NormalLayout, extent: Extent, deviations: Array) -> Non
     if flat.all() or (flat.any() and layout.structure.shape != "I"):
         j = int(flat.argmax())
         fault = f"constant ({extent.lowest[j]:g})" if constant[j] else "an exact function of the covariates"
-        remedy = "Check the data" if flat.all() else f"Leave it out, or use {_instead('spherical', layout)}"
+        remedy = "Check the data" if flat.all() else f"Leave it out, or use {instead('spherical', layout)}"
         raise DataError(
             f"The response {layout.responses[j]!r} is {fault} wherever it is seen, so it has no variance to "
             f"estimate. {remedy}."
@@ -184,7 +185,7 @@ def check_independent(layout: NormalLayout, centred: Blocks, factor: Array, wher
         *others, last = (repr(layout.responses[j]) for j in found)
         raise DataError(
             f"The response {last} duplicates, or is a linear combination of, {list_names(others)}, so the "
-            f"covariance matrix is singular. Leave it out, or use {_instead('diag', layout)}."
+            f"covariance matrix is singular. Leave it out, or use {instead('diag', layout)}."
         )
 
 

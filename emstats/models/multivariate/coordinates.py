@@ -14,11 +14,12 @@ from emstats.models.base import Setup
 from emstats.models.mixture.block import Block
 from emstats.models.mixture.likelihood import Mixture
 from emstats.models.mixture.membership import in_basis
-from emstats.models.mixture.problem import Extent, MixtureProblem
+from emstats.models.mixture.problem import Extent
 from emstats.models.mixture.rounding import recording_step
 from emstats.models.multivariate import checks
 from emstats.models.multivariate.axes import Rotation
 from emstats.models.multivariate.components import NormalComponents
+from emstats.models.multivariate.creeping import NormalProblem
 from emstats.models.multivariate.noise import WithNoise
 from emstats.models.multivariate.normals import Frame
 from emstats.models.multivariate.parameters import NormalLayout, NormalParametrization
@@ -174,6 +175,6 @@ def fitting_setup(
     )
     newton_is_affordable = newton_pays(layout.n_free, extent.n_observed)
     return Setup(
-        MixtureProblem(mixture_of(components, layout, extent), centred, newton_is_affordable, sizes),
+        NormalProblem(mixture_of(components, layout, extent), centred, newton_is_affordable, sizes),
         NormalParametrization(layout, frame, centre @ basis.T, basis, membership_basis),
     )

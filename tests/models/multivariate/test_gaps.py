@@ -4,9 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import emstats as em
 from emstats.engine.blocks import Blocks
+from emstats.engine.record import FitOptions
+from emstats.models.multivariate import creeping
 from emstats.models.multivariate.conditional import Conditional
 from emstats.models.multivariate.patterns import Gaps
 
@@ -88,3 +91,31 @@ def test_em_alone_reaches_newtons_maximum_in_few_steps(monkeypatch):
     res = model.fit(best.params * (1 + 0.03 * np.cos(np.arange(len(best.params)))))
     assert res.llf == pytest.approx(best.llf, abs=1e-7)
     assert len(res.history) < 35
+
+
+@pytest.mark.parametrize(("rows", "size"), [(120, 35), (60, 10)], ids=["EM alone", "Newton"])
+def test_a_costly_climb_to_a_singular_covariance_is_left_and_the_remedy_works(monkeypatch, rows, size):
+    monkeypatch.setattr(creeping, "_WORK", 0.0)
+    model = em.MultivariateNormal(correlated(rows, size, 0.25 if size > 10 else 0.5))
+    with pytest.warns(ConvergenceWarning, match="singular.*prior='weak'"):
+        left = model.fit()
+    assert not left.converged
+    assert left.mle_retvals["iterations"] < 90
+    assert model.fit(prior="weak").converged
+
+
+def test_a_slow_climb_to_a_proper_maximum_is_not_left(monkeypatch):
+    # The last response is seen in one row in forty, which is little, but enough.
+    values = correlated(800, 4, 0.0)
+    values[20:, -1] = np.nan
+    monkeypatch.setattr(creeping, "_WORK", 0.0)
+    model = em.MultivariateNormal(values)
+    problem = model.fitting_problem().problem
+    assert not problem.creeps(model.fit().estimate.record.theta)
+    with pytest.warns(ConvergenceWarning, match="Raise maxiter"):
+        model.fit(maxiter=1)
+
+
+def test_only_the_default_maxiter_lets_a_climb_be_left():
+    assert np.isfinite(creeping.limited(FitOptions()).policy.creeping_work)
+    assert creeping.limited(FitOptions(maxiter=5000)).policy.creeping_work == np.inf
