@@ -11,7 +11,7 @@ Jordan, Lee and Yang (2019), Communication-efficient distributed statistical inf
 import numpy as np
 
 from emstats._typing import Array
-from emstats.engine.newton import Metric, measure
+from emstats.engine.newton import Metric
 from emstats.engine.problem import Problem
 from emstats.engine.progress import Progress
 from emstats.engine.record import FitOptions, Run, rounding
@@ -25,8 +25,8 @@ def newton_by_sample(
     problem: Problem, sample: Problem, run: Run, options: FitOptions, progress: Progress
 ) -> None:
     """Move `run` from the sample's maximum towards that of `problem`, for as long as the steps gain."""
-    curvature, metric = measure(problem, run)
-    run.value = curvature.value
+    curvature = problem.rough_curvature(run.theta)
+    run.value, metric = curvature.value, Metric.at(curvature)
     for _ in range(min(_MOST_STEPS, options.maxiter)):
         progress.advance()
         if not (metric.is_maximum and metric.decrement(curvature.score) > options.tol):

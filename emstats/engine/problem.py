@@ -105,6 +105,10 @@ class Problem(Ascent):
     def curvature(self, theta: Array) -> Curvature:
         """The objective, its gradient and the information."""
 
+    def rough_curvature(self, theta: Array) -> Curvature:
+        """The same, except that the information need only be good enough for a first step."""
+        return self.curvature(theta)
+
     @abstractmethod
     def starts(self, count: int, rng: np.random.Generator) -> Starts:
         """`count` starting points, the most dependable first."""

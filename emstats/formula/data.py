@@ -1,6 +1,6 @@
 """What a model holds of its data: the recipe that reads a table, and the rows that it read."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
@@ -94,6 +94,10 @@ class ModelData:
     def at_hand(self) -> AbstractContextManager[None]:
         """A stretch of many passes, for which a cluster may keep the rows."""
         return nullcontext()
+
+    def remembered(self, key: Hashable, compute: Callable[[], Any]) -> Any:
+        """A summary of the rows, which is kept under `key` where finding it again would take a pass."""
+        return compute()
 
     def gather(self, function: Callable[..., Any], *args: Any) -> list[Any]:
         """``function(rows, *args)`` for each piece in which the rows are held. No group is divided."""

@@ -1,7 +1,7 @@
 """A model's data as delayed partitions of checked rows."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
@@ -41,8 +41,11 @@ def _answer(
     return function(rows) if len(rows) else meta.set_axis(rows.index), rows.kept
 
 
-class _Known(dict[str, Any]):
+class _Known(dict[Hashable, Any]):
     """What the first pass found. A pickle leaves out the master sample, which can be drawn again."""
+
+    # Whether a pass that waits for others in lockstep has asked for it already.
+    is_asked = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Known, ({name: value for name, value in self.items() if name != "master_sample"},)
@@ -105,15 +108,26 @@ class PartitionedData(DetachedData):
             "fingerprint": (_fingerprint, self.recipe.response_may_be_missing),
             "master_sample": (draw_master_sample, master_rate(self.prototype, self.n_rows)),
         }
-        lacking, units = [name for name in extras if name not in self._known], self.units
+        known, units = self._known, self.units
+        lacking = [] if known.is_asked else [name for name in extras if name not in known]
         calls = [(function, *args), *(extras[name] for name in lacking)]
         parts = [list(map(delayed(_unless_empty, *call), units, range(len(units)))) for call in calls]
-        answer, *others = compute([merged(own, total) for own in parts])
-        self._known.update(zip(lacking, others, strict=True))
+        known.is_asked = True
+        try:
+            answer, *others = compute([merged(own, total) for own in parts])
+        finally:
+            known.is_asked = False
+        known.update(zip(lacking, others, strict=True))
         return answer
+
+    def remembered(self, key: Hashable, compute: Callable[[], Any]) -> Any:
+        if key not in self._known:
+            self._known[key] = compute()
+        return self._known[key]
 
     def _found(self, name: str) -> Any:
         if name not in self._known:
+            self._known.is_asked = False
             self.gather(len)
         return self._known[name]
 

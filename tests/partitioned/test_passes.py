@@ -35,12 +35,12 @@ def model(data, **options):
 
 
 @pytest.mark.parametrize("options", [{}, {"membership": "~ z"}, {"n_components": 1}])
-def test_a_fit_with_its_summary_takes_seven_passes(local_scheduler, options):
+def test_a_fit_with_its_summary_takes_six_passes(local_scheduler, options):
     found, expected = (
         model(data, **options).fit(n_starts=options.get("n_components", 3)) for data in (counted(), FRAME)
     )
     found.summary()
-    assert READS.count(0) <= 7
+    assert READS.count(0) <= 6
     assert_same_fit(found, expected)
     assert found.entropy == pytest.approx(expected.entropy, abs=1e-6)
     assert_allclose(found.proportions, expected.proportions, atol=1e-6)
@@ -57,9 +57,23 @@ def test_a_selection_and_a_bootstrap_share_their_passes(local_scheduler):
     assert READS.count(0) < 2 * 16
 
 
+@pytest.mark.parametrize("options", [{}, {"groups": "unit", "freq_weights": "repeats"}])
+def test_a_rough_curvature_has_the_exact_score_and_nearly_the_information(monkeypatch, options):
+    monkeypatch.setattr("emstats.models.mixture.problem._FEWEST_FOR_INFORMATION", 0)
+    frame = FRAME.assign(unit=FRAME.index // 2, repeats=1 + FRAME.index % 3, rare=1.0 * (FRAME.index == 777))
+    problem = em.MixtureRegression.from_formula(
+        "y ~ x + rare", frame, n_components=1, **options
+    ).fitting_problem()[0]
+    theta = problem.starts(1, np.random.default_rng(0)).thetas[0]
+    rough, exact = problem.rough_curvature(theta), problem.curvature(theta)
+    assert_allclose(rough.score, exact.score, atol=1e-6)
+    ratios = np.linalg.eigvals(np.linalg.solve(exact.observed, rough.observed)).real
+    assert 1e-4 < np.abs(ratios - 1).max() < 0.15
+
+
 def test_few_rows_are_fetched_and_not_read_for_every_step(local_scheduler):
     assert_same_fit(model(counted(500)).fit(n_starts=3), model(FRAME.iloc[:500]).fit(n_starts=3))
-    assert READS.count(0) == 4
+    assert READS.count(0) == 3
 
 
 @pytest.mark.parametrize("groups", [None, "unit"])

@@ -59,6 +59,11 @@ def _summaries(block: Block, components: RegressionComponents, membership: Membe
     return Extent.of(block, components), *grams, *_totals(block), *typical
 
 
+def summarize(layout: Layout, membership: Membership, blocks: Blocks) -> tuple:
+    """The pass of `fitting_setup`. Its sums depend on the families, but not on how many there are of each."""
+    return blocks.reduce(_summaries, RegressionComponents(layout), membership)
+
+
 def _rotated(
     block: Block, layout: Layout, basis: Array, membership_basis: Array | None, pooled: Array, units: Array
 ) -> Block:
@@ -97,12 +102,17 @@ def _why_no_spread(layout: Layout, blocks: Blocks, name: str) -> str:
 
 
 def fitting_setup(
-    layout: Layout, membership: Membership, blocks: Blocks, response_name: str, is_truncated: bool = False
+    layout: Layout,
+    membership: Membership,
+    blocks: Blocks,
+    response_name: str,
+    is_truncated: bool = False,
+    summaries: tuple | None = None,
 ) -> Setup:
     """The problem on the rotated blocks, and the way back to the data's own units."""
     names, family = [*layout.own, *layout.shared], layout.groups[0].family
-    extent, gram, membership_gram, response_total, extremes, sums, offset, steps = blocks.reduce(
-        _summaries, RegressionComponents(layout), membership
+    extent, gram, membership_gram, response_total, extremes, sums, offset, steps = summaries or summarize(
+        layout, membership, blocks
     )
     n_rows = extent.row_weight
     factor = triangular_factor(blocks, partial(_augmented, layout=layout), gram) / np.sqrt(n_rows)

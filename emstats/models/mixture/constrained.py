@@ -101,6 +101,9 @@ class ConstrainedProblem(MixtureProblem):
         matrices = self._within(normals, observed + bending), self._within(normals, complete + bending)
         return Curvature(value, self._score(normals, score, point - theta), *matrices)
 
+    def rough_curvature(self, theta: Array) -> Curvature:
+        return self.curvature(theta)
+
     def free_jacobian(self, theta: Array, jacobian: Array) -> Array:
         return self.surface.free_jacobian(self.nearest(theta), jacobian)
 

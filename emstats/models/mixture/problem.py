@@ -24,6 +24,7 @@ from emstats.models.mixture.sampling import (
     bootstrap_sample,
     distant_sample,
     idle_directions,
+    sampled_curvature,
     screening_sample,
 )
 from emstats.models.mixture.thinness import thinness
@@ -32,6 +33,7 @@ from emstats.models.mixture.thinness import thinness
 _BATCH_ENTRIES = 40_000
 _START_ROWS = 5_000
 _MANY_COMPONENTS = 5
+_FEWEST_FOR_INFORMATION = 200_000
 # A component with less than this chance to be in the data is on its way out of the truncation limits.
 # One alone has no share to keep in step, so it moves faster, and can be followed further.
 _GONE, _GONE_ALONE = 1e-9, 1e-100
@@ -183,6 +185,18 @@ class MixtureProblem(Problem):
         else:
             curvature, entropy, shares = self.blocks.reduce(_closing_sums, self.mixture, theta)
             self._sums[theta.tobytes()] = entropy, shares / self.size
+        return self._plus_prior(curvature, theta)
+
+    def rough_curvature(self, theta: Array) -> Curvature:
+        # With the information of this share of the units, one more step still meets the tolerance.
+        share = 0.4 * self.n_params**2 / np.sqrt(self.n_units)
+        share = max(share, _FEWEST_FOR_INFORMATION / self.n_units)
+        if share > 0.5:
+            return self.curvature(theta)
+        per_weight = share * self.n_units / self.size
+        return self._plus_prior(self.blocks.reduce(sampled_curvature, self.mixture, theta, per_weight), theta)
+
+    def _plus_prior(self, curvature: Curvature, theta: Array) -> Curvature:
         return add(curvature, self.prior and self.prior.curvature(theta))
 
     def entropy(self, theta: Array) -> tuple[float, float]:

@@ -7,8 +7,12 @@ import numpy as np
 
 from emstats._typing import Array
 from emstats.engine.blocks import Blocks
+from emstats.engine.problem import Curvature
 from emstats.models.mixture.block import Block, join, weighing
 from emstats.models.mixture.likelihood import Mixture
+
+# Not a seed that data are simulated with.
+_INFORMATION_SEED = 5_308_417_629
 
 
 def _priority(block: Block, mixture: Mixture, guide: Array | None) -> Array:
@@ -80,6 +84,13 @@ def _as_sample(blocks: Sequence[Block]) -> Block:
     """One block whose weights average 1, so that its likelihood is of the size of its evidence."""
     sample = join(blocks)
     return replace(sample, weights=sample.unit_weights / sample.unit_weights.mean(), is_sample=True)
+
+
+def sampled_curvature(block: Block, mixture: Mixture, theta: Array, per_weight: float) -> Curvature:
+    """The exact score, with the information of some units: the unusual, and others by this chance."""
+    some = _draw(_prioritized(block, mixture, None, np.inf), per_weight, per_weight / 8, _INFORMATION_SEED)
+    matrices = mixture.curvature(some, theta)[2:] if some.n_units else np.zeros((2, len(theta), len(theta)))
+    return Curvature(*mixture.score(block, theta), *matrices)
 
 
 def _weight(block: Block) -> tuple[int, float]:

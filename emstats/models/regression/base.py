@@ -1,12 +1,16 @@
 """A mixture of regressions as its fits, penalised or not, see it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
-from typing import Self, cast
+from functools import partial
+from typing import Any, Self, cast
 
 import numpy as np
 
 from emstats._typing import Array
+from emstats.engine.blocks import Blocks
+from emstats.engine.lockstep import in_lockstep
 from emstats.engine.record import FitOptions, FitRecord
 from emstats.errors import DataError
 from emstats.families import Family, checks
@@ -19,7 +23,7 @@ from emstats.limits import MAX_PARAMETERS
 from emstats.models.base import Fit, Setup
 from emstats.models.glm.advice import on_edge
 from emstats.models.glm.components import RegressionComponents
-from emstats.models.glm.coordinates import fitting_setup
+from emstats.models.glm.coordinates import fitting_setup, summarize
 from emstats.models.glm.cutpoints import as_reported
 from emstats.models.glm.layout import Layout, covariate_columns, lacks_constant
 from emstats.models.glm.truncation import TruncatedMixture
@@ -30,6 +34,9 @@ from emstats.models.regression import doubts
 from emstats.models.regression.empty_levels import empty_levels
 from emstats.records import saved
 from emstats.results.estimate import Estimate, Facts, LikelihoodKey
+
+# A wider design's sums cost more than the pass, and its fit may yet be refused.
+_MOST_COLUMNS_AHEAD = 200
 
 
 def _hash_of_limits(rows: Rows) -> int:
@@ -126,7 +133,29 @@ class RegressionModel(MixtureModel[Fit]):
     def fitting_problem(self) -> Setup:
         layout, membership = self.layout, self.membership_model
         self.check_size(layout.n_params + membership.n_params)
-        return fitting_setup(layout, membership, self.blocks(), self.endog_names, self.is_truncated)
+        blocks = self.blocks()
+        return fitting_setup(
+            layout, membership, blocks, self.endog_names, self.is_truncated, self._summaries(blocks)
+        )
+
+    def _summaries(self, blocks: Blocks) -> tuple:
+        layout, membership = self.layout, self.membership_model
+        key = "summaries", *dict.fromkeys(self.families), membership.names
+        return self.data.remembered(key, partial(summarize, layout, membership, blocks))
+
+    def _check_response(self) -> dict[str, float]:
+        """See `checks.check_response`. On Dask, the first sums of any fit share its pass."""
+        check = partial(checks.check_response, self.data, self.families)
+        if self.rows_in_memory or not 0 < len(self.layout.names) <= _MOST_COLUMNS_AHEAD:
+            return check()
+
+        def look_ahead() -> None:
+            # The fit will raise it again, after the checks that explain it better.
+            with suppress(Exception):
+                self._summaries(self.blocks())
+
+        tasks: list[Callable[[], Any]] = [check, look_ahead]
+        return in_lockstep(lambda task: task(), tasks, False, "")[0]
 
     def likelihood_key(self) -> LikelihoodKey:
         """A limit that all rows share is part of the model, and one that each has is part of the data."""

@@ -187,7 +187,7 @@ class MixtureRegression(Regularizable[MixtureRegressionResults]):
         self.families = tuple(family.for_response(self.data.response) for family in families)
         recipe = self.data.recipe
         checks.check_families(self.families, [*recipe.designs, *recipe.row_options], self.equal_scale)
-        self._censoring = checks.check_response(self.data, self.families)
+        self._censoring = self._check_response()
         self._check_ranges()
         if recipe.known_levels and len(set(self.families)) > 1:
             self.data.gather(_refuse_impossible_labels, self.families, recipe.known_levels)
