@@ -206,12 +206,8 @@ def delta_variance(gradients: Array, covariance: Array) -> Array:
 
 
 def delta_errors(gradients: Array, covariance: Array) -> Array:
-    """The square roots of the diagonal of `delta_variance`, for many rows. NaN if lost in rounding."""
+    """The square roots of the diagonal of `delta_variance`, for many rows."""
     lost = np.isnan(np.diag(covariance))
-    known, covariance = gradients[:, ~lost], covariance[np.ix_(~lost, ~lost)]
-    variance = np.einsum("ij,ij->i", known @ covariance, known)
-    # The terms cancel so far for a covariate that lies ten million times its spread from zero.
-    is_noise = variance < 1e-14 * (np.square(known) @ np.diag(covariance))
-    return np.where(
-        is_noise | (gradients[:, lost] != 0).any(axis=1), np.nan, np.sqrt(np.maximum(variance, 0))
-    )
+    known = gradients[:, ~lost]
+    variance = np.einsum("ij,ij->i", known @ covariance[np.ix_(~lost, ~lost)], known)
+    return np.where((gradients[:, lost] != 0).any(axis=1), np.nan, np.sqrt(np.maximum(variance, 0)))

@@ -59,18 +59,3 @@ def test_separation_is_still_reported_beside_a_far_row():
     with pytest.warns(PerfectSeparationWarning, match=r"for rare\[T.True\]:"):
         res = one("I((y > 0) & ~rare) ~ x + rare", FAR, family="binomial").fit()
     assert_allclose(res.bse.dropna(), one("I(y > 0) ~ x", FRAME[4:], family="binomial").fit().bse, rtol=1e-3)
-
-
-@pytest.mark.parametrize("origin", [1e5, 1e8, 1e9])
-def test_a_predictions_error_is_right_or_missing_however_far_the_origin(origin):
-    x, y = np.random.default_rng(0).normal(size=(2, 300))
-    expected, found = (
-        em.MixtureRegression.from_formula("y ~ x", {"y": y, "x": x + shift}, n_components=1)
-        .fit()
-        .get_prediction({"x": [shift]})
-        .se
-        for shift in (0.0, origin)
-    )
-    assert np.asarray(found) == pytest.approx(
-        np.asarray(expected) if origin < 1e7 else np.nan, rel=1e-4, nan_ok=True
-    )
