@@ -26,6 +26,11 @@ def total(statistics: Iterable[Any]) -> Any:
     return result
 
 
+def itself(block: Any) -> Any:
+    """What `gather` takes to give the blocks themselves."""
+    return block
+
+
 class Blocks:
     """Blocks held in memory.
 

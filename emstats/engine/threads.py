@@ -3,10 +3,12 @@
 import contextlib
 import functools
 import sys
-import threading
-from collections.abc import Iterator
 
 from threadpoolctl import ThreadpoolController
+
+from emstats.engine.settings import SharedSetting
+
+_LIMIT = SharedSetting()
 
 
 @functools.lru_cache(maxsize=1)
@@ -15,28 +17,7 @@ def _controller(scipy_is_loaded: bool) -> ThreadpoolController:
     return ThreadpoolController()
 
 
-class _BlasLimit:
-    """The limit is global, so of overlapping fits the first sets it and the last restores it."""
-
-    def __init__(self) -> None:
-        self.lock, self.users, self.limits = threading.Lock(), 0, contextlib.ExitStack()
-        self.covers_scipy = False
-
-    @contextlib.contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self.lock:
-            loaded = "scipy.special" in sys.modules or "scipy.linalg" in sys.modules
-            if not self.users or loaded != self.covers_scipy:
-                self.limits.enter_context(_controller(loaded).limit(limits=1, user_api="blas"))
-            self.users, self.covers_scipy = self.users + 1, loaded
-        try:
-            yield
-        finally:
-            with self.lock:
-                self.users -= 1
-                if not self.users:
-                    self.limits.close()
-
-
-# Blocks are too small for BLAS threads to pay, and one thread gives the same sums on any machine.
-single_threaded_blas = _BlasLimit()
+def single_threaded_blas() -> contextlib.AbstractContextManager[None]:
+    """Blocks are too small for BLAS threads to pay, and one thread gives the same sums on any machine."""
+    loaded = "scipy.special" in sys.modules or "scipy.linalg" in sys.modules
+    return _LIMIT.held(lambda: _controller(loaded).limit(limits=1, user_api="blas"), loaded)

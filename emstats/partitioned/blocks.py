@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from emstats.engine.blocks import Blocks, total
+from emstats.engine.blocks import Blocks, itself, total
 from emstats.formula.rows import Rows
 
 # Block keys of different partitions must differ, since they seed random numbers.
@@ -50,10 +50,6 @@ def _reduce(rows: Rows, number: int, build: Builder, function: Callable[..., Any
         return total(function(block, *args) for block in build(rows, number))
 
 
-def _itself(block: Any) -> Any:
-    return block
-
-
 class DaskBlocks(Blocks):
     """Blocks that are built from each partition in every pass, until they are fetched."""
 
@@ -82,7 +78,7 @@ class DaskBlocks(Blocks):
 
     def fetch(self) -> None:
         if self._fetched is None and self.data.n_bytes <= _MOST_FETCHED:
-            self._fetched = Blocks(self.gather(_itself))
+            self._fetched = Blocks(self.gather(itself))
 
     def master_sample(self) -> Blocks:
         pieces = enumerate(self.data.master_sample())

@@ -7,7 +7,6 @@ from typing import Any
 import pandas as pd
 
 from emstats.engine.blocks import total
-from emstats.engine.threads import single_threaded_blas
 from emstats.formula import reading
 from emstats.formula.data import ModelData
 from emstats.formula.design import Columns
@@ -38,8 +37,7 @@ def _first_dates(frame: pd.DataFrame, reader: Reader, names: Sequence[str]) -> p
 
 def _on_partition(frame: pd.DataFrame, reader: Reader, base: Scenario, call: tuple[Any, ...]) -> Any:
     found, (function, *args) = _read(frame, reader, base.data.recipe), call
-    with single_threaded_blas():
-        return None if found is None else function(base.on(*found), *args)
+    return None if found is None else function(base.on(*found), *args)
 
 
 def _gather(partitions: Any, reader: Reader, base: Scenario, *call: Any) -> list[Any]:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self, cast
 import numpy as np
 
 from emstats._typing import Array
-from emstats.engine.blocks import Blocks, add
+from emstats.engine.blocks import Blocks, add, itself
 from emstats.engine.problem import Curvature, Pool, Problem, Starts, Thinness
 from emstats.engine.record import rounding
 from emstats.engine.reserve import MOST_NEWTON_PARAMETERS
@@ -85,10 +85,6 @@ def _weighted_scores(
     return np.concatenate(
         [block.weighted(mixture.unit_scores(block, theta)) for block in build(rows)], axis=1
     )
-
-
-def _itself(block: Block) -> Block:
-    return block
 
 
 def _weights(block: Block) -> Array:
@@ -226,7 +222,7 @@ class MixtureProblem(Problem):
     @cached_property
     def joined(self) -> Block:
         """All units in one block, sorted so that random starts do not depend on the order of the rows."""
-        block = join(self.blocks.gather(_itself))
+        block = join(self.blocks.gather(itself))
         distance = block.to_units(self.mixture.components.unusualness(block))
         return block.take(np.argsort(distance.astype(np.float32), kind="stable"))
 
